@@ -1,0 +1,75 @@
+"""Checks of plain arguments, and the library's warning."""
+
+import importlib
+import math
+import numbers
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import jax
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class SamplingWarning(UserWarning):
+    """The run finished, but its answer may be wrong. The message gives the cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    """Raise a `SamplingWarning` that points at the caller's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    # Python shows a warning once per line of code. Every doubtful run must show its own.
+    if frame is not None:
+        frame.f_globals.pop("__warningregistry__", None)
+    warnings.warn(message, SamplingWarning, stacklevel=level)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is an abstract value of `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def number(name: str, value: Any, *, at_least: float | None = None, finite: bool = True) -> Any:
+    """Return a positive scalar as a float, which cannot promote float32. A tracer passes as is."""
+    dtype = getattr(value, "dtype", None)
+    real = isinstance(value, numbers.Real) or (dtype is not None and dtype.kind in "fiuV")
+    if not real or isinstance(value, bool) or np.shape(value) != ():
+        raise TypeError(f"{name} must be a single real number; got {value!r}.")
+    if is_traced(value):
+        return value
+    value = float(value)
+    in_range = value > 0 if at_least is None else value >= at_least
+    if not in_range or (finite and math.isinf(value)):
+        bound = "positive" if at_least is None else f"at least {at_least:g}"
+        raise ValueError(f"{name} must be {bound}{' and finite' * finite}; got {name}={value}.")
+    return value
+
+
+def count(name: str, value: Any, *, at_least: int = 1) -> int:
+    """Return a whole number as an int; `1e4` is taken as 10,000."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes a shape, so it must be static under jit, vmap and grad.")
+    array = np.asarray(value)
+    if array.shape != () or array.dtype.kind not in "fiu" or not float(array).is_integer():
+        raise TypeError(f"{name} must be a whole number; got {name}={value!r}.")
+    if value < at_least:
+        raise ValueError(f"{name} must be at least {at_least}; got {name}={value}.")
+    return int(value)
+
+
+def import_extra(module: str, extra: str | None = None) -> Any:
+    """Import an optional dependency, or say what to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        extra = extra or module
+        raise ImportError(
+            f"This needs {extra}, an optional extra of jax_plmc. Run `pip install {extra}`."
+        ) from error

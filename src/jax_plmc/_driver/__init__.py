@@ -1,0 +1,1 @@
+"""`run`: the compiled loop, and the checks, devices and saves around it."""

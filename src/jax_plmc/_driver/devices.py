@@ -1,0 +1,124 @@
+"""Where batches of chains live, and how programs are compiled and called there."""
+
+import collections
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from jax_plmc._checks import count
+from jax_plmc._driver.loop import Plan
+from jax_plmc._driver.plan import compiler_options, cores
+from jax_plmc._driver.survey import signature
+
+_PROGRAMS: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_MAX_PROGRAMS = 64
+
+
+def _resolve(devices: Any) -> tuple[Any, ...]:
+    if devices is None:
+        default = jax.config.jax_default_device
+        return (
+            default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0],
+        )
+    if isinstance(devices, int | np.integer):
+        if count("devices", devices) > jax.device_count():
+            raise ValueError(f"devices={devices}, but JAX sees only {jax.device_count()}.")
+        return tuple(jax.devices()[:devices])
+    chosen = tuple(np.ravel(np.array(devices, object)))
+    if not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be a number or a list like jax.devices(); got {devices!r}.")
+    if len(set(chosen)) != len(chosen) or len({device.platform for device in chosen}) != 1:
+        raise ValueError(f"devices must be distinct devices of one platform; got {devices!r}.")
+    return chosen
+
+
+class Placement:
+    """The devices of a run. Chains are split among them; all else is copied to each."""
+
+    def __init__(self, devices: Any) -> None:
+        self.devices = _resolve(devices)
+        self.platform = self.devices[0].platform
+        self.distributed = any(d.process_index != jax.process_index() for d in self.devices)
+        if self.distributed and len({d.process_index for d in self.devices}) < jax.process_count():
+            raise ValueError("devices must be this process's own, or include every process's.")
+        self.leads = not self.distributed or jax.process_index() == 0
+        self._mesh = Mesh(np.array(self.devices), ("chains",)) if len(self.devices) > 1 else None
+
+    def spread(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """Run `function(shared, batch)` on each device's own chains, with no communication."""
+        if self._mesh is None:
+            return function
+        split = PartitionSpec("chains")
+        return jax.shard_map(
+            function,
+            mesh=self._mesh,
+            in_specs=(PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
+        )
+
+    def put(self, tree: Any, *, split: bool) -> Any:
+        """Move arrays to the devices, split along their leading axis or whole."""
+        if self._mesh is None:
+            return jax.device_put(tree, SingleDeviceSharding(self.devices[0]))
+        sharding = NamedSharding(self._mesh, PartitionSpec("chains") if split else PartitionSpec())
+        if not self.distributed:
+            return jax.device_put(tree, sharding)
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(
+                np.shape(a), sharding, np.asarray(a).__getitem__
+            ),
+            tree,
+        )
+
+    def fetch(self, tree: Any) -> Any:
+        """Bring arrays, whole, to the host of every process."""
+        if self.distributed:
+            return multihost_utils.process_allgather(tree, tiled=True)
+        return jax.tree.map(np.asarray, tree)
+
+    def agree(self, *values: int) -> list[int]:
+        """Return the first process's values, so that all processes act alike."""
+        if self.distributed:
+            return multihost_utils.broadcast_one_to_all(np.int32(values)).tolist()
+        return list(values)
+
+    def compile(self, function: Callable[..., Any], plan: Plan, shared: Any, batch: Any) -> Any:
+        """Compile `function(plan, shared, batch)`, once.
+
+        It is done ahead of time because worker threads do not see the caller's JAX contexts.
+        """
+        key = (function, plan, self.devices, signature((shared, batch)))
+        if key not in _PROGRAMS:
+            lowered = jax.jit(self.spread(functools.partial(function, plan))).lower(shared, batch)
+            _PROGRAMS[key] = _compile(lowered, compiler_options(plan, self.platform))
+            if len(_PROGRAMS) > _MAX_PROGRAMS:
+                _PROGRAMS.popitem(last=False)
+        _PROGRAMS.move_to_end(key)
+        return _PROGRAMS[key]
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Apply `function` to each item. On one CPU device, each core takes its own batches."""
+        if len(items) == 1 or self._mesh is not None:
+            return [function(item) for item in items]
+        pool = ThreadPoolExecutor(min(cores(), len(items)))
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return _compile(lowered, known)

@@ -1,0 +1,89 @@
+"""The chains of an eager run, held on their devices in batches."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_plmc._driver import loop
+from jax_plmc._driver.devices import Placement
+from jax_plmc._driver.job import Job
+from jax_plmc._driver.plan import make_plan
+from jax_plmc._noise import seed_from
+
+
+class Ensemble:
+    """Starts a job's chains and advances them chunk by chunk. Only NumPy arrays go in and out."""
+
+    def __init__(self, job: Job, placement: Placement) -> None:
+        self.job, self._placement = job, placement
+        devices, draws = len(placement.devices), job.draws_by(job.num_steps)
+        self.plan = make_plan(
+            job.layout, job.survey, job.num_chains, draws, placement.platform, devices, eager=True
+        )
+        self._size = self.plan.tile * devices
+        batches = math.ceil(job.num_chains / self._size)
+        ids = np.arange(batches * self._size, dtype=np.uint32).reshape(batches, -1)
+        self._ids = placement.put(list(ids), split=True)
+        self._shared = placement.put(job.shared_by_begin(), split=False)
+        self._seed = placement.put(seed_from(job.key), split=False)
+
+        starts = [
+            (i, *part) for i, part in zip(self._ids, self._split(job.per_chain()), strict=True)
+        ]
+        self._begin = placement.compile(loop.begin, self.plan, self._shared, starts[0])
+        self._advance: Any = None
+        begun = placement.map(lambda b: jax.block_until_ready(self._begin(self._shared, b)), starts)
+        self._carries = [carry for carry, _ in begun]
+        self.start_probe: loop.Probe = self._join([probe for _, probe in begun])
+        self.positions = np.array(job.start.positions)
+
+    def advance(self, first: int, stop: int, draws: np.ndarray) -> None:
+        """Take the steps first, …, stop − 1, and write the draws they complete into `draws`."""
+        placement, job = self._placement, self.job
+        clock = placement.put(job.clock(first, stop), split=False)
+        shared = (*self._shared[:2], self._seed, clock)
+        if self._advance is None:
+            batch = (self._ids[0], self._carries[0])
+            self._advance = placement.compile(loop.advance, self.plan, shared, batch)
+        low, high = job.draws_by(first), job.draws_by(stop)
+
+        def advance_batch(index: int) -> None:
+            carry, kept = self._advance(shared, (self._ids[index], self._carries[index]))
+            self._carries[index] = jax.block_until_ready(carry)
+            if high > low or stop == job.num_steps:
+                rows = slice(index * self._size, (index + 1) * self._size)
+                kept = placement.fetch(kept)[: job.num_chains - rows.start]
+                draws[rows, low:high], self.positions[rows] = kept[:, : high - low], kept[:, -1]
+
+        placement.map(advance_batch, range(len(self._carries)))
+
+    def carry(self) -> loop.Carry:
+        """Return the state of all chains."""
+        return self._join(self._carries)
+
+    def restore(self, carry: loop.Carry, positions: np.ndarray) -> None:
+        """Go on from a saved state."""
+        self._carries, self.positions = self._split(carry), positions
+
+    def probe(self, chains: np.ndarray) -> loop.Probe:
+        """Probe a batch's worth of the chains with these indices, where they have ended."""
+        chains = np.resize(chains[:: max(len(chains) // self._size, 1)], self._size)
+        _, *memory = jax.tree.map(lambda leaf: np.asarray(leaf)[chains], self.job.per_chain())
+        batch = self._placement.put((self.positions[chains], *memory), split=True)
+        last = np.int32(self.job.clock(0, 0).origin + self.job.num_steps - 1)
+        shared = (*self._shared[:3], self._placement.put(last, split=False))
+        return self._placement.fetch(self._begin(shared, (self._ids[0], *batch))[1])
+
+    def _split(self, tree: Any) -> list[Any]:
+        """Cut into batches on the devices. Copies of the last chain fill the last batch."""
+        last = self.job.num_chains - 1
+        rows = np.minimum(np.arange(len(self._ids) * self._size), last).reshape(-1, self._size)
+        tree = jax.tree.map(np.asarray, tree)
+        parts = [jax.tree.map(lambda leaf, part=part: leaf[part], tree) for part in rows]
+        return self._placement.put(parts, split=True)
+
+    def _join(self, batches: list[Any]) -> Any:
+        size = self.job.num_chains
+        return jax.tree.map(lambda *a: np.concatenate(a)[:size], *self._placement.fetch(batches))

@@ -1,0 +1,216 @@
+"""The pure core: start a batch of chains, and advance it. Chains lead in every array passed."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_plmc._noise import normal, normal_at
+from jax_plmc._positions import Layout
+from jax_plmc.kernels._static import thaw
+
+VALUE_CHECK_INTERVAL = 16
+"""A non-finite gradient stays in the position, so every one is seen. A non-finite U with a finite
+gradient leaves no trace, and U can cost half a gradient: it is looked at only this often."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """All that the compiled loop is specialised to, besides the kernel's structure."""
+
+    layout: Layout
+    tile: int  # Chains in one batch on one device.
+    chains_last: bool  # Whether chains are the minor axis inside the loop.
+    block: int  # Steps in the inner scan: a power of two.
+    prefetch: bool  # Whether a block's noise is drawn ahead of its steps.
+    capacity: int  # The most draws that one call returns.
+    segments: int  # Stretches of time over which each chain's observables are summed apart.
+
+
+class Clock(NamedTuple):
+    """Which steps to take. All but `origin` count from the start of the run."""
+
+    origin: Any  # Steps that the chains had taken before this run.
+    burn_in: Any
+    thin: Any
+    total: Any
+    first: Any  # This call takes the steps first, …, stop − 1.
+    stop: Any
+
+
+class Carry(NamedTuple):
+    """All that the chains carry from one step to the next."""
+
+    y: Array
+    memory: Any
+    counts: dict[str, Array]
+    invalid: Array  # U was seen to be non-finite.
+    sums: Any  # Of the observables, shaped (chains, segments, ...).
+    roundoff: Any  # What Kahan's summation still owes to `sums`.
+
+
+class Probe(NamedTuple):
+    """What `Stepper.probe` found at each chain."""
+
+    value: Array
+    gradient_is_finite: Array
+    rebound: Array
+
+
+def observe(observables: Any, layout: Layout, x: Array) -> Any:
+    """Evaluate the observables, as floats, at one flat position."""
+    values = {name: function(layout.unravel(x)) for name, function in thaw(observables).items()}
+    return jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v, layout.dtype)), values)
+
+
+def segment_length(steps: Any, segments: int) -> Any:
+    """Return the length of all but the last stretch of `steps`, which is at least 1."""
+    return (steps + (steps == 0) - 1) // segments + 1
+
+
+def begin(plan: Plan, shared: Any, batch: Any) -> tuple[Carry, Probe]:
+    """Return the carry of a batch before its first step, and a probe of its start."""
+    (kernel, observables, seed, step), (ids, x, whitened, memory) = shared, batch
+    stepper, dtype = kernel._bind(plan.layout), plan.layout.dtype
+    y = jax.vmap(stepper.frame.whiten)(x)
+    if whitened is not None:
+        # Whitening rounds. Where an earlier run's own y still gives x, carry on from that.
+        gap = jnp.abs(jax.vmap(stepper.frame.colour)(whitened) - x)
+        same = (gap <= 2 * jnp.finfo(dtype).eps * jnp.abs(x)).all(axis=1, keepdims=True)
+        y = jnp.where(same, whitened, y)
+
+    size = stepper.noise_size
+    noise = normal_at(seed, step, (plan.tile, size), dtype, ids[0] * jnp.uint32(size))
+    fresh = jax.vmap(stepper.start, (0, 0, None))(y, noise, step)
+    if memory is not None:  # NaN stands for "none yet", which saves a second compilation.
+        fresh = jax.tree.map(lambda old, new: jnp.where(jnp.isnan(old), new, old), memory, fresh)
+
+    shapes = jax.eval_shape(lambda x: observe(observables, plan.layout, x), x[0])
+    sums = jax.tree.map(lambda s: jnp.zeros((plan.tile, plan.segments, *s.shape), s.dtype), shapes)
+    names = ["projected", "projected_late"] + ["accepted"] * stepper.scheme.adjusted
+    counts = {name: jnp.zeros(plan.tile, jnp.int32) for name in names}
+    carry = Carry(y, fresh, counts, jnp.zeros(plan.tile, bool), sums, sums)
+    return carry, Probe(*jax.vmap(stepper.probe, (0, None))(y, step))
+
+
+def advance(
+    plan: Plan, shared: Any, batch: Any, num_steps: int | None = None
+) -> tuple[Carry, Array]:
+    """Take the clock's steps. Return the carry, and positions shaped (chains, capacity + 1, d).
+
+    The draws that these steps complete come first among the positions; the last one is the final
+    position. A static `num_steps` makes the whole loop a scan, which `grad` needs.
+    """
+    (kernel, observables, seed, clock), (ids, carry) = shared, batch
+    stepper, axis = kernel._bind(plan.layout), -1 if plan.chains_last else 0
+    draws_before = jnp.maximum(clock.first - clock.burn_in, 0) // clock.thin
+    halfway = clock.burn_in + (clock.total - clock.burn_in) // 2
+
+    def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.vmap(function, in_axes=axis, out_axes=axis)
+
+    def take_step(carry: Carry, kept: Array, noise: Array, step: Array) -> tuple[Carry, Array]:
+        index = step - clock.origin
+        # Blocks lie on a fixed grid, so that chunks cannot shift them; steps outside are masked.
+        active = (index >= clock.first) & (index < clock.stop)
+        counted = active & (index >= clock.burn_in)
+        *moved, info = over_chains(lambda *a: stepper.move(*a, step))(carry.y, carry.memory, noise)
+        y, memory = _select(active, tuple(moved), (carry.y, carry.memory))
+
+        events = {
+            "projected": info.projected & counted,
+            "projected_late": info.projected & active & (index >= halfway),
+            "accepted": info.accepted & counted,
+        }
+        counts = {name: count + events[name] for name, count in carry.counts.items()}
+
+        def accumulate(y: Array, sums: Any, roundoff: Any) -> tuple[Any, Any]:
+            values = observe(observables, plan.layout, stepper.frame.colour(y))
+            length = segment_length(clock.total - clock.burn_in, plan.segments)
+            segment = 0 if plan.segments == 1 else (index - clock.burn_in) // length
+            return _add(sums, roundoff, values, counted & (jnp.arange(plan.segments) == segment))
+
+        totals = over_chains(accumulate)(y, carry.sums, carry.roundoff)
+        if plan.capacity:  # Each step overwrites its draw's slot, so the last one stays.
+            slot = jnp.clip((index - clock.burn_in) // clock.thin - draws_before, 0, plan.capacity)
+            kept = lax.dynamic_update_index_in_dim(kept, y, slot, 0)
+        return Carry(y, memory, counts, carry.invalid, *totals), kept
+
+    def take_block(number: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        first = ((clock.origin + clock.first) // plan.block + number) * plan.block
+        noise = _block_noise(plan, seed, ids[0], stepper.noise_size, first)
+        (carry, kept), _ = lax.scan(
+            lambda state, k: (take_step(*state, noise(k), first + k), None),
+            state,
+            jnp.arange(plan.block, dtype=jnp.int32),
+        )
+        end, stop = first + plan.block, clock.origin + clock.stop
+        due = (end % VALUE_CHECK_INTERVAL == 0) & (end <= stop)
+        due |= (end >= stop) & (clock.stop == clock.total)
+        value = over_chains(lambda y: stepper.value(y, jnp.minimum(end, stop) - 1))
+        y = lax.stop_gradient(carry.y)
+        valid = lax.cond(due, lambda: jnp.isfinite(value(y)), lambda: ~carry.invalid)
+        return carry._replace(invalid=carry.invalid | ~valid), kept
+
+    if num_steps is None:
+        steps = (clock.origin + clock.first) % plan.block + clock.stop - clock.first
+    else:
+        steps = plan.block - 1 + num_steps
+    carry = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), carry)
+    kept = jnp.zeros((plan.capacity + 1, *carry.y.shape), carry.y.dtype)
+    blocks = (steps + plan.block - 1) // plan.block
+    carry, kept = lax.fori_loop(0, blocks, lambda i, s: take_block(jnp.int32(i), s), (carry, kept))
+
+    kept = kept.at[-1].set(carry.y)
+    if not stepper.frame.trivial:
+        # One draw at a time: the cost follows the draws made, and the rounding is the same for all.
+        made = jnp.maximum(clock.stop - clock.burn_in, 0) // clock.thin - draws_before
+        made = jnp.minimum(made, plan.capacity) if num_steps is None else plan.capacity
+        colour = over_chains(stepper.frame.colour)
+        kept = lax.fori_loop(-1, made, lambda i, kept: kept.at[i].set(colour(kept[i])), kept)
+    carry = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), carry)
+    return carry, jnp.moveaxis(kept, -1 if plan.chains_last else 1, 0)
+
+
+def _block_noise(
+    plan: Plan, seed: Array, first_chain: Array, size: int, first_step: Array
+) -> Callable[[Array], Array]:
+    """Return the function from a step's place in its block to the noise of the batch."""
+    first_slot, dtype = first_chain * jnp.uint32(size), plan.layout.dtype
+    if not plan.prefetch:
+        return lambda k: normal_at(seed, first_step + k, (plan.tile, size), dtype, first_slot)
+
+    # With a pair's two steps as the minor axis, LLVM unrolls that axis and runs the cipher and the
+    # logarithm once for both. Indices of the full shape keep XLA from splitting the fusion.
+    slots = (size, plan.tile) if plan.chains_last else (plan.tile * size,)
+    shape = (plan.block // 2, *slots, 2)
+    pair, *slot, side = (lax.broadcasted_iota(jnp.uint32, shape, i) for i in range(len(shape)))
+    offset = slot[1] * jnp.uint32(size) + slot[0] if plan.chains_last else slot[0]
+    block = normal(seed, first_slot + offset, pair + jnp.uint32(first_step // 2), side, dtype)
+
+    def noise(k: Array) -> Array:
+        k = k.astype(jnp.uint32)
+        both = lax.dynamic_index_in_dim(block, k >> 1, 0, keepdims=False)
+        one = lax.dynamic_index_in_dim(both, k & 1, -1, keepdims=False)
+        return one if plan.chains_last else one.reshape(plan.tile, size)
+
+    return noise
+
+
+def _select(condition: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def _add(sums: Any, roundoff: Any, values: Any, where: Array) -> tuple[Any, Any]:
+    """Add to the segments marked in `where`, by Kahan's method: float32 stalls after 10⁷ terms."""
+
+    def marked(new: Array, old: Array) -> Array:
+        return jnp.where(where.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+    terms = jax.tree.map(lambda value, owed: value[None] + owed, values, roundoff)
+    totals = jax.tree.map(jnp.add, sums, terms)
+    owed = jax.tree.map(lambda term, total, old: term - (total - old), terms, totals, sums)
+    return jax.tree.map(marked, totals, sums), jax.tree.map(marked, owed, roundoff)

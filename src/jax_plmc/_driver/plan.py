@@ -1,0 +1,65 @@
+"""How to cut the chains into batches and lay them out. Every CPU-only choice is made here."""
+
+import math
+import os
+from typing import Any
+
+from jax_plmc._driver.loop import VALUE_CHECK_INTERVAL, Plan
+from jax_plmc._driver.survey import Survey
+from jax_plmc._positions import Layout
+
+_LANES = 16  # float32 entries in the widest vector register.
+_NARROW = 32  # Up to this width, a vector register is better filled across chains.
+_TILE_ENTRIES = 2**14  # A batch's state, gradient and noise then fit in one core's L2 cache.
+_SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
+_INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
+
+
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def make_plan(
+    layout: Layout,
+    survey: Survey,
+    num_chains: int,
+    num_draws: int,
+    platform: str,
+    num_devices: int,
+    *,
+    eager: bool,
+) -> Plan:
+    """Plan a run. An eager one goes in chunks; a traced one is a single batch and call."""
+    tile, cpu = math.ceil(num_chains / num_devices), platform == "cpu"
+    if cpu and eager:
+        tile = _cpu_tile(survey, tile, cores() if num_devices == 1 else 1)
+    block = VALUE_CHECK_INTERVAL  # On a GPU, a loop of unknown length waits for the host.
+    if cpu:
+        block = 2 ** min(max(int(math.log2(_TILE_ENTRIES / (tile * survey.noise_size))), 1), 6)
+    capacity = num_draws
+    if eager and num_draws:  # The same for any number of draws, so that one program serves.
+        capacity = min(max((2**18 if cpu else 2**24) // (tile * layout.dim), 1), 2**13)
+    chains_last = cpu and survey.width <= _NARROW and tile >= _LANES
+    segments = math.ceil(_INDEPENDENT_MEANS / num_chains)
+    return Plan(layout, tile, chains_last, block, cpu, capacity, segments)
+
+
+def _cpu_tile(survey: Survey, num_chains: int, threads: int) -> int:
+    # Wide intermediates come from matrix products with data, which want many chains at a time.
+    entries = max(survey.noise_size, survey.width // 8)
+    batches = math.ceil(num_chains / max(_TILE_ENTRIES // entries, _LANES))
+    if num_chains * entries >= threads * _SMALLEST_TILE:
+        batches = math.ceil(batches / threads) * threads
+    tile = math.ceil(num_chains / batches)
+    return math.ceil(tile / _LANES) * _LANES if tile > 4 * _LANES else tile
+
+
+def compiler_options(plan: Plan, platform: str) -> dict[str, Any]:
+    """Return XLA options for this one program. They are hints: a version may not know them."""
+    if platform != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if plan.chains_last:  # A library call for each short reduction costs more than the step.
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    return options

@@ -1,0 +1,18 @@
+"""The progress bar."""
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+
+def progress_bar(show: bool | None, description: str, total: int | None, **options: Any) -> Any:
+    """Return a bar. With `show=None` it appears after two seconds, at a terminal or a notebook."""
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        desc=description,
+        total=total,
+        disable=not (interactive if show is None else show),
+        delay=2 if show is None else 0,
+        **{"unit": "step", **options},
+    )

@@ -1,0 +1,105 @@
+"""`run`: many chains of one kernel."""
+
+import os
+from typing import Any
+
+import jax
+from jax import Array
+
+from jax_plmc._checks import count, is_traced, number, warn
+from jax_plmc._driver import health, host
+from jax_plmc._driver.checkpoint import Checkpoint
+from jax_plmc._driver.devices import Placement
+from jax_plmc._driver.ensemble import Ensemble
+from jax_plmc._driver.job import Job, Observables, checked_observables, flat_start
+from jax_plmc._driver.result import Result, make_result
+from jax_plmc._driver.simulate import simulate, simulate_traced
+from jax_plmc.kernels import Kernel
+
+
+def run(
+    key: Array,
+    kernel: Kernel,
+    start: Any,
+    num_steps: int,
+    *,
+    num_chains: int | None = None,
+    burn_in: int = 0,
+    thin: int | None = None,
+    observables: Observables | None = None,
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    checkpoint_interval: float = 10.0,
+) -> Result:
+    """Run many chains of `kernel`.
+
+    Called eagerly, `run` checks its input and raises a `SamplingWarning` when the run is doubtful.
+    Under `jit`, `vmap` or `grad` it is pure: read `diverged` and `projection_rate` yourself.
+
+    Args:
+        key: A JAX random key.
+        kernel: A kernel, such as `plmc(...)`.
+        start: One position, copied to every chain, or a `Chains`.
+        num_steps: The number of steps, burn-in included.
+        num_chains: The number of copies of a single position; one by default.
+        burn_in: The steps that count towards no draw, average or rate.
+        thin: Keep the positions after steps `burn_in + thin`, `burn_in + 2 * thin`, …
+            None keeps the last position only.
+        observables: Named functions of a position, averaged over chains and steps.
+        devices: The devices to spread the chains over, or their number.
+        checkpoint: A folder to save in. The same call picks up where the last one stopped.
+        progress: Whether to show a bar. None shows one on long interactive runs.
+        checkpoint_interval: The seconds between saves.
+
+    >>> import jax.numpy as jnp, jax_plmc
+    >>> kernel = jax_plmc.plmc(lambda x: jnp.sum(x**4) / 4, step_size=0.01, gamma=3)
+    >>> result = run(jax.random.key(0), kernel, jnp.zeros(3), 500, num_chains=64, thin=100)
+    >>> result.draws.shape
+    (64, 5, 3)
+    """
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"kernel must be a kernel, such as plmc(potential, step_size, gamma=3); got {kernel!r}."
+            " To have one chosen for a potential, call sample."
+        )
+    num_steps, burn_in = count("num_steps", num_steps), count("burn_in", burn_in, at_least=0)
+    thin = None if thin is None else count("thin", thin)
+    if burn_in > num_steps or (burn_in == num_steps and observables):
+        raise ValueError(
+            f"burn_in={burn_in} leaves nothing of num_steps={num_steps}, which includes it."
+        )
+    if thin is not None and thin > num_steps - burn_in:
+        raise ValueError(
+            f"thin={thin} keeps no draw of the {num_steps - burn_in} steps after burn-in. "
+            "Lower it, or pass thin=None for the last position."
+        )
+    layout, chains = flat_start(start, num_chains)
+    job = Job(
+        key, kernel, layout, chains, num_steps, burn_in, thin, checked_observables(observables)
+    )
+    placement = Placement(devices)
+
+    if under_transformation(key, kernel, chains) or job.survey.closes_over_tracers:
+        if checkpoint is not None:
+            raise ValueError(
+                "checkpoint needs an eager call: jit, vmap and grad cannot write files."
+            )
+        return make_result(job, simulate_traced(job, placement))
+
+    host.check_fits(layout, job.num_chains, job.draws_by(num_steps) or 1)
+    health.check_schedule(job)
+    interval = number("checkpoint_interval", checkpoint_interval, at_least=0)
+    saves = None if checkpoint is None else Checkpoint(checkpoint, job, interval, placement.leads)
+    ensemble = Ensemble(job, placement)
+    health.check_start(ensemble)
+    outcome = simulate(ensemble, placement, saves, progress)
+    for doubt in health.doubts(ensemble, outcome):
+        warn(doubt)
+    return host.as_jax(make_result(job, outcome))
+
+
+def under_transformation(*inputs: Any) -> bool:
+    """Whether this call is being traced, or JAX's compiler is switched off for debugging."""
+    # Inside `jit` even a constant becomes a tracer when it is put on a device.
+    return is_traced((inputs, jax.device_put(0))) or jax.config.jax_disable_jit

@@ -1,0 +1,102 @@
+"""Carry out a job: eagerly in compiled chunks, or as one pure function under a transformation."""
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_plmc._driver import host, loop
+from jax_plmc._driver.checkpoint import Checkpoint
+from jax_plmc._driver.devices import Placement
+from jax_plmc._driver.ensemble import Ensemble
+from jax_plmc._driver.job import Chains, Job
+from jax_plmc._driver.plan import make_plan
+from jax_plmc._driver.progress import progress_bar
+from jax_plmc._noise import MAX_STEPS, seed_from
+from jax_plmc._positions import array_module
+
+_CHUNK_SECONDS = 0.5  # How long the bar, a save or Ctrl-C may have to wait.
+_FIRST_CHUNK_WORK = 2**24  # Array entries; about a tenth of a second at worst.
+
+
+class Outcome(NamedTuple):
+    """A finished job, in flat arrays."""
+
+    carry: loop.Carry
+    chains: Chains
+    draws: Any
+    diverged: Any
+
+
+def simulate(
+    ensemble: Ensemble,
+    placement: Placement,
+    checkpoint: Checkpoint | None = None,
+    progress: bool | None = False,
+) -> Outcome:
+    """Run a started ensemble to the end of its job."""
+    job, block = ensemble.job, ensemble.plan.block
+    shape = (job.num_chains, job.draws_by(job.num_steps), job.layout.dim)
+    draws = host.allocate(shape, job.layout.dtype)
+    done = checkpoint.open(ensemble, draws) if checkpoint else 0
+    if placement.agree(done) != [done]:
+        raise ValueError("The processes see different checkpoints. Give all one shared folder.")
+
+    length = max(_FIRST_CHUNK_WORK // (job.num_chains * job.survey.work), block)
+    target = min(_CHUNK_SECONDS, checkpoint.interval) if checkpoint else _CHUNK_SECONDS
+    with progress_bar(
+        progress if placement.leads else False, "sampling", job.num_steps, initial=done
+    ) as bar:
+        while done < job.num_steps:
+            stop = min(done + length, job.num_steps)
+            if job.thin:
+                room = job.draws_by(done) + ensemble.plan.capacity
+                stop = stop if job.draws_by(stop) <= room else job.burn_in + room * job.thin
+            began = time.perf_counter()
+            ensemble.advance(done, stop, draws)
+            pace = (stop - done) / max(time.perf_counter() - began, 1e-6)
+            bar.update(stop - done)
+            done = stop
+            due = checkpoint is not None and (checkpoint.due() or done == job.num_steps)
+            length = min(max(int(pace * target) // block, 1) * block, 2**30)
+            length, save = placement.agree(length, due)
+            if checkpoint and save:
+                checkpoint.save(ensemble, draws, done)
+    return _outcome(job, ensemble.carry(), ensemble.positions, draws)
+
+
+def simulate_traced(job: Job, placement: Placement) -> Outcome:
+    """Run a job with no effects, fit for `jit`, `vmap` and `grad`."""
+    devices, num_draws = len(placement.devices), job.draws_by(job.num_steps)
+    plan = make_plan(
+        job.layout, job.survey, job.num_chains, num_draws, placement.platform, devices, eager=False
+    )
+
+    def whole_run(shared: Any, batch: Any) -> tuple[loop.Carry, jax.Array]:
+        for_begin, seed, clock = shared
+        carry, probe = loop.begin(plan, for_begin, batch)
+        # A trace cannot raise on values, so what an eager run refuses is flagged instead.
+        refused = ~jnp.isfinite(probe.value) | (clock.origin > MAX_STEPS - job.num_steps)
+        batch = (batch[0], carry._replace(invalid=refused))
+        return loop.advance(plan, (*for_begin[:2], seed, clock), batch, job.num_steps)
+
+    ids = jnp.arange(plan.tile * devices, dtype=jnp.uint32)
+    padding = len(ids) - job.num_chains
+    batch = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * padding]), job.per_chain())
+    shared = (job.shared_by_begin(), seed_from(job.key), job.clock(0, job.num_steps))
+    output = placement.spread(whole_run)(jax.tree.map(jnp.asarray, shared), (ids, *batch))
+    carry, kept = jax.tree.map(lambda leaf: leaf[: job.num_chains], output)
+    return _outcome(job, carry, kept[:, -1], kept[:, :-1])
+
+
+def _outcome(job: Job, carry: loop.Carry, positions: Any, draws: Any) -> Outcome:
+    xp = array_module((carry, positions))
+    diverged = carry.invalid | ~xp.isfinite(positions).all(axis=1)
+    positions = xp.where(diverged[:, None], np.nan, positions)  # So they stay flagged if continued.
+    memory = {"whitened": carry.y} if job.has_frame else {}
+    if jax.tree.leaves(carry.memory) and not job.kernel.scheme.adjusted:
+        memory[job.kernel.scheme.name] = carry.memory
+    chains = Chains(positions, job.clock(0, 0).origin + np.int32(job.num_steps), memory or None)
+    return Outcome(carry, chains, draws if job.thin else positions[:, None], diverged)

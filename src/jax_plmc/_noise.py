@@ -1,0 +1,131 @@
+"""Gaussian noise as a pure function of (seed, step, chain, coordinate).
+
+The bits are Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), the cipher of
+`jax.random`. It is unrolled here, and the logarithm and cosine of Box–Muller are polynomials, so
+that XLA compiles it all to one vectorised loop.
+
+The cipher's key is the seed and its counter is (slot, step // 2), where a slot is one coordinate
+of one chain. Steps 2k and 2k + 1 take the two independent outputs of one Box–Muller transform.
+Within the limits below, which `run` enforces, no two draws share a counter.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+MAX_STEPS = 2**31 - 2**16  # An int32, as Optax's schedules expect, with room for a last block.
+MAX_SLOTS = 2**32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_LOG1P_OVER_X = (
+    np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 8, [0.5**0.5 - 1, 2**0.5 - 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
+
+
+def threefry(key: Any, counter: Any) -> tuple[Any, Any]:
+    """Encrypt a pair of uint32 arrays, NumPy's or JAX's, under a pair of uint32 keys."""
+    keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    a, b = counter[0] + keys[0], counter[1] + keys[1]
+    for group in range(1, 6):
+        for shift in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << np.uint32(shift)) | (b >> np.uint32(32 - shift))) ^ a
+        a = a + keys[group % 3]
+        b = b + (keys[(group + 1) % 3] + np.uint32(group))
+    return a, b
+
+
+def seed_from(key: Any, purpose: int = 0) -> Any:
+    """Hash a JAX key of any kind, or a seed, to a seed of two uint32 words.
+
+    The hash keeps `key(1)` from being `key(0)` one step later. Each `purpose` gives an unrelated
+    seed.
+    """
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if getattr(key, "dtype", None) != np.uint32 or key.shape not in ((2,), (4,)):
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+    # NumPy spares an eager call some hundred tiny compilations.
+    xp: Any = jnp if isinstance(key, jax.core.Tracer) else np
+    seed = (np.uint32([purpose]), np.uint32([0x504C4D43]))
+    for words in xp.asarray(key).reshape(-1, 2, 1):
+        seed = threefry(words, seed)
+    return xp.concatenate(seed)
+
+
+def normal(seed: Any, slot: Array, pair: Array, side: Array, dtype: DTypeLike) -> Array:
+    """Return the standard normals of step `2 * pair + side`. The indices are uint32 arrays."""
+    # No step reaches the counter's top bit, so it is free to mark float64's second word.
+    words = [
+        threefry(seed, (slot, pair + np.uint32(word << 31)))
+        for word in range(np.dtype(dtype).itemsize // 4)
+    ]
+    return box_muller([a for a, _ in words], [b for _, b in words], side, dtype)
+
+
+def normal_at(
+    seed: Any, step: Any, shape: tuple[int, ...], dtype: DTypeLike, first: Any = 0
+) -> Array:
+    """Return the noise of one step, for consecutive slots from `first` on."""
+    slot = lax.iota(jnp.uint32, math.prod(shape)) + jnp.asarray(first, jnp.uint32)
+    step = jnp.asarray(step).astype(jnp.uint32)
+    return normal(seed, slot, step >> 1, step & 1, dtype).reshape(shape)
+
+
+def box_muller(
+    radius_bits: Sequence[Array], angle_bits: Sequence[Array], side: Array, dtype: DTypeLike
+) -> Array:
+    """Return √(−2 ln u) cos(2πv + side π/2), where u and v are the bits as fractions.
+
+    float32 takes one word for each and reaches 6.76σ. float64 adds a second, less significant
+    word and reaches 9.49σ; it refines the float32 draw and does not replace it.
+    """
+    u = _fraction(radius_bits, dtype)
+    radius = jnp.sqrt(-2 * _log(u, _fraction([~word for word in radius_bits], dtype)))
+    v = _fraction([angle_bits[0] + (side << np.uint32(30)), *angle_bits[1:]], dtype)
+    return radius * _sin(2 * math.pi * (jnp.abs(v - 0.5) - 0.25))
+
+
+def _fraction(words: Sequence[Array], dtype: DTypeLike) -> Array:
+    """Read words as the digits of a number in (0, 1], at the middle of its cell."""
+    value: Any = 0.5
+    for word in reversed(words):
+        value = (word.astype(dtype) + value) * 2.0**-32
+    return value
+
+
+def _log(u: Array, one_minus_u: Array) -> Array:
+    """Return ln u. Near 1, u has rounded away the digits of a small radius; 1 − u has them."""
+    if u.dtype != jnp.float32:
+        return jnp.where(u > 0.5, jnp.log1p(-one_minus_u), jnp.log(u))
+    # ln u = e ln 2 + ln m, where u = 2ᵉ m and √½ ≤ m < √2.
+    bits = lax.bitcast_convert_type(u, jnp.int32)
+    exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 23), u.dtype)
+    x = jnp.where(exponent == 0, -one_minus_u, mantissa - 1)
+    return exponent.astype(u.dtype) * math.log(2) + x * _polynomial(_LOG1P_OVER_X, x)
+
+
+def _sin(x: Array) -> Array:
+    """Return sin x for |x| ≤ π/2, by Taylor's series."""
+    terms = 6 if x.dtype == jnp.float32 else 11
+    return x * _polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(terms)], x * x)
+
+
+def _polynomial(coefficients: list[Any], x: Array) -> Array:
+    """Evaluate by Estrin's scheme, whose products do not wait for each other as Horner's do."""
+    while len(coefficients) > 1:
+        pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
+        unpaired = coefficients[-1:] if len(coefficients) % 2 else []
+        coefficients, x = [low + high * x for low, high in pairs] + unpaired, x * x
+    return coefficients[0]

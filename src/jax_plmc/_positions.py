@@ -1,0 +1,87 @@
+"""Positions are pytrees to the user and flat vectors to the schemes. This module converts."""
+
+import dataclasses
+import math
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_plmc._checks import is_traced
+
+Position: TypeAlias = Any
+"""Any pytree of arrays."""
+
+
+def array_module(tree: Any) -> Any:
+    """Return NumPy for concrete values, on which it needs no compilation, and else `jax.numpy`."""
+    return jnp if is_traced(tree) else np
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure and leaf shapes of a position, and the float type to compute it in."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, position: Position, name: str = "position", batch_axes: int = 0) -> "Layout":
+        """Describe `position`, leaving out its leading `batch_axes`. Errors call it `name`."""
+        leaves, structure = jax.tree.flatten(position)
+        for leaf in leaves:
+            dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+            if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+                raise TypeError(f"{name} must hold real numbers; got a leaf of type {dtype}.")
+        if not any(np.size(leaf) for leaf in leaves):
+            raise ValueError(f"{name} is empty: it needs at least one entry; got {position!r}.")
+        # Half precision would round small steps to nothing, so float32 is the least.
+        dtype = np.dtype(jnp.result_type(float, *leaves))
+        shapes = tuple(np.shape(leaf)[batch_axes:] for leaf in leaves)
+        return cls(structure, shapes, dtype if dtype == np.float64 else np.dtype(np.float32))
+
+    @property
+    def dim(self) -> int:
+        """The number of entries in all leaves."""
+        return sum(map(math.prod, self.shapes))
+
+    def ravel(self, position: Position, batch_axes: int = 0) -> Any:
+        """Join the leaves into an array of shape `(*batch, dim)`."""
+        return ravel(position, self.dtype, batch_axes)
+
+    def unravel(self, flat: Any) -> Position:
+        """Split an array of shape `(*batch, dim)` into the position's leaves."""
+        leaves, end = [], 0
+        for shape in self.shapes:
+            start, end = end, end + math.prod(shape)
+            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape))
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def leaf_names(self) -> list[str]:
+        """Name each leaf by its path: `"x"` for a bare array, `"layer.w"` in nested dicts."""
+        tree = jax.tree.unflatten(self.structure, range(len(self.shapes)))
+        names: list[str] = []
+        for path, index in jax.tree.leaves_with_path(tree):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            if not name or name[0].isdigit():
+                name = f"x.{name}".rstrip(".")
+            names.append(f"{name}_{index}" if name in names else name)
+        return names
+
+    def entry_names(self) -> list[str]:
+        """Name each of the `dim` entries, as in `"w[0, 1]"`."""
+        return [
+            f"{name}{list(index)}" if index else name
+            for name, shape in zip(self.leaf_names(), self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+
+def ravel(tree: Any, dtype: Any, batch_axes: int = 0) -> Any:
+    """Join the leaves of `tree` on one last axis."""
+    xp = array_module(tree)
+    leaves = [xp.asarray(leaf, dtype) for leaf in jax.tree.leaves(tree)]
+    flat = [x.reshape(*x.shape[:batch_axes], math.prod(x.shape[batch_axes:])) for x in leaves]
+    return flat[0] if len(flat) == 1 else xp.concatenate(flat, axis=-1)

@@ -1,0 +1,61 @@
+"""The paper's projection onto a ball, and the ball's radius."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_plmc._checks import count, is_traced, number
+from jax_plmc._positions import Layout, Position
+
+
+def project(position: Position, radius: Any) -> Position:
+    """Project onto the ball at the origin: P(x) = min(1, radius / ‖x‖) x.
+
+    One norm spans all leaves. It does not overflow, and P has a finite gradient at 0.
+
+    >>> project(jnp.array([3e20, 4e20]), 10.0).round(3).tolist()
+    [6.0, 8.0]
+    """
+    layout = Layout.of(position)
+    radius = number("radius", radius, at_least=0, finite=False)
+    return layout.unravel(project_flat(jnp.asarray(layout.ravel(position)), radius)[0])
+
+
+def projection_radius(dim: int, step_size: Any, gamma: Any, theta: Any = 1.0) -> Any:
+    """Return the radius ϑ (d / h)^(1 / (2γ)), which is infinite for γ = 1.
+
+    >>> projection_radius(dim=4, step_size=2**-4, gamma=3)
+    2.0
+    """
+    dim, step_size = count("dim", dim), number("step_size", step_size)
+    gamma, theta = number("gamma", gamma, at_least=1), number("theta", theta)
+    radius = theta * (dim / step_size) ** (1 / (2 * gamma))
+    if is_traced(gamma):
+        return jnp.where(gamma == 1, jnp.inf, radius)
+    return math.inf if gamma == 1 else radius
+
+
+def project_flat(x: Array, radius: Any) -> tuple[Array, Array]:
+    """Return P(x) for a vector, and whether x lay outside the ball."""
+    unit, length = _scaled_norm(x)
+    radius = jnp.asarray(radius, x.dtype)
+    outside = length * unit > radius
+    # The inner `where`s keep NaN out of the gradient of the branch not taken.
+    shrink = jnp.where(outside, radius, 1) / jnp.where(outside, length, 1)
+    return jnp.where(outside, (x * (1 / unit)) * shrink, x), outside
+
+
+def norm(x: Array) -> Array:
+    """Return ‖x‖ for a vector, also where ‖x‖² overflows."""
+    unit, length = _scaled_norm(x)
+    return unit * length
+
+
+def _scaled_norm(x: Array) -> tuple[Array, Array]:
+    """Return a unit near the largest entry, and ‖x‖ in that unit."""
+    limit = 2.0 ** (jnp.finfo(x.dtype).maxexp - 28)  # Keeps 1 / unit from underflowing.
+    unit = lax.stop_gradient(jnp.clip(jnp.max(jnp.abs(x)), 1 / limit, limit))
+    square = jnp.sum(jnp.square(x * (1 / unit)))
+    return unit, jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

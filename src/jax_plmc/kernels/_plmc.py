@@ -1,0 +1,69 @@
+"""Projected Langevin Monte Carlo (Pang, Wang and Wu), and plain Langevin as its case γ = 1."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_plmc.kernels._kernel import Kernel, Potential, StepSize
+from jax_plmc.kernels._scheme import Dynamics, Scheme
+
+
+def _update(y: Array, memory: Any, noise: Array, dynamics: Dynamics) -> tuple[Array, Any]:
+    h = dynamics.step_size
+    p = dynamics.project(y)
+    return p - h * dynamics.gradient(p) + jnp.sqrt(2 * h) * noise, memory
+
+
+PLMC = Scheme("plmc", _update)
+ULA = Scheme("ula", _update, uses_ball=False)
+
+
+def plmc(
+    potential: Potential,
+    step_size: StepSize,
+    *,
+    gamma: float,
+    theta: float = 1.0,
+    args: tuple[Any, ...] = (),
+    centre: Any = None,
+    preconditioner: Any = None,
+) -> Kernel:
+    """Return the paper's kernel: Y′ = P(Y) − h ∇U(P(Y)) + √(2h) ξ.
+
+    P projects onto the ball of radius ϑ (d / h)^(1 / (2γ)). The ball is a stabiliser and not a
+    constraint: Y′ may lie outside it. `jax_plmc.kernels.Kernel` describes the arguments.
+
+    >>> kernel = plmc(lambda x: x**4 / 4, step_size=2**-6, gamma=3)  # The radius is 2.
+    >>> state, info = kernel.move(kernel.init(100.0), noise=0.0)
+    >>> round(float(state.position), 4), bool(info.projected)  # 2 − 2³ / 64
+    (1.875, True)
+    """
+    return Kernel(
+        PLMC,
+        potential,
+        step_size,
+        gamma=gamma,
+        theta=theta,
+        args=args,
+        centre=centre,
+        preconditioner=preconditioner,
+    )
+
+
+def ula(
+    potential: Potential,
+    step_size: StepSize,
+    *,
+    args: tuple[Any, ...] = (),
+    centre: Any = None,
+    preconditioner: Any = None,
+) -> Kernel:
+    """Return the unadjusted Langevin kernel: Y′ = Y − h ∇U(Y) + √(2h) ξ.
+
+    It can blow up when ∇U grows faster than linearly.
+    `jax_plmc.kernels.Kernel` describes the arguments.
+    """
+    return Kernel(
+        ULA, potential, step_size, args=args, centre=centre, preconditioner=preconditioner
+    )

@@ -1,0 +1,45 @@
+"""The paper's projection with the noise of Leimkuhler and Matthews."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_plmc.kernels._kernel import Kernel, Potential, StepSize
+from jax_plmc.kernels._scheme import Dynamics, Scheme
+
+
+def _update(y: Array, last_noise: Array, noise: Array, dynamics: Dynamics) -> tuple[Array, Array]:
+    h = dynamics.step_size
+    p = dynamics.project(y)
+    return p - h * dynamics.gradient(p) + jnp.sqrt(h / 2) * (last_noise + noise), noise
+
+
+PROJECTED_LM = Scheme("projected_lm", _update, start=lambda y, noise, dynamics: noise, order=2)
+
+
+def projected_lm(
+    potential: Potential,
+    step_size: StepSize,
+    *,
+    gamma: float,
+    theta: float = 1.0,
+    args: tuple[Any, ...] = (),
+    centre: Any = None,
+    preconditioner: Any = None,
+) -> Kernel:
+    """Return the kernel Y′ = P(Y) − h ∇U(P(Y)) + √(h / 2) (ξₙ + ξₙ₊₁).
+
+    It takes one gradient a step, as `plmc` does, but its long-run bias is of order h², and nil on
+    a Gaussian. `jax_plmc.kernels.Kernel` describes the arguments.
+    """
+    return Kernel(
+        PROJECTED_LM,
+        potential,
+        step_size,
+        gamma=gamma,
+        theta=theta,
+        args=args,
+        centre=centre,
+        preconditioner=preconditioner,
+    )

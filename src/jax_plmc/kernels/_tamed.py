@@ -1,0 +1,68 @@
+"""Tamed schemes, which shrink a large gradient where PLMC moves the point."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_plmc._projection import norm
+from jax_plmc.kernels._kernel import Kernel, Potential, StepSize
+from jax_plmc.kernels._scheme import Dynamics, Scheme
+
+
+def _tame_by_position(y: Array, memory: Any, noise: Array, dynamics: Dynamics) -> tuple[Array, Any]:
+    h = dynamics.step_size
+    taming = jnp.hypot(1, jnp.sqrt(h) * norm(y) ** (dynamics.gamma - 1))
+    return y - h / taming * dynamics.gradient(y) + jnp.sqrt(2 * h) * noise, memory
+
+
+def _tame_by_gradient(y: Array, memory: Any, noise: Array, dynamics: Dynamics) -> tuple[Array, Any]:
+    h, gradient = dynamics.step_size, dynamics.gradient(y)
+    return y - h / (1 + h * norm(gradient)) * gradient + jnp.sqrt(2 * h) * noise, memory
+
+
+MTLMC = Scheme("mtlmc", _tame_by_position, uses_ball=False)
+TULA = Scheme("tula", _tame_by_gradient, uses_ball=False)
+
+
+def mtlmc(
+    potential: Potential,
+    step_size: StepSize,
+    *,
+    gamma: float,
+    args: tuple[Any, ...] = (),
+    centre: Any = None,
+    preconditioner: Any = None,
+) -> Kernel:
+    """Return the modified tamed kernel: Y′ = Y − h ∇U(Y) / √(1 + h ‖Y‖^(2(γ−1))) + √(2h) ξ.
+
+    It is the paper's comparison, after Neufeld, Ng and Zhang.
+    `jax_plmc.kernels.Kernel` describes the arguments.
+    """
+    return Kernel(
+        MTLMC,
+        potential,
+        step_size,
+        gamma=gamma,
+        args=args,
+        centre=centre,
+        preconditioner=preconditioner,
+    )
+
+
+def tula(
+    potential: Potential,
+    step_size: StepSize,
+    *,
+    args: tuple[Any, ...] = (),
+    centre: Any = None,
+    preconditioner: Any = None,
+) -> Kernel:
+    """Return the tamed kernel: Y′ = Y − h ∇U(Y) / (1 + h ‖∇U(Y)‖) + √(2h) ξ.
+
+    It is due to Brosse, Durmus, Moulines and Sabanis.
+    `jax_plmc.kernels.Kernel` describes the arguments.
+    """
+    return Kernel(
+        TULA, potential, step_size, args=args, centre=centre, preconditioner=preconditioner
+    )
