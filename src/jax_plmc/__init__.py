@@ -6,9 +6,35 @@ from jax_plmc._driver.job import Chains
 from jax_plmc._driver.result import Result
 from jax_plmc._driver.run import run
 from jax_plmc._projection import project, projection_radius
+from jax_plmc._tuning.bias import estimate_bias
+from jax_plmc._tuning.sample import sample
+from jax_plmc._tuning.tails import estimate_gamma
+from jax_plmc._tuning.warmup import warmup
 from jax_plmc.kernels._plmc import plmc, ula
 from jax_plmc.kernels._projected_lm import projected_lm
 from jax_plmc.kernels._projected_mala import projected_mala
 from jax_plmc.kernels._tamed import mtlmc, tula
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Chains",
+    "Result",
+    "SamplingWarning",
+    "diagnostics",
+    "estimate_bias",
+    "estimate_gamma",
+    "kernels",
+    "mtlmc",
+    "plmc",
+    "project",
+    "projected_lm",
+    "projected_mala",
+    "projection_radius",
+    "run",
+    "sample",
+    "targets",
+    "tula",
+    "ula",
+    "warmup",
+]

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_plmc._checks import count, is_traced, number
 from jax_plmc._positions import Layout, Position
@@ -20,7 +20,12 @@ def project(position: Position, radius: Any) -> Position:
     """
     layout = Layout.of(position)
     radius = number("radius", radius, at_least=0, finite=False)
-    return layout.unravel(project_flat(jnp.asarray(layout.ravel(position)), radius)[0])
+    x = jnp.asarray(layout.ravel(position))
+    # Magnify a point so small that its squares would vanish. A power of two rounds nothing.
+    large = layout.dtype.type(2.0 ** (jnp.finfo(x.dtype).maxexp * 3 // 4))
+    zoom = jnp.where(jnp.max(jnp.abs(x)) < large**-0.5, large, 1)
+    projected, outside = project_flat(x * zoom, radius * zoom)
+    return layout.unravel(jnp.where(outside, projected / zoom, x))
 
 
 def projection_radius(dim: int, step_size: Any, gamma: Any, theta: Any = 1.0) -> Any:
@@ -44,7 +49,8 @@ def project_flat(x: Array, radius: Any) -> tuple[Array, Array]:
     outside = length * unit > radius
     # The inner `where`s keep NaN out of the gradient of the branch not taken.
     shrink = jnp.where(outside, radius, 1) / jnp.where(outside, length, 1)
-    return jnp.where(outside, (x * (1 / unit)) * shrink, x), outside
+    # Two factors, because their product can underflow.
+    return (x * jnp.where(outside, 1 / unit, 1)) * shrink, outside
 
 
 def norm(x: Array) -> Array:
@@ -54,8 +60,12 @@ def norm(x: Array) -> Array:
 
 
 def _scaled_norm(x: Array) -> tuple[Array, Array]:
-    """Return a unit near the largest entry, and ‖x‖ in that unit."""
-    limit = 2.0 ** (jnp.finfo(x.dtype).maxexp - 28)  # Keeps 1 / unit from underflowing.
-    unit = lax.stop_gradient(jnp.clip(jnp.max(jnp.abs(x)), 1 / limit, limit))
-    square = jnp.sum(jnp.square(x * (1 / unit)))
+    """Return a unit, which is 1 unless ‖x‖² overflows, and ‖x‖ in that unit.
+
+    Two sums side by side measure faster than finding the largest entry first.
+    """
+    huge = 2.0 ** (jnp.finfo(x.dtype).maxexp * 3 // 4)
+    plain, shrunk = jnp.sum(jnp.square(x)), jnp.sum(jnp.square(x * (1 / huge)))
+    overflow = plain == jnp.inf
+    unit, square = jnp.where(overflow, x.dtype.type(huge), 1), jnp.where(overflow, shrunk, plain)
     return unit, jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

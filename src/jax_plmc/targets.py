@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.integrate
@@ -78,12 +79,31 @@ def ginzburg_landau(
     side, tau = count("side", side), number("tau", tau)
     alpha, lam = number("alpha", alpha, at_least=0), number("lam", lam)
 
+    def neighbours(x: Array) -> Array:
+        """Sum each site's six neighbours. On a CPU, flat slices are ten times faster than rolls."""
+        layer, site = side**2, np.arange(side**3)
+        padded = jnp.concatenate([x[-layer:], x, x[:layer]])
+
+        def shifted(offset: int) -> Array:
+            return padded[layer + offset : layer + offset + side**3]
+
+        total = shifted(layer) + shifted(-layer)
+        for stride in (1, side):
+            place, across = site // stride % side, (side - 1) * stride
+            total += jnp.where(place == side - 1, shifted(-across), shifted(stride))
+            total += jnp.where(place == 0, shifted(across), shifted(-stride))
+        return total
+
+    @jax.custom_jvp
+    def roughness(x: Array) -> Array:
+        """Return ‖forward differences‖² / 2."""
+        return jnp.sum(x * (6 * x - neighbours(x))) / 2
+
+    roughness.defjvps(lambda dx, _, x: jnp.sum(dx * (6 * x - neighbours(x))))
+
     def potential(x: Array) -> Array:
-        field = x.reshape(side, side, side)
-        # Σ (x₊ − x)² = 2 Σ x (x − x₊) along each axis, which needs fewer passes over the lattice.
-        neighbours = sum(jnp.roll(field, -1, axis) for axis in range(3))
-        coupling = tau * alpha * field * (3 * field - neighbours)
-        return jnp.sum((1 - tau) / 2 * field**2 + coupling + tau * lam / 4 * field**4)
+        x = x.reshape(side**3)
+        return jnp.sum((1 - tau) / 2 * x**2 + tau * lam / 4 * x**4) + tau * alpha * roughness(x)
 
     return Target(potential, side**3, 3.0, np.zeros(side**3), None)
 

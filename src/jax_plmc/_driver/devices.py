@@ -12,8 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jax_plmc._checks import count
-from jax_plmc._driver.loop import Plan
-from jax_plmc._driver.plan import compiler_options, cores
+from jax_plmc._driver.loop import Plan, tile_by_tile
 from jax_plmc._driver.survey import signature
 
 _PROGRAMS: collections.OrderedDict[Any, Any] = collections.OrderedDict()
@@ -96,22 +95,21 @@ class Placement:
         """
         key = (function, plan, self.devices, signature((shared, batch)))
         if key not in _PROGRAMS:
-            lowered = jax.jit(self.spread(functools.partial(function, plan))).lower(shared, batch)
-            _PROGRAMS[key] = _compile(lowered, compiler_options(plan, self.platform))
+            lowered = jax.jit(self.spread(functools.partial(tile_by_tile, function, plan))).lower(
+                shared, batch
+            )
+            _PROGRAMS[key] = _compile(lowered, dict(plan.compiler_options))
             if len(_PROGRAMS) > _MAX_PROGRAMS:
                 _PROGRAMS.popitem(last=False)
         _PROGRAMS.move_to_end(key)
         return _PROGRAMS[key]
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Apply `function` to each item. On one CPU device, each core takes its own batches."""
-        if len(items) == 1 or self._mesh is not None:
-            return [function(item) for item in items]
-        pool = ThreadPoolExecutor(min(cores(), len(items)))
-        try:
+        """Apply `function` to each batch in its own thread. JAX lets them run side by side."""
+        if len(items) == 1:
+            return [function(items[0])]
+        with ThreadPoolExecutor(len(items)) as pool:
             return list(pool.map(function, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:

@@ -17,14 +17,13 @@ class Ensemble:
     """Starts a job's chains and advances them chunk by chunk. Only NumPy arrays go in and out."""
 
     def __init__(self, job: Job, placement: Placement) -> None:
-        self.job, self._placement = job, placement
+        self.job, self.placement = job, placement
         devices, draws = len(placement.devices), job.draws_by(job.num_steps)
         self.plan = make_plan(
             job.layout, job.survey, job.num_chains, draws, placement.platform, devices, eager=True
         )
-        self._size = self.plan.tile * devices
-        batches = math.ceil(job.num_chains / self._size)
-        ids = np.arange(batches * self._size, dtype=np.uint32).reshape(batches, -1)
+        self._size = self.plan.tiles * self.plan.tile * devices
+        ids = np.arange(self.plan.batches * self._size, dtype=np.uint32).reshape(-1, self._size)
         self._ids = placement.put(list(ids), split=True)
         self._shared = placement.put(job.shared_by_begin(), split=False)
         self._seed = placement.put(seed_from(job.key), split=False)
@@ -41,7 +40,7 @@ class Ensemble:
 
     def advance(self, first: int, stop: int, draws: np.ndarray) -> None:
         """Take the steps first, …, stop − 1, and write the draws they complete into `draws`."""
-        placement, job = self._placement, self.job
+        placement, job = self.placement, self.job
         clock = placement.put(job.clock(first, stop), split=False)
         shared = (*self._shared[:2], self._seed, clock)
         if self._advance is None:
@@ -71,10 +70,10 @@ class Ensemble:
         """Probe a batch's worth of the chains with these indices, where they have ended."""
         chains = np.resize(chains[:: max(len(chains) // self._size, 1)], self._size)
         _, *memory = jax.tree.map(lambda leaf: np.asarray(leaf)[chains], self.job.per_chain())
-        batch = self._placement.put((self.positions[chains], *memory), split=True)
+        batch = self.placement.put((self.positions[chains], *memory), split=True)
         last = np.int32(self.job.clock(0, 0).origin + self.job.num_steps - 1)
-        shared = (*self._shared[:3], self._placement.put(last, split=False))
-        return self._placement.fetch(self._begin(shared, (self._ids[0], *batch))[1])
+        shared = (*self._shared[:3], self.placement.put(last, split=False))
+        return self.placement.fetch(self._begin(shared, (self._ids[0], *batch))[1])
 
     def _split(self, tree: Any) -> list[Any]:
         """Cut into batches on the devices. Copies of the last chain fill the last batch."""
@@ -82,8 +81,8 @@ class Ensemble:
         rows = np.minimum(np.arange(len(self._ids) * self._size), last).reshape(-1, self._size)
         tree = jax.tree.map(np.asarray, tree)
         parts = [jax.tree.map(lambda leaf, part=part: leaf[part], tree) for part in rows]
-        return self._placement.put(parts, split=True)
+        return self.placement.put(parts, split=True)
 
     def _join(self, batches: list[Any]) -> Any:
         size = self.job.num_chains
-        return jax.tree.map(lambda *a: np.concatenate(a)[:size], *self._placement.fetch(batches))
+        return jax.tree.map(lambda *a: np.concatenate(a)[:size], *self.placement.fetch(batches))

@@ -13,6 +13,7 @@ _MAX_PROJECTED = 0.01  # Share of steps, in the run's second half.
 _ARRIVAL_STEPS = 4  # In a run this short, even the second half may be the way in.
 _MAX_REBOUND = 0.9  # On a quadratic, hλ = 1.9.
 _MAX_REBOUNDING = 0.25  # Share of chains.
+_MAX_ROUNDING = 0.1  # Of U.
 _MIN_ACCEPTED = 0.1
 _MAX_STUCK = 0.001  # Share of chains.
 
@@ -77,7 +78,8 @@ def doubts(ensemble: Ensemble, outcome: Outcome) -> Iterator[str]:
 
     # The first half is left out so that the way in from a far start raises no alarm.
     projected = counts["projected_late"][live].mean() / max(steps - steps // 2, 1)
-    rebounding = np.mean(ensemble.probe(live).rebound > _MAX_REBOUND)
+    probe = ensemble.probe(live)
+    rebounding = np.mean(probe.rebound > _MAX_REBOUND)
     if rebounding > _MAX_REBOUNDING:
         yield (
             f"The step is unstable: for {rebounding:.0%} of the chains the drift overshoots and "
@@ -91,6 +93,13 @@ def doubts(ensemble: Ensemble, outcome: Outcome) -> Iterator[str]:
             "lower step_size, or let jax_plmc.sample choose them."
         )
 
+    value = np.median(np.abs(probe.value))
+    if scheme.adjusted and np.spacing(value) > _MAX_ROUNDING:
+        yield (
+            f"The potential is about {value:.2g}, which {job.layout.dtype} rounds too coarsely for "
+            "the Metropolis–Hastings test. Subtract a constant from each of its terms, use "
+            "float64, or use projected_lm, which needs only the gradient."
+        )
     if scheme.adjusted and steps >= 20:
         accepted = counts["accepted"][live] / steps
         stuck = np.mean(accepted == 0) if steps * accepted.mean() > 20 else 0

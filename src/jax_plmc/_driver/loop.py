@@ -1,4 +1,4 @@
-"""The pure core: start a batch of chains, and advance it. Chains lead in every array passed."""
+"""The pure core: start a tile of chains, and advance it. Chains lead in every array passed."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,12 +22,15 @@ class Plan:
     """All that the compiled loop is specialised to, besides the kernel's structure."""
 
     layout: Layout
-    tile: int  # Chains in one batch on one device.
+    batches: int  # Calls of the program, each from its own thread.
+    tiles: int  # Tiles that one call takes in turn, on each device.
+    tile: int  # Chains that step together.
     chains_last: bool  # Whether chains are the minor axis inside the loop.
     block: int  # Steps in the inner scan: a power of two.
     prefetch: bool  # Whether a block's noise is drawn ahead of its steps.
     capacity: int  # The most draws that one call returns.
     segments: int  # Stretches of time over which each chain's observables are summed apart.
+    compiler_options: tuple[tuple[str, Any], ...]
 
 
 class Clock(NamedTuple):
@@ -71,8 +74,17 @@ def segment_length(steps: Any, segments: int) -> Any:
     return (steps + (steps == 0) - 1) // segments + 1
 
 
+def tile_by_tile(function: Callable[..., Any], plan: Plan, shared: Any, batch: Any) -> Any:
+    """Apply `begin` or `advance` to one tile after another, so that each stays in the cache."""
+    if plan.tiles == 1:
+        return function(plan, shared, batch)
+    tiles = jax.tree.map(lambda a: a.reshape(plan.tiles, plan.tile, *a.shape[1:]), batch)
+    output = lax.map(lambda tile: function(plan, shared, tile), tiles)
+    return jax.tree.map(lambda a: a.reshape(plan.tiles * plan.tile, *a.shape[2:]), output)
+
+
 def begin(plan: Plan, shared: Any, batch: Any) -> tuple[Carry, Probe]:
-    """Return the carry of a batch before its first step, and a probe of its start."""
+    """Return the carry of a tile before its first step, and a probe of its start."""
     (kernel, observables, seed, step), (ids, x, whitened, memory) = shared, batch
     stepper, dtype = kernel._bind(plan.layout), plan.layout.dtype
     y = jax.vmap(stepper.frame.whiten)(x)
@@ -178,7 +190,7 @@ def advance(
 def _block_noise(
     plan: Plan, seed: Array, first_chain: Array, size: int, first_step: Array
 ) -> Callable[[Array], Array]:
-    """Return the function from a step's place in its block to the noise of the batch."""
+    """Return the function from a step's place in its block to the noise of the tile."""
     first_slot, dtype = first_chain * jnp.uint32(size), plan.layout.dtype
     if not plan.prefetch:
         return lambda k: normal_at(seed, first_step + k, (plan.tile, size), dtype, first_slot)

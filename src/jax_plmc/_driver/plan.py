@@ -10,7 +10,7 @@ from jax_plmc._positions import Layout
 
 _LANES = 16  # float32 entries in the widest vector register.
 _NARROW = 32  # Up to this width, a vector register is better filled across chains.
-_TILE_ENTRIES = 2**14  # A batch's state, gradient and noise then fit in one core's L2 cache.
+_TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
 _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
 _INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
 
@@ -31,35 +31,52 @@ def make_plan(
     eager: bool,
 ) -> Plan:
     """Plan a run. An eager one goes in chunks; a traced one is a single batch and call."""
-    tile, cpu = math.ceil(num_chains / num_devices), platform == "cpu"
+    batches, tiles, tile, cpu = 1, 1, math.ceil(num_chains / num_devices), platform == "cpu"
     if cpu and eager:
-        tile = _cpu_tile(survey, tile, cores() if num_devices == 1 else 1)
+        batches, tiles, tile = _cpu_tiles(survey, tile, cores() if num_devices == 1 else 1)
     block = VALUE_CHECK_INTERVAL  # On a GPU, a loop of unknown length waits for the host.
     if cpu:
         block = 2 ** min(max(int(math.log2(_TILE_ENTRIES / (tile * survey.noise_size))), 1), 6)
     capacity = num_draws
     if eager and num_draws:  # The same for any number of draws, so that one program serves.
-        capacity = min(max((2**18 if cpu else 2**24) // (tile * layout.dim), 1), 2**13)
+        capacity = min(max((2**21 if cpu else 2**24) // (num_chains * layout.dim), 1), 2**11)
     chains_last = cpu and survey.width <= _NARROW and tile >= _LANES
     segments = math.ceil(_INDEPENDENT_MEANS / num_chains)
-    return Plan(layout, tile, chains_last, block, cpu, capacity, segments)
+    options = _cpu_options(survey, batches, tile, chains_last) if cpu and eager else {}
+    return Plan(
+        layout,
+        batches,
+        tiles,
+        tile,
+        chains_last,
+        block,
+        cpu,
+        capacity,
+        segments,
+        (*options.items(),),
+    )
 
 
-def _cpu_tile(survey: Survey, num_chains: int, threads: int) -> int:
+def _cpu_tiles(survey: Survey, num_chains: int, threads: int) -> tuple[int, int, int]:
+    """Return the number of batches, of tiles in a batch and of chains in a tile."""
     # Wide intermediates come from matrix products with data, which want many chains at a time.
-    entries = max(survey.noise_size, survey.width // 8)
-    batches = math.ceil(num_chains / max(_TILE_ENTRIES // entries, _LANES))
-    if num_chains * entries >= threads * _SMALLEST_TILE:
-        batches = math.ceil(batches / threads) * threads
-    tile = math.ceil(num_chains / batches)
-    return math.ceil(tile / _LANES) * _LANES if tile > 4 * _LANES else tile
+    entries = max(survey.dim, survey.width // 8)
+    batches = max(min(threads, num_chains * entries // _SMALLEST_TILE, num_chains), 1)
+    chains = math.ceil(num_chains / batches)
+    tiles = math.ceil(chains / max(_TILE_ENTRIES // entries, _LANES))
+    tile = math.ceil(chains / tiles)
+    if survey.width <= _NARROW and tile > 4 * _LANES:
+        tile = math.ceil(tile / _LANES) * _LANES
+    return math.ceil(num_chains / (tiles * tile)), tiles, tile
 
 
-def compiler_options(plan: Plan, platform: str) -> dict[str, Any]:
+def _cpu_options(survey: Survey, batches: int, tile: int, chains_last: bool) -> dict[str, Any]:
     """Return XLA options for this one program. They are hints: a version may not know them."""
-    if platform != "cpu":
-        return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if plan.chains_last:  # A library call for each short reduction costs more than the step.
+    if chains_last:  # A library call for each short reduction costs more than the step.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
-    return options
+    small = tile * survey.width < _TILE_ENTRIES // 4
+    skipped = ["tree_reduction_rewriter"] * small  # It makes three kernels of one short sum.
+    if small or batches >= cores():  # No core is idle, or the work is not worth handing over.
+        skipped.append("cpu-parallel-task-assigner")
+    return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})

@@ -93,7 +93,7 @@ def run(
     saves = None if checkpoint is None else Checkpoint(checkpoint, job, interval, placement.leads)
     ensemble = Ensemble(job, placement)
     health.check_start(ensemble)
-    outcome = simulate(ensemble, placement, saves, progress)
+    outcome = simulate(ensemble, saves, progress)
     for doubt in health.doubts(ensemble, outcome):
         warn(doubt)
     return host.as_jax(make_result(job, outcome))

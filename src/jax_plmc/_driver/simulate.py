@@ -31,20 +31,19 @@ class Outcome(NamedTuple):
 
 
 def simulate(
-    ensemble: Ensemble,
-    placement: Placement,
-    checkpoint: Checkpoint | None = None,
-    progress: bool | None = False,
+    ensemble: Ensemble, checkpoint: Checkpoint | None = None, progress: bool | None = False
 ) -> Outcome:
     """Run a started ensemble to the end of its job."""
-    job, block = ensemble.job, ensemble.plan.block
+    job, placement, block = ensemble.job, ensemble.placement, ensemble.plan.block
     shape = (job.num_chains, job.draws_by(job.num_steps), job.layout.dim)
     draws = host.allocate(shape, job.layout.dtype)
     done = checkpoint.open(ensemble, draws) if checkpoint else 0
     if placement.agree(done) != [done]:
         raise ValueError("The processes see different checkpoints. Give all one shared folder.")
 
-    length = max(_FIRST_CHUNK_WORK // (job.num_chains * job.survey.work), block)
+    length = max(
+        _FIRST_CHUNK_WORK // (job.num_chains * (job.survey.work + job.survey.noise_size)), block
+    )
     target = min(_CHUNK_SECONDS, checkpoint.interval) if checkpoint else _CHUNK_SECONDS
     with progress_bar(
         progress if placement.leads else False, "sampling", job.num_steps, initial=done

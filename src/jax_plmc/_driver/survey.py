@@ -19,6 +19,7 @@ _MARK = 7919  # A batch size by which to tell a chain's own arrays from shared d
 class Survey(NamedTuple):
     """The shape of the work of one chain."""
 
+    dim: int  # Entries in the potential's argument.
     noise_size: int
     memory: Any  # The shapes of the scheme's memory.
     width: int  # Entries in the largest array on the way to the gradient.
@@ -45,16 +46,16 @@ def _survey(key: tuple[Any, ...], layout: Layout) -> Survey:
     def trace(kernel: Any, observables: Any, ys: jax.Array, step: jax.Array) -> Any:
         stepper = kernel._bind(layout)
         noise = jnp.zeros(stepper.noise_size, layout.dtype)
-        found["noise_size"] = stepper.noise_size
+        found["dim"], found["noise_size"] = stepper.part.layout.dim, stepper.noise_size
         found["memory"] = jax.eval_shape(stepper.start, ys[0], noise, step)
-        gradients = jax.vmap(jax.grad(stepper.potential))(ys)
+        gradients = jax.vmap(jax.grad(stepper.part.potential))(ys[:, : found["dim"]])
         return gradients, stepper.dynamics(step).step_size, observe(observables, layout, ys[0])
 
     structure, types = key[:2]
     leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     ys = jax.ShapeDtypeStruct((_MARK, layout.dim), layout.dtype)
     traced = jax.make_jaxpr(trace)(*jax.tree.unflatten(structure, leaves), ys, np.int32(0))
-    sizes = [(layout.dim, 1), *_sizes(traced.jaxpr)]
+    sizes = [(found["dim"], 1), *_sizes(traced.jaxpr)]
     return Survey(
         width=max(size for size, _ in sizes),
         work=sum(size * repeats for size, repeats in sizes),

@@ -110,6 +110,10 @@ class Kernel:
         y, memory, info = stepper.move(y, state.memory, layout.ravel(noise), state.step)
         return State(layout.unravel(stepper.frame.colour(y)), state.step + 1, memory), info
 
+    @property
+    def _args(self) -> tuple[Any, ...]:
+        return thaw(self._target)[1]
+
     def _bind(self, layout: Layout) -> Stepper:
         potential, args = thaw(self._target)
         return Stepper(

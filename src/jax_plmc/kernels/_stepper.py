@@ -51,6 +51,7 @@ class Stepper:
         """`theta` is None when there is no ball."""
         self.scheme, self.layout, self.frame = scheme, layout, frame
         self.noise_size = layout.dim + scheme.extra_noise
+        self.part = self  # What steps at a time; coupled chains have several parts.
         self._potential, self._step_size = potential, step_size
         self._gamma, self._theta = gamma, theta
         self._constant = None if callable(step_size) else self._dynamics_for(step_size)

@@ -1,0 +1,1 @@
+"""`warmup` and `sample`: choose every setting from the chains themselves."""

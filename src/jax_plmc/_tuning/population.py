@@ -1,0 +1,110 @@
+"""The chains during warm-up: run them a window at a time, and mend the ones that stray."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jax_plmc._driver.devices import Placement
+from jax_plmc._driver.ensemble import Ensemble
+from jax_plmc._driver.job import Chains, Job
+from jax_plmc._driver.simulate import simulate
+from jax_plmc._tuning import tails
+from jax_plmc._tuning.geometry import Geometry
+from jax_plmc._tuning.landscape import Landscape
+from jax_plmc.kernels import Kernel
+
+
+class Window(NamedTuple):
+    """What a stretch of steps showed. `draws` leaves out the chains that strayed."""
+
+    draws: np.ndarray
+    strayed: float  # Share of chains.
+    projected: float  # Share of late steps.
+    accepted: np.ndarray  # Share of steps, for each chain.
+
+
+class Population:
+    """The chains' positions `x`, and the steps spent on them."""
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        landscape: Landscape,
+        placement: Placement,
+        bar: Any,
+        x: np.ndarray,
+    ) -> None:
+        self.rng, self.landscape, self.placement, self._bar = rng, landscape, placement, bar
+        self.x = x.astype(landscape.layout.dtype)
+        self.steps = 0
+        chains, dim = x.shape
+        # Few chains make up for their number with more draws.
+        self.num_draws = max(16 if dim <= 256 else 8, math.ceil(self._points(dim) / chains) * 2)
+        self.cloud = self.x
+
+    @staticmethod
+    def _points(dim: int) -> int:
+        return 1024 if dim <= 256 else 4096 if dim <= 1024 else 256
+
+    def key(self) -> np.ndarray:
+        """Return a fresh key."""
+        return self.rng.integers(2**32, size=2, dtype=np.uint32)
+
+    def spend(self, steps: int) -> None:
+        """Count steps against the budget."""
+        self.steps += steps
+        self._bar.update(steps)
+
+    def run(self, kernel: Kernel, length: int) -> Window:
+        """Take `length` steps. Each chain that strays becomes a copy of a sound one."""
+        thin = max(length // self.num_draws, 1)
+        job = Job(self.key(), kernel, self.landscape.layout, Chains(self.x), length, thin=thin)
+        outcome = simulate(Ensemble(job, self.placement))
+        self.spend(length)
+        counts, x = outcome.carry.counts, outcome.chains.positions
+        accepted = counts.get("accepted", np.full(len(x), length)) / length
+        projected = counts["projected_late"] / (length - length // 2)
+
+        value = self.landscape.where_valid(x)[0]
+        if np.median(value) < -1e25:
+            raise tails.improper("the potential keeps falling as the chains run")
+        sound = typical(value) & ~outcome.diverged & (projected < 0.5)
+        if np.median(accepted) * length >= 4:
+            sound &= accepted > 0
+        if sound.mean() >= 0.5:  # Otherwise the whole window is void, and the chains stay put.
+            self.x = np.where(sound[:, None], x, x[self.rng.choice(np.flatnonzero(sound), len(x))])
+            late = outcome.draws[sound, outcome.draws.shape[1] // 2 :].reshape(-1, x.shape[1])
+            self.cloud = late[:: max(len(late) // (2 * self._points(x.shape[1])), 1)]
+        return Window(outcome.draws[sound], 1 - sound.mean(), float(projected.mean()), accepted)
+
+    def gradients(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the recent points at which U is finite, and the gradients there."""
+        value, gradient = self.landscape.where_valid(self.cloud)
+        keep = typical(value)
+        return self.cloud[keep].astype(float), gradient[keep]
+
+    def curvature(self, geometry: Geometry) -> float:
+        """Return a high quantile, over recent points, of U's largest curvature in y.
+
+        Power iteration on differences of gradients needs no second derivative, and sees a kink as
+        a step of modest length does.
+        """
+        size = 256 if self.x.shape[1] <= 256 else 64
+        x = self.cloud[self.rng.integers(len(self.cloud), size=size)].astype(float)
+        here, change = self.landscape(x)[1], self.rng.standard_normal(x.shape)
+        for _ in range(10):
+            direction = 0.25 * change / np.linalg.norm(change, axis=1, keepdims=True)
+            change = geometry.pull(self.landscape(x + geometry.stretch(direction))[1] - here) / 0.25
+        largest = np.linalg.norm(change, axis=1)
+        # In y the target is about 1 wide, so a longer step gains nothing where U is flatter.
+        return float(np.quantile(np.nan_to_num(largest, nan=0.0, posinf=0.0), 0.98))
+
+
+def typical(value: np.ndarray) -> np.ndarray:
+    """Mark the values of U that are finite and not far above the rest."""
+    finite = np.isfinite(value)
+    if not finite.any():
+        return finite
+    low, middle = np.quantile(value[finite], [0.25, 0.5])
+    return value <= middle + 12 * (middle - low) + 15

@@ -1,0 +1,136 @@
+"""`sample`: warm up, run, and check the draws."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jax_plmc import diagnostics
+from jax_plmc._checks import count, warn
+from jax_plmc._driver import host
+from jax_plmc._driver.job import Chains, checked_observables
+from jax_plmc._driver.result import Result
+from jax_plmc._driver.run import run
+from jax_plmc._driver.survey import survey
+from jax_plmc._positions import Layout
+from jax_plmc._tuning.mixing import mixing_of
+from jax_plmc._tuning.settings import Settings
+from jax_plmc._tuning.warmup import Problem, tune
+from jax_plmc.kernels._kernel import Potential
+from jax_plmc.kernels._plmc import ula
+
+_MIN_ESS = 400
+_MAX_DRIFT = 0.05
+
+
+def sample(
+    key: Array,
+    potential: Potential,
+    start: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    num_chains: int | None = None,
+    num_draws: int | None = None,
+    method: str = "projected_lm",
+    tolerance: float = 0.02,
+    **options: Any,
+) -> Result:
+    """Draw from exp(−potential) with nothing to tune, or warn that the draws may be wrong.
+
+    Args:
+        key: A JAX random key.
+        potential: `potential(position, *args) -> scalar`, the negative log density.
+        start: One position, or a `Chains`. It need not be near the mass.
+        args: Data for the potential.
+        num_chains: 1,024 by default, and 256 above 2,048 dimensions.
+        num_draws: The draws to keep of each chain: 100 by default, down to 32 for a large target.
+        method: `"projected_lm"`, `"plmc"` or `"projected_mala"`.
+        tolerance: The step-size bias to accept, in standard deviations of the target.
+        **options: Any other keyword of `warmup` or `run`. `thin` defaults to about one
+            autocorrelation time, and `burn_in` is added to the warm-up.
+
+    Returns:
+        A `Result`, with the tuned `kernel` and the estimated `bias`.
+    """
+    fixed = {f.name: options.pop(f.name) for f in dataclasses.fields(Settings) if f.name in options}
+    settings = Settings(method, tolerance, **fixed)
+    problem = Problem.of(key, potential, args, start, num_chains)
+    layout, num_chains = problem.layout, len(problem.starts)
+
+    # All that `run` would refuse is refused before the warm-up is paid for.
+    known = [p.name for p in inspect.signature(run).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    for name in options.keys() - set(known):
+        raise TypeError(f"sample got the unknown option {name!r}. Its length is set by num_draws.")
+    default_draws = int(np.clip(2**25 // problem.starts.size, 32, 100))
+    num_draws = default_draws if num_draws is None else count("num_draws", num_draws)
+    thin, burn_in = (
+        options.pop("thin", None),
+        count("burn_in", options.pop("burn_in", 0), at_least=0),
+    )
+    thin = None if thin is None else count("thin", thin)
+    host.check_fits(layout, num_chains, num_draws)
+    survey(
+        ula(potential, 1.0, args=problem.args),
+        checked_observables(options.get("observables")),
+        layout,
+    )
+
+    kernel, tuned = tune(
+        problem, settings, *map(options.get, ("devices", "progress", "checkpoint"))
+    )
+    positions, groups = tuned.positions, _superchains(num_chains) if tuned.settled else None
+    if groups:  # Nested R-hat asks whether groups that share a start have forgotten it.
+        positions = positions[:: num_chains // groups].repeat(num_chains // groups, axis=0)
+        burn_in += math.ceil(3 * tuned.autocorrelation_time)
+    thin = thin or max(min(round(tuned.autocorrelation_time), tuned.max_steps // 2 // num_draws), 1)
+    chains, num_steps = Chains(layout.unravel(positions)), burn_in + num_draws * thin
+    result = run(key, kernel, chains, num_steps, burn_in=burn_in, thin=thin, **options)
+
+    result = dataclasses.replace(result, kernel=kernel, bias=tuned.bias, num_superchains=groups)
+    for doubt in _doubts(result, layout) if tuned.settled else ():
+        warn(doubt)
+    return result
+
+
+def _superchains(num_chains: int) -> int | None:
+    """Return a number of groups near the square root, or None if no split would be telling."""
+    return max(
+        (k for k in range(4, math.isqrt(num_chains) + 1) if num_chains % k == 0), default=None
+    )
+
+
+@np.errstate(all="ignore")
+def _check(draws: np.ndarray, groups: int | None) -> tuple[float, float, np.ndarray | None]:
+    mixing = mixing_of(draws)
+    size = len(draws) * mixing.pieces / max(mixing.memory, 1e-9)
+    return size, mixing.drift, diagnostics.nested_rhat(draws, groups) if groups else None
+
+
+def _doubts(result: Result, layout: Layout) -> Iterator[str]:
+    """Yield what the draws themselves show to be wrong."""
+    draws, diverged = layout.ravel(result.draws, batch_axes=2), np.asarray(result.diverged)
+    if diverged.all():
+        return
+    groups = None if diverged.any() else result.num_superchains
+    size, drift, nested = _check(draws[~diverged] if diverged.any() else draws, groups)
+    # Chance alone gives B / W near groups / size.
+    if groups and nested is not None and nested.max() ** 2 - 1 > 0.02 + 4 * groups / size:
+        yield (
+            f"The chains remember their start: nested R-hat is {nested.max():.3f} for "
+            f"{layout.entry_names()[nested.argmax()]}, so the draws may be wrong. Raise burn_in, or "
+            "look for separate modes."
+        )
+    elif drift > _MAX_DRIFT:
+        yield (
+            f"The draws still drift, by {drift:.2f} standard deviations over the run, so they may "
+            "be wrong. Raise burn_in and max_steps, or reparameterise the target."
+        )
+    if size < _MIN_ESS:
+        yield (
+            f"The effective sample size is only about {size:.0f}, so the averages are noisy. "
+            "Raise num_chains, num_draws or thin."
+        )
