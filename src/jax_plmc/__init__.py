@@ -1,6 +1,9 @@
 """Sample from exp(−U) by Projected Langevin Monte Carlo."""
 
-from jax_plmc import diagnostics, kernels, targets
+import importlib
+from types import ModuleType
+
+from jax_plmc import diagnostics, interop, kernels, studies, targets
 from jax_plmc._checks import SamplingWarning
 from jax_plmc._driver.job import Chains
 from jax_plmc._driver.result import Result
@@ -24,6 +27,7 @@ __all__ = [
     "diagnostics",
     "estimate_bias",
     "estimate_gamma",
+    "interop",
     "kernels",
     "mtlmc",
     "plmc",
@@ -33,8 +37,16 @@ __all__ = [
     "projection_radius",
     "run",
     "sample",
+    "studies",
     "targets",
     "tula",
     "ula",
     "warmup",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These load on first use, so that importing the package does not import matplotlib.
+    if name in ("benchmark", "plots"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -12,9 +12,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-import scipy.fft
-import scipy.special
-import scipy.stats
+import scipy
 from numpy.typing import ArrayLike
 
 from jax_plmc._checks import count

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.integrate
+import scipy
 from jax import Array
 from numpy.typing import ArrayLike
 

@@ -12,7 +12,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jax_plmc._driver.devices import Placement
 from jax_plmc._projection import projection_radius

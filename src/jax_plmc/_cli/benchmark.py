@@ -1,0 +1,48 @@
+"""`jax-plmc benchmark`: time the GPU against the CPU, beside peers."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from jax_plmc import benchmark
+from jax_plmc._cli.output import check_writable, png_of, write_all
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options."""
+    add = parser.add_argument
+    add("--out", type=Path, default=Path("out"), help="default: out")
+    add(
+        "--grid",
+        choices=("full", "headline", "dimension", "quick"),
+        default="full",
+        help="default: full",
+    )
+    add("--work", type=float, default=5e7, help="entries updated in a timed call (default: 5e7)")
+    add("--repeats", type=int, default=3, help="timed calls of each contestant (default: 3)")
+    add("--merge", type=Path, nargs="+", metavar="JSON", help="time nothing; report these results")
+
+
+def execute(options: argparse.Namespace) -> None:
+    """Measure or merge, and write the results, their table and their figures."""
+    from matplotlib.figure import Figure
+
+    check_writable(options.out)
+    if options.merge:
+        results = benchmark.load(*options.merge)
+    else:
+        cases = benchmark.cases(options.grid)
+        results = benchmark.measure(cases, work=options.work, repeats=options.repeats)
+    table = benchmark.table(results)
+    print(table)
+    files: dict[str, Any] = {
+        "results.json": json.dumps(results, indent=1),
+        "results.md": table + "\n",
+    }
+    sweeps = {(row["sweep"], row["dtype"]) for run in results["runs"] for row in run["rows"]}
+    for sweep, dtype in sorted(sweeps):
+        files[f"by_{sweep}_{dtype}.png"] = png_of(
+            benchmark.figure(results, sweep, dtype, figure=Figure())
+        )
+    write_all(options.out, files)

@@ -1,0 +1,50 @@
+"""The commands' output folder."""
+
+import contextlib
+import io
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+from jax_plmc._driver.store import replacing
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be written, before any work is done and without making it."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise ValueError(f"--out {folder}: {nearest} is not a folder that can be written to.")
+
+
+def png(draw: Callable[..., Any], *args: Any, **options: Any) -> bytes:
+    """Return the picture that a function of `jax_plmc.plots` draws, with no need of a screen."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5.6, 4.2), layout="constrained")
+    draw(*args, ax=figure.subplots(), **options)
+    return png_of(figure)
+
+
+def png_of(figure: Any) -> bytes:
+    """Return a figure as a picture."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=200)
+    return image.getvalue()
+
+
+def write_all(folder: Path, files: Mapping[str, bytes | str | Callable[[IO[bytes]], Any]]) -> None:
+    """Write the files. None replaces an earlier one until all of them are complete."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in files:
+        if (folder / name).is_dir():
+            raise ValueError(f"{folder / name} is a folder. Move it, or choose another --out.")
+    with contextlib.ExitStack() as stack:
+        for name, content in files.items():
+            file = stack.enter_context(replacing(folder / name))
+            if callable(content):
+                content(file)
+            else:
+                file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+    print(f"wrote {', '.join(files) if len(files) < 4 else f'{len(files)} files'} to {folder}")

@@ -1,0 +1,120 @@
+"""What is timed: the targets, and the grids of sizes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+
+from jax_plmc import targets
+
+_ROWS = 1000  # Of the logistic regression's data.
+_MAX_ENTRIES = 2**24  # In all chains: a few hundred MB for the hungriest contestant.
+
+
+class Case(NamedTuple):
+    """One timing. `sweep` names what varies among the cases that it is plotted with."""
+
+    target: str
+    dim: int
+    chains: int
+    dtype: str = "float32"
+    sweep: str = "dim"
+
+    def steps(self, work: float) -> int:
+        """Return the number of steps that makes about `work` updates of a double-well entry."""
+        cost = self.dim + (3 * _ROWS + _ROWS * self.dim / 100) * (self.target == "logistic")
+        return int(np.clip(work / (self.chains * cost + 500), 16, 200_000))
+
+
+def cases(grid: str = "full") -> list[Case]:
+    """Return the cases of a grid: `"full"`, `"headline"`, `"dimension"` or `"quick"`."""
+
+    def by_dim(target: str, dims: tuple[int, ...], dtype: str = "float32") -> list[Case]:
+        few = target == "logistic"
+        return [Case(target, d, 4096 if d <= 100 and not few else 1024, dtype) for d in dims]
+
+    if grid == "quick":
+        return [Case("double_well", d, 256) for d in (2, 100)]
+    if grid == "dimension":
+        return by_dim("double_well", (2, 10, 100, 1000, 10_000))
+    if grid == "headline":
+        single = [Case("double_well", d, 1, sweep="chains") for d in (2, 100, 1000)]
+        others = by_dim("ginzburg_landau", (1000,)) + by_dim("logistic", (25,))
+        return by_dim("double_well", (2, 10, 100, 1000)) + others + single
+    if grid != "full":
+        raise ValueError(f"grid must be full, headline, dimension or quick; got grid={grid!r}.")
+    found = []
+    for dtype in ("float32", "float64"):
+        for target, dims, dim in (
+            ("double_well", (2, 10, 100, 1000, 10_000), 100),
+            ("ginzburg_landau", (8, 125, 1000, 9261), 125),
+            ("logistic", (2, 25, 1000, 10_000), 25),
+        ):
+            found += by_dim(target, dims, dtype)
+            found += [Case(target, dim, n, dtype, "chains") for n in (1, 16, 256, 4096, 65_536)]
+    width = {"logistic": _ROWS}
+    return [c for c in found if c.chains * max(c.dim, width.get(c.target, 0)) <= _MAX_ENTRIES]
+
+
+class Model(NamedTuple):
+    """A target for all contestants. `numpy_gradient` is derived by hand, for rows of chains."""
+
+    potential: Callable[..., Array]
+    args: tuple[Any, ...]
+    numpy_gradient: Callable[[np.ndarray], np.ndarray]
+    step_size: float
+    gamma: float
+
+
+def logistic_potential(w: Array, design: Array, labels: Array) -> Array:
+    """Return U of a logistic regression with a standard normal prior."""
+    logits = design @ w
+    return jnp.sum(jnp.logaddexp(0, logits) - labels * logits) + jnp.sum(w**2) / 2
+
+
+def logistic_data(dim: int, dtype: str = "float32") -> tuple[np.ndarray, np.ndarray]:
+    """Return a synthetic design and its labels."""
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((_ROWS, dim)) / np.sqrt(dim)
+    labels = rng.random(_ROWS) < scipy.special.expit(design @ rng.standard_normal(dim))
+    return design.astype(dtype), labels.astype(dtype)
+
+
+def model(case: Case) -> Model:
+    """Build a case's target, with a step size at which plain Langevin is stable."""
+    if case.target == "double_well":
+        potential = targets.double_well(case.dim, 1.0, 4.0).potential
+        return Model(
+            potential, (), lambda x: (4 * np.einsum("ij,ij->i", x, x) - 1)[:, None] * x, 2**-10, 3
+        )
+    if case.target == "ginzburg_landau":
+        side = round(case.dim ** (1 / 3))
+        return Model(
+            targets.ginzburg_landau(side).potential,
+            (),
+            functools.partial(_lattice, side),
+            2**-10,
+            3,
+        )
+    if case.target != "logistic":
+        raise ValueError(
+            f"target must be double_well, ginzburg_landau or logistic; got {case.target!r}."
+        )
+    design, labels = logistic_data(case.dim, case.dtype)
+    return Model(
+        logistic_potential,
+        (design, labels),
+        lambda w: (scipy.special.expit(w @ design.T) - labels) @ design + w,
+        2**-10,
+        1,
+    )
+
+
+def _lattice(side: int, x: np.ndarray) -> np.ndarray:
+    field = x.reshape(-1, side, side, side)
+    neighbours = sum(np.roll(field, shift, axis) for axis in (1, 2, 3) for shift in (1, -1))
+    return (field * (field * field + 0.2) - 0.2 * neighbours).reshape(x.shape)

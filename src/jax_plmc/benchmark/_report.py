@@ -1,0 +1,180 @@
+"""Tables and figures of measured results. Nothing here fills in a figure that was not measured."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jax_plmc.benchmark._cases import Case
+
+_AXES = {"dim": "dimension $d$", "chains": "chains"}
+_LINES = {"jax_plmc": "-", "blackjax": "--", "plain jax": "--", "numpy": ":"}
+
+
+def table(results: dict[str, Any]) -> str:
+    """Return one Markdown table for each machine and back end, and the GPU's crossovers."""
+    parts = []
+    for run in results["runs"]:
+        names = list(dict.fromkeys(row["contestant"] for row in run["rows"]))
+        header = [
+            "target",
+            "dtype",
+            "d",
+            "chains",
+            *names,
+            "speed-up",
+            "first call (s)",
+            "compile (s)",
+            "peak MB",
+        ]
+        lines, ratios = [header, ["---"] * len(header)], []
+        for case, group in itertools.groupby(run["rows"], _case):
+            rows = list(group)
+            ours, peer = rows[:2]
+            ratio = np.median(np.divide(peer["seconds"], ours["seconds"]))
+            if case.target == "double_well" and case[3:] == ("float32", "dim") and case.dim <= 1000:
+                ratios.append(ratio)
+            times = [f"{r['ns_median']:.3g} ({r['ns_min']:.3g}–{r['ns_max']:.3g})" for r in rows]
+            calls = [
+                f"{ours[k]:.1f} / {peer[k]:.1f}" for k in ("first_call_seconds", "compile_seconds")
+            ]
+            memory = f"{ours['peak_memory_bytes'] / 1e6:.0f}" if ours["peak_memory_bytes"] else "–"
+            lines.append(
+                [
+                    case.target,
+                    case.dtype,
+                    case.dim,
+                    case.chains,
+                    *times,
+                    f"{ratio:.1f}×",
+                    *calls,
+                    memory,
+                ]
+            )
+        parts.append(
+            f"{_title(run)}, JAX {run['versions']['jax']}. Nanoseconds per entry and step: median (range)."
+        )
+        parts.append("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
+        if len(ratios) > 1:
+            mean = np.exp(np.mean(np.log(ratios)))
+            parts.append(
+                f"Double well, float32, d ≤ 1000: {mean:.1f}× {names[1]} in the geometric mean."
+            )
+    return "\n\n".join(parts + (crossovers(results) or ["No GPU was timed beside a CPU."]))
+
+
+def crossovers(results: dict[str, Any]) -> list[str]:
+    """Say, for each sweep that a GPU and a CPU both ran, from which size on the GPU wins."""
+    lines = []
+    for label, (target, dtype, sweep), x, ratio in _ratios(results):
+        first = _first_win(x, ratio)
+        verdict = (
+            "does not win at the largest size" if first is None else f"wins from {sweep} = {first}"
+        )
+        lines.append(f"{label}, {target}, {dtype}: the GPU {verdict}; at most {ratio.max():.3g}×.")
+    return lines
+
+
+def figure(
+    results: dict[str, Any], sweep: str = "dim", dtype: str = "float32", *, figure: Any = None
+) -> Any:
+    """Draw throughput against `"dim"` or `"chains"`, with the GPU/CPU ratio below if there is one.
+
+    It draws on `figure`, or on a new one, and returns it.
+    """
+    found = dict.fromkeys(key for run in results["runs"] for key in _series(run, "jax_plmc"))
+    keys = [key for key in found if key[1:] == (dtype, sweep)]
+    if not keys:
+        raise ValueError(f"The results hold no sweep over {sweep} in {dtype}.")
+    ratios = [entry for entry in _ratios(results) if entry[1] in keys]
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    figure.set(
+        layout_engine="constrained", size_inches=(max(3.8 * len(keys), 6), 7 if ratios else 4.2)
+    )
+    axes = figure.subplots(1 + bool(ratios), len(keys), squeeze=False, sharex="col")
+    for column, key in zip(axes.T, keys, strict=True):
+        column[0].set(title=f"{key[0]}, {dtype}", ylabel="entries updated per second")
+        for i, run in enumerate(results["runs"]):
+            for name, style in _LINES.items():
+                if rows := _series(run, name).get(key):
+                    x, (rate, high, low) = (
+                        list(rows),
+                        1e9
+                        / np.array(
+                            [[r["ns_median"], r["ns_min"], r["ns_max"]] for r in rows.values()]
+                        ).T,
+                    )
+                    label = f"{name}, {_title(run)}" if key == keys[0] else None
+                    column[0].loglog(
+                        x, rate, style, color=f"C{i}", marker="o", markersize=3, label=label
+                    )
+                    column[0].fill_between(x, low, high, color=f"C{i}", alpha=0.15, linewidth=0)
+        for label, _, sizes, ratio in (entry for entry in ratios if entry[1] == key):
+            column[1].loglog(sizes, ratio, marker="o", label=label)
+            column[1].axhline(1, color="grey", linewidth=0.8)
+            if (first := _first_win(sizes, ratio)) is not None:
+                column[1].axvline(
+                    first, color="grey", linestyle=":", label=f"the GPU wins from {first}"
+                )
+            column[1].set(ylabel="GPU / CPU")
+            column[1].legend(frameon=False, fontsize="x-small")
+        column[-1].set(xlabel=_AXES[sweep])
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(),
+        loc="outside lower center",
+        frameon=False,
+        fontsize="small",
+    )
+    return figure
+
+
+def _case(row: dict[str, Any]) -> Case:
+    return Case(*(row[field] for field in Case._fields))
+
+
+def _title(run: dict[str, Any]) -> str:
+    return f"{run['backend'].upper()} ({run['hardware']})"
+
+
+def _series(run: dict[str, Any], contestant: str) -> dict[tuple[str, ...], dict[int, Any]]:
+    """Group a contestant's rows by (target, dtype, sweep), and within that by size."""
+    series: dict[tuple[str, ...], dict[int, Any]] = {}
+    for row in sorted(run["rows"], key=lambda row: (row["target"], row[row["sweep"]])):
+        if row["contestant"] == contestant:
+            series.setdefault((row["target"], row["dtype"], row["sweep"]), {})[
+                row[row["sweep"]]
+            ] = row
+    return series
+
+
+def _ratios(
+    results: dict[str, Any],
+) -> Iterator[tuple[str, tuple[str, ...], np.ndarray, np.ndarray]]:
+    """Yield the speed of each GPU over each CPU, on the cases that both ran."""
+    for gpu, cpu in itertools.permutations(results["runs"], 2):
+        if gpu["backend"] != "cpu" == cpu["backend"]:
+            slow = _series(cpu, "jax_plmc")
+            for key, fast in _series(gpu, "jax_plmc").items():
+                both = [
+                    x
+                    for x in fast
+                    if x in slow.get(key, {}) and _case(fast[x]) == _case(slow[key][x])
+                ]
+                ratio = [slow[key][x]["ns_median"] / fast[x]["ns_median"] for x in both]
+                if both:
+                    yield (
+                        f"{gpu['hardware']} / {cpu['hardware']}",
+                        key,
+                        np.array(both),
+                        np.array(ratio),
+                    )
+
+
+def _first_win(x: np.ndarray, ratio: np.ndarray) -> int | None:
+    """Return the smallest measured size from which the GPU wins at every size."""
+    winning = np.logical_and.accumulate(ratio[::-1] > 1)[::-1]
+    return int(x[winning][0]) if winning.any() else None

@@ -1,0 +1,75 @@
+"""Run the cases on each back end, and read results back."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jax_plmc._checks import count, number
+from jax_plmc._driver.progress import progress_bar
+from jax_plmc.benchmark._cases import Case
+
+_FORMAT_VERSION = 1
+
+
+def measure(cases: Sequence[Case], *, work: float = 5e7, repeats: int = 3) -> dict[str, Any]:
+    """Time the cases on the CPU and on the GPU, if there is one. The result is plain JSON data.
+
+    Each case runs in a process of its own, which gives it a clean compile time and peak memory. A
+    case that fails, as one too large for the device does, is listed under `skipped`.
+
+    Args:
+        cases: What to time.
+        work: About how many entries a timed call updates on a CPU; a GPU gets 30 times as many.
+        repeats: The timed calls of each contestant, after its first.
+    """
+    work, repeats = number("work", work), count("repeats", repeats)
+    environments = [{"JAX_PLATFORMS": "cpu"}]
+    if _ask([], {})["backend"] == "cpu":
+        print("No GPU was found, so only the CPU is timed.")
+    else:
+        environments.append({})
+    runs = []
+    with progress_bar(None, "timing", len(environments) * len(cases), unit="case") as bar:
+        for environment in environments:
+            run = _ask([], environment) | {"rows": [], "skipped": []}
+            for case in cases:
+                precision = {"JAX_ENABLE_X64": str(int(case.dtype == "float64"))}
+                try:
+                    run["rows"] += _ask([case, work, repeats], environment | precision)
+                except RuntimeError as error:
+                    run["skipped"].append(case._asdict() | {"reason": str(error)})
+                    print(f"Skipped {case} on {run['backend']}: {error}", file=sys.stderr)
+                bar.update()
+            runs.append(run)
+    if not any(run["rows"] for run in runs):
+        raise RuntimeError("No case could be timed.")
+    return {"format_version": _FORMAT_VERSION, "runs": runs}
+
+
+def load(*paths: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read result files, perhaps of several machines, and merge them."""
+    runs: list[Any] = []
+    for path in paths:
+        try:
+            results = json.loads(Path(path).read_bytes())
+            version, found = results["format_version"], list(results["runs"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{path} is not a results.json of jax-plmc benchmark.") from error
+        if version != _FORMAT_VERSION:
+            raise ValueError(f"{path} has the format version {version}. Upgrade jax_plmc.")
+        runs += [run for run in found if run not in runs]
+    return {"format_version": _FORMAT_VERSION, "runs": runs}
+
+
+def _ask(request: list[Any], environment: dict[str, str]) -> Any:
+    command = [sys.executable, "-m", "jax_plmc.benchmark._worker", json.dumps(request)]
+    # A notebook's own process may be holding most of the GPU's memory.
+    environment = {**os.environ, "XLA_PYTHON_CLIENT_PREALLOCATE": "false", **environment}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError((done.stderr.strip().splitlines() or [f"status {done.returncode}"])[-1])
+    return json.loads(done.stdout.splitlines()[-1])

@@ -1,0 +1,188 @@
+"""Figures. Each function draws on `ax`, or on a new figure, and returns the axes. None shows it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from jax_plmc._driver.result import Result
+from jax_plmc._positions import Layout
+from jax_plmc.studies import Curves, WeakErrors
+
+__all__ = ["curves", "density", "marginals", "traces", "weak_errors"]
+
+# Okabe and Ito's colours, and a marker for each, so that a figure also reads in grey.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>"
+_FIGURE_SIZE = (5.2, 3.9)
+
+
+def traces(
+    result: Result, entry: int | str = 0, *, num_chains: int = 5, ax: Axes | None = None
+) -> Axes:
+    """Draw one entry of the first chains against time. `entry` is an index, or a name in `summary`."""
+    ((name, draws),) = _entries(result, [entry]).items()
+    if draws.shape[1] < 2:
+        raise ValueError("The result holds one draw for each chain. Run with thin to keep a path.")
+    ax = _axes(ax, "draw", name)
+    for i, chain in enumerate(draws[:num_chains]):
+        ax.plot(chain, color=_COLOURS[i % len(_COLOURS)], linewidth=0.8, alpha=0.85)
+    return ax
+
+
+def marginals(
+    result: Result,
+    entries: Sequence[int | str] | None = None,
+    *,
+    exact: Callable[[np.ndarray], ArrayLike] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the densities of some entries, by default the first three, and an `exact` one if given."""
+    return density(_entries(result, entries), exact=exact, ax=ax)
+
+
+def density(
+    samples: Mapping[str, ArrayLike],
+    *,
+    exact: Callable[[np.ndarray], ArrayLike] | None = None,
+    label: str = "value",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a histogram of each set of samples, and the `exact` density if given."""
+    ax = _axes(ax, label, "density")
+    for i, (name, values) in enumerate(samples.items()):
+        finite = np.asarray(values, float)[np.isfinite(values)]
+        if not finite.size:
+            raise ValueError(f"{name} has no finite value to draw.")
+        # A few far draws would squeeze the rest into one bin.
+        limits = np.quantile(finite, [0.0002, 0.9998])
+        counts, edges = np.histogram(
+            finite, int(np.clip(2 * finite.size ** (1 / 3), 10, 100)), tuple(limits)
+        )
+        heights, colour = counts / np.diff(edges) / finite.size, _COLOURS[i % len(_COLOURS)]
+        ax.stairs(heights, edges, color=colour, alpha=0.12, fill=True)
+        ax.stairs(heights, edges, color=colour, linewidth=1.3, label=name)
+    if exact is not None:
+        grid = np.linspace(*ax.get_xlim(), 300)
+        ax.plot(grid, exact(grid), color="black", linewidth=1.2, label="exact")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def weak_errors(study: WeakErrors, *, ax: Axes | None = None) -> Axes:
+    """Draw a study's errors against the step size, with their fitted orders."""
+    labels = {
+        n: f"{n}: order {study.order[n]:.2f} ± {study.order_error[n]:.2f}" for n in study.errors
+    }
+    errors = {labels[n]: np.abs(values) for n, values in study.errors.items()}
+    noise = {labels[n]: values for n, values in study.standard_errors.items()}
+    slopes = {"order 1/2": 0.5, "order 1": 1.0}
+    return curves(
+        Curves(study.step_sizes, errors, "step size $h$", "weak error", "", noise, {}, slopes),
+        ax=ax,
+    )
+
+
+def curves(data: Curves, *, ax: Axes | None = None) -> Axes:
+    """Draw one of the figures of `jax_plmc.studies.paper`. Error bars are one standard error."""
+    ax = _axes(ax, data.x_label, data.y_label)
+    ax.set_title(data.title, fontsize="medium")
+    ax.set_yscale("log")
+    handles: list[Any] = []
+    for i, (label, y) in enumerate(data.y.items()):
+        colour, shown = _COLOURS[i % len(_COLOURS)], np.where(np.isfinite(y) & (y > 0), y, np.nan)
+        style = {"marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5, "linewidth": 1.2}
+        line = "none" if label in data.exact else "-"
+        handles += ax.plot(data.x, shown, color=colour, linestyle=line, label=label, **style)
+        if label in data.standard_errors:
+            ax.errorbar(
+                data.x, shown, data.standard_errors[label], fmt="none", color=colour, capsize=2
+            )
+        if label in data.exact:
+            ax.plot(data.x, data.exact[label], color=colour, linewidth=1)
+        if np.isinf(y).any():
+            last = int(np.isinf(y).argmax()) - 1
+            ax.annotate(
+                "  then overflows",
+                (data.x[last], y[last]),
+                color=colour,
+                va="center",
+                fontsize="small",
+            )
+    if data.exact:
+        handles += ax.plot([], [], color="grey", linewidth=1, label="exact")
+    handles += _slopes(ax, data)
+    if data.log_x:
+        _log_x(ax, data.x)
+    if np.divide(*ax.get_ylim()[::-1]) < 50:  # Too short a range for powers of ten alone.
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+    ax.legend(
+        handles=handles,
+        frameon=False,
+        fontsize="small",
+        ncols=min(len(handles), 4),
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.17),
+        columnspacing=1.2,
+    )
+    return ax
+
+
+def _slopes(ax: Axes, data: Curves) -> list[Any]:
+    """Draw the reference orders from a point just above the leftmost data."""
+    if not data.slopes:
+        return []
+    ends, (bottom, top) = np.array([data.x.min(), data.x.max()], float), ax.get_ylim()
+    height = 1.6 * np.nanmax([y[data.x.argmin()] for y in data.y.values()])
+    lines = [
+        ax.plot(
+            ends,
+            height * (ends / ends[0]) ** slope,
+            color="0.3",
+            linewidth=1,
+            linestyle=style,
+            label=label,
+        )[0]
+        for (label, slope), style in zip(
+            data.slopes.items(), ("--", ":", "-.") * len(data.slopes), strict=False
+        )
+    ]
+    ax.set_ylim(bottom, 2.5 * top)  # A steep reference must not flatten the data.
+    return lines
+
+
+def _log_x(ax: Axes, x: np.ndarray) -> None:
+    ax.set_xscale("log")
+    powers = np.log2(x)
+    dyadic = (powers == powers.round()).all() and (powers < 0).all()
+    ax.set_xticks(x, [f"$2^{{{p:.0f}}}$" for p in powers] if dyadic else [f"{v:g}" for v in x])
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # Importing it chooses a back end, so only when it is needed.
+
+        ax = pyplot.subplots(figsize=_FIGURE_SIZE, layout="constrained")[1]
+    ax.set(xlabel=x_label, ylabel=y_label)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _entries(result: Result, entries: Sequence[int | str] | None) -> dict[str, np.ndarray]:
+    """Return the chosen entries of the chains that did not diverge, by name."""
+    layout = Layout.of(result.draws, batch_axes=2)
+    names, draws, chosen = layout.entry_names(), layout.ravel(result.draws, batch_axes=2), {}
+    for entry in names[:3] if entries is None else entries:
+        if entry not in (names if isinstance(entry, str) else range(-len(names), len(names))):
+            raise ValueError(
+                f"There is no entry {entry!r}. The {len(names)} entries begin {names[:5]}."
+            )
+        index = names.index(entry) if isinstance(entry, str) else entry
+        chosen[names[index]] = draws[~np.asarray(result.diverged), :, index]
+    return chosen

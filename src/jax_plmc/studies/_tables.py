@@ -1,0 +1,184 @@
+"""The paper's five tables of weak errors, simulated and exact."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_plmc._noise import seed_from
+from jax_plmc._positions import array_module
+from jax_plmc.kernels import Kernel
+from jax_plmc.kernels._plmc import plmc
+from jax_plmc.studies import _printed
+from jax_plmc.studies._curves import Curves, fit_order
+from jax_plmc.studies._radial import RadialChain
+from jax_plmc.studies._weak_errors import WeakErrors, weak_errors
+from jax_plmc.targets import double_well
+
+STEP_SIZES = 2.0 ** -np.arange(5, 10)
+DIMS = (6, 10, 50, 100)
+TIME = 6.0
+TABLE_5_DIMS, TABLE_5_STEP_SIZE, TABLE_5_STEPS = (10, 20, 50, 100), 2**-4, 80
+
+
+def _staircase(*heights: float) -> Callable[[Any], Any]:
+    """Return the function with these values on [0, ½), [½, 1), …, the last going on for ever."""
+    return lambda r: array_module(r).asarray(heights)[
+        (2 * r).clip(max=len(heights) - 1).astype(int)
+    ]
+
+
+TEST_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    "phi1": _staircase(1, 0, 0, 1, 0, 1, 0, 1, 0),
+    "exp": lambda r: array_module(r).exp(-r),
+    # The paper leaves phi2 undefined on [5/2, 3). Its Table 4 fits the value −1/2.
+    "phi2": _staircase(0, 1, 1 / 2, -1, 1 / 4, -1 / 2, 1 / 3, -1 / 3, -1 / 2),
+    "arctan": lambda r: array_module(r).arctan(r),
+}
+"""The paper's test functions, of the radius."""
+
+_OF_POSITION = {name: lambda x, f=f: f(jnp.linalg.norm(x)) for name, f in TEST_FUNCTIONS.items()}
+
+
+class Table(NamedTuple):
+    """One table. Each dict maps a test function to its column, and errors are absolute values.
+
+    Attributes:
+        study: `"step_size"` or `"dimension"`: what varies down the rows.
+        dims: Each row's d.
+        step_sizes: Each row's h.
+        errors: Simulated, against the reference run on the same path.
+        standard_errors: Of `errors`.
+        exact: By quadrature, against the target itself.
+        printed: As in the paper.
+        orders: The order fitted to `errors`, and its standard error.
+    """
+
+    study: str
+    dims: np.ndarray
+    step_sizes: np.ndarray
+    errors: dict[str, np.ndarray]
+    standard_errors: dict[str, np.ndarray]
+    exact: dict[str, np.ndarray]
+    printed: dict[str, np.ndarray]
+    orders: dict[str, tuple[float, float]]
+
+    def curves(self) -> Curves:
+        """Return the paper's log-log figure of this table."""
+        if self.study == "step_size":
+            x, label, title = self.step_sizes, "step size $h$", f"$d = {self.dims[0]}$"
+            slopes = {"order 1/2": 0.5, "order 1": 1.0}
+        else:
+            x, label, title = self.dims, "dimension $d$", "$h = 2^{-4}$, 80 steps"
+            slopes = {"order 1": 1.0, "order 3/2": 1.5}
+        return Curves(
+            x, self.errors, label, "weak error", title, self.standard_errors, self.exact, slopes
+        )
+
+    def markdown(self) -> str:
+        """Return the table with each cell as ours ± standard error / exact / the paper's."""
+        by_step = self.study == "step_size"
+        x = self.step_sizes if by_step else self.dims
+        rows = [["h" if by_step else "d", *self.errors], ["---"] * (1 + len(self.errors))]
+        for i, value in enumerate(x):
+            cells = [
+                f"{self.errors[n][i]:.2e} ± {self.standard_errors[n][i]:.0e} / "
+                f"{self.exact[n][i]:.2e} / {self.printed[n][i]:.2e}"
+                for n in self.errors
+            ]
+            rows.append([f"2^{np.log2(value):.0f}" if by_step else str(value), *cells])
+        orders = [
+            f"{order:.2f} ± {error:.2f} / {fit_order(x, self.exact[n])[0]:.2f} / "
+            f"{fit_order(x, self.printed[n])[0]:.2f}"
+            for n, (order, error) in self.orders.items()
+        ]
+        return "\n".join(f"| {' | '.join(row)} |" for row in [*rows, ["order", *orders]])
+
+
+def kernel_for(dim: int, beta: float, step_size: float, theta: float = 1.0) -> Kernel:
+    """Return `plmc` on the paper's double well."""
+    return plmc(double_well(dim, 1.0, beta).potential, step_size, gamma=3, theta=theta)
+
+
+@functools.lru_cache(maxsize=128)
+def exact_chain(dim: int, beta: float, step_size: float, theta: float = 1.0) -> RadialChain:
+    """Return the exact law of that kernel's chain."""
+    return RadialChain(kernel_for(dim, beta, step_size, theta), dim)
+
+
+def step_size_table(key: Array, dim: int, *, quick: bool = False) -> Table:
+    """Reproduce one of Tables 1–4: β = 4, T = 6, and `dim` one of 6, 10, 50 and 100.
+
+    `quick` takes 256 paths for 3,000, and a reference step of 2⁻¹¹ for 2⁻¹³.
+    """
+    if dim not in DIMS:
+        raise ValueError(f"The paper has tables for dim in {DIMS}; got dim={dim}. See weak_errors.")
+    study = _simulate(key, dim, 4.0, STEP_SIZES, 2**-11 if quick else 2**-13, TIME, quick)
+    orders = {name: (study.order[name], study.order_error[name]) for name in TEST_FUNCTIONS}
+    dims, printed = np.full(len(STEP_SIZES), dim), _printed.BY_STEP_SIZE[dim]
+    return _table(
+        "step_size",
+        dims,
+        STEP_SIZES,
+        4.0,
+        TIME,
+        study.errors,
+        study.standard_errors,
+        printed,
+        orders,
+    )
+
+
+def dimension_table(key: Array, *, quick: bool = False) -> Table:
+    """Reproduce Table 5: β = 1, h = 2⁻⁴, 80 steps. The paper gives no reference step; ours is 2⁻¹⁰."""
+    dims, time = np.array(TABLE_5_DIMS), TABLE_5_STEP_SIZE * TABLE_5_STEPS
+    studies = [
+        _simulate(key, d, 1.0, [TABLE_5_STEP_SIZE], 2**-10, time, quick) for d in TABLE_5_DIMS
+    ]
+    errors = {n: np.concatenate([s.errors[n] for s in studies]) for n in TEST_FUNCTIONS}
+    noise = {n: np.concatenate([s.standard_errors[n] for s in studies]) for n in TEST_FUNCTIONS}
+    orders = {n: fit_order(dims, errors[n], np.diag(noise[n] ** 2)) for n in TEST_FUNCTIONS}
+    sizes = np.full(len(dims), TABLE_5_STEP_SIZE)
+    return _table("dimension", dims, sizes, 1.0, time, errors, noise, _printed.BY_DIMENSION, orders)
+
+
+def _simulate(
+    key: Array, dim: int, beta: float, sizes: Any, reference: float, time: float, quick: bool
+) -> WeakErrors:
+    own_key, kernel = seed_from(seed_from(key, dim), int(beta)), kernel_for(dim, beta, reference)
+    return weak_errors(
+        own_key,
+        kernel,
+        np.zeros(dim),
+        sizes,
+        _OF_POSITION,
+        time=time,
+        num_chains=256 if quick else 3000,
+        progress=False,
+    )
+
+
+def _table(
+    study: str,
+    dims: np.ndarray,
+    sizes: np.ndarray,
+    beta: float,
+    time: float,
+    errors: Any,
+    noise: Any,
+    printed: Any,
+    orders: Any,
+) -> Table:
+    rows = [
+        (exact_chain(int(d), beta, h), round(time / h)) for d, h in zip(dims, sizes, strict=True)
+    ]
+    exact = {
+        n: [chain.weak_error(f, steps) for chain, steps in rows] for n, f in TEST_FUNCTIONS.items()
+    }
+    errors, exact, printed = (
+        {n: np.abs(v) for n, v in c.items()} for c in (errors, exact, printed)
+    )
+    return Table(study, dims, sizes, errors, noise, exact, printed, orders)

@@ -1,0 +1,114 @@
+"""Weak errors against a fine reference on the same Brownian path."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_plmc._checks import count, number, warn
+from jax_plmc._driver.coupling import Coupled, check_couplable, run_coupled
+from jax_plmc._driver.devices import Placement
+from jax_plmc._driver.job import Chains, Observables, checked_observables, flat_start
+from jax_plmc._driver.loop import observe
+from jax_plmc._driver.survey import survey
+from jax_plmc.kernels import Kernel
+from jax_plmc.studies._curves import fit_order
+
+
+class WeakErrors(NamedTuple):
+    """The outcome of `weak_errors`. Each dict has one entry for each test function φ.
+
+    Attributes:
+        step_sizes: The step sizes h.
+        errors: E φ(Y_T) at each h, less that of the reference. The sign is kept.
+        standard_errors: The Monte Carlo standard errors of `errors`.
+        order: The least-squares slope of ln |error| on ln h.
+        order_error: Its standard error, allowing for the path that the step sizes share.
+    """
+
+    step_sizes: np.ndarray
+    errors: dict[str, np.ndarray]
+    standard_errors: dict[str, np.ndarray]
+    order: dict[str, float]
+    order_error: dict[str, float]
+
+
+def weak_errors(
+    key: Array,
+    kernel: Kernel,
+    start: Any,
+    step_sizes: Sequence[float],
+    test_functions: Observables,
+    *,
+    time: float,
+    num_chains: int | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> WeakErrors:
+    """Measure how E φ(Y_T) depends on the step size. Memory does not grow with T / h.
+
+    Args:
+        key: A JAX random key.
+        kernel: An unadjusted kernel. Its own step size is the reference.
+        start: One position, or a `Chains`.
+        step_sizes: Whole multiples of the reference, each of which divides `time`.
+        test_functions: Named scalar functions of a position.
+        time: The final time T.
+        num_chains: The number of paths from a single position; 3,000 by default, as in the paper.
+        devices: As for `run`.
+        progress: As for `run`.
+    """
+    check_couplable(kernel)
+    time, reference = number("time", time), kernel.step_size
+    sizes = [number("step_size", h) for h in step_sizes]
+    if not sizes or len(set(sizes)) < len(sizes):
+        raise ValueError(f"step_sizes must be distinct, and at least one; got {step_sizes}.")
+    for h in sizes:
+        if not _divides(reference, h) or round(h / reference) < 2:
+            raise ValueError(
+                f"The step sizes do not nest: {h:g} is not a whole multiple, 2 or more, of the "
+                f"kernel's step_size {reference:g}, which is the reference. Use powers of two."
+            )
+        if not _divides(h, time):
+            raise ValueError(f"time={time:g} is not a multiple of the step size {h:g}.")
+    default = None if isinstance(start, Chains) else 3000
+    layout, chains = flat_start(start, default if num_chains is None else num_chains)
+    count("num_chains", len(chains.positions), at_least=2)
+    functions, frame = checked_observables(test_functions), kernel._bind(layout).frame
+    survey(kernel, functions, layout)
+    evaluate = jax.jit(jax.vmap(lambda y: observe(functions, layout, frame.colour(y))))
+    for name, value in jax.eval_shape(evaluate, chains.positions).items():
+        if getattr(value, "ndim", None) != 1:
+            raise ValueError(f"The test function {name!r} must return a scalar.")
+
+    coupled = Coupled(kernel, layout, tuple(round(h / reference) for h in sizes))
+    y, num_steps = np.asarray(jax.vmap(frame.whiten)(chains.positions)), round(time / reference)
+    outcome = run_coupled(
+        key, coupled, y, num_steps // coupled.stride, Placement(devices), progress=progress
+    )
+    if outcome.diverged.any():
+        message = f"{outcome.diverged.sum():,} of {len(y):,} paths diverged at some step size"
+        if np.sum(~outcome.diverged) < 2:
+            raise ValueError(f"{message}. Drop the largest step sizes, or use plmc.")
+        warn(f"{message} and are left out, which biases the errors. Drop the largest step sizes.")
+
+    ends = outcome.draws[~outcome.diverged, 0]
+    values = evaluate(ends.reshape(-1, layout.dim))
+    study = WeakErrors(np.array(sizes), {}, {}, {}, {})
+    for name in functions:
+        levels = np.asarray(values[name], float).reshape(len(ends), -1)
+        differences = levels[:, 1:] - levels[:, :1]
+        covariance = np.atleast_2d(np.cov(differences.T)) / len(ends)
+        study.errors[name] = differences.mean(axis=0)
+        study.standard_errors[name] = np.sqrt(np.diag(covariance))
+        study.order[name], study.order_error[name] = fit_order(
+            sizes, study.errors[name], covariance
+        )
+    return study
+
+
+def _divides(part: float, whole: float) -> bool:
+    return math.isclose(whole / part, round(whole / part), rel_tol=1e-7)
