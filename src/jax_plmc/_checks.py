@@ -3,16 +3,16 @@
 import importlib
 import math
 import numbers
+import os
 import sys
 import warnings
 from pathlib import Path
-from types import FrameType
 from typing import Any
 
 import jax
 import numpy as np
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class SamplingWarning(UserWarning):
@@ -21,19 +21,24 @@ class SamplingWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `SamplingWarning` that points at the caller's own line."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    # Python shows a warning once per line of code. Every doubtful run must show its own.
-    if frame is not None:
-        frame.f_globals.pop("__warningregistry__", None)
-    warnings.warn(message, SamplingWarning, stacklevel=level)
+    frame = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+    # `warnings.warn` would show it once for each line of code. Each doubtful run must show its own.
+    module = frame.f_globals.get("__name__", "?")
+    warnings.warn_explicit(
+        message, SamplingWarning, frame.f_code.co_filename, frame.f_lineno, module
+    )
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is an abstract value of `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def setting(name: str) -> Any:
+    """Read one of JAX's settings, as this thread sees it."""
+    return getattr(jax.config, name)
 
 
 def number(name: str, value: Any, *, at_least: float | None = None, finite: bool = True) -> Any:

@@ -57,7 +57,7 @@ def seed_from(key: Any, purpose: int = 0) -> Any:
         raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
     # NumPy spares an eager call some hundred tiny compilations.
     xp: Any = jnp if isinstance(key, jax.core.Tracer) else np
-    seed = (np.uint32([purpose]), np.uint32([0x504C4D43]))
+    seed: Any = np.array([[purpose], [0x504C4D43]], np.uint32)
     for words in xp.asarray(key).reshape(-1, 2, 1):
         seed = threefry(words, seed)
     return xp.concatenate(seed)

@@ -15,7 +15,7 @@ def project(position: Position, radius: Any) -> Position:
 
     One norm spans all leaves. It does not overflow, and P has a finite gradient at 0.
 
-    >>> project(jnp.array([3e20, 4e20]), 10.0).round(3).tolist()
+    >>> [round(float(entry), 3) for entry in project(jnp.array([3e20, 4e20]), 10.0)]
     [6.0, 8.0]
     """
     layout = Layout.of(position)

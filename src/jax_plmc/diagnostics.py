@@ -20,6 +20,7 @@ from jax_plmc._checks import count
 __all__ = ["ess", "mcse", "nested_rhat", "rhat"]
 
 _MIN_DRAWS = 4
+_MANY_CHAINS = 64
 _ENTRIES_AT_ONCE = 2**19
 
 
@@ -45,29 +46,33 @@ def nested_rhat(draws: ArrayLike, num_superchains: int) -> np.ndarray:
     return _each_entry(functools.partial(_nested_rhat, groups=groups), draws, 1)
 
 
-def ess(draws: ArrayLike, *, rank: bool = False) -> np.ndarray:
-    """Return the effective sample size for the mean or, with `rank=True`, ArviZ's bulk value.
+def ess(draws: ArrayLike, *, rank: bool = False, across_chains: bool = False) -> np.ndarray:
+    """Return the effective sample size for the mean or, with `rank=True`, for the ranks.
 
-    >>> independent = np.random.default_rng(0).normal(size=(1000, 10))
-    >>> bool(9000 < ess(independent) < 11000)
+    By default it sums autocorrelations, as ArviZ does, which overstates for chains of a few dozen
+    draws or fewer. `across_chains=True` uses the spread of the chains' means instead. That holds at
+    any length but needs many chains: its relative error is √(2 / chains).
+
+    >>> independent = np.random.default_rng(0).normal(size=(4000, 5))
+    >>> bool(18_000 < ess(independent, across_chains=True) < 22_000)
     True
     """
-    return _each_entry(lambda x: _ess(_ranks(_split(x)) if rank else _split(x)), draws, _MIN_DRAWS)
+    prepare = _ranks if rank else np.asarray
+    if across_chains:
+        return _each_entry(lambda x: _ess_across_chains(prepare(x)), draws, 1)
+    return _each_entry(lambda x: _ess(prepare(_split(x))), draws, _MIN_DRAWS)
 
 
-def mcse(draws: ArrayLike) -> np.ndarray:
-    """Return the Monte Carlo standard error of the mean."""
-    return _each_entry(_sd, draws, _MIN_DRAWS) / np.sqrt(ess(draws))
+def mcse(draws: ArrayLike, *, across_chains: bool = False) -> np.ndarray:
+    """Return the Monte Carlo standard error of the mean. `across_chains` is as for `ess`."""
+    return _each_entry(_sd, draws, 1) / np.sqrt(ess(draws, across_chains=across_chains))
 
 
 def _columns(draws: np.ndarray, diverged: np.ndarray, groups: int | None) -> dict[str, np.ndarray]:
     """Return the columns of a summary, leaving out the chains that diverged."""
     live = draws[~diverged] if diverged.any() else draws
     mean, sd = _each_entry(lambda x: x.mean(axis=(1, 2)), live, 1), _each_entry(_sd, live, 1)
-    if live.shape[1] >= _MIN_DRAWS:
-        size = ess(live)
-    else:  # Too short for autocorrelations, but the chains are independent.
-        size = _each_entry(lambda x: len(live) * _sd(x) ** 2 / _variance(x.mean(2), 1), live, 1)
+    size = ess(live, across_chains=len(live) >= _MANY_CHAINS or live.shape[1] < _MIN_DRAWS)
     columns = {"mean": mean, "sd": sd, "mcse": sd / np.sqrt(size), "ess": size, "r_hat": rhat(live)}
     if groups and not diverged.any():
         columns["nested_r_hat"] = nested_rhat(draws, groups)
@@ -127,6 +132,10 @@ def _nested_rhat(x: np.ndarray, groups: int) -> np.ndarray:
     within_chains = _variance(x, 3).mean(axis=2) if x.shape[3] > 1 else np.zeros(x.shape[:2])
     within = np.mean(between_chains + within_chains, axis=1)
     return np.sqrt(1 + _variance(means.mean(axis=2), 1) / within)
+
+
+def _ess_across_chains(x: np.ndarray) -> np.ndarray:
+    return x.shape[1] * _sd(x) ** 2 / _variance(x.mean(axis=2), 1)
 
 
 def _ess(x: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ _FIGURE_SIZE = (5.2, 3.9)
 def traces(
     result: Result, entry: int | str = 0, *, num_chains: int = 5, ax: Axes | None = None
 ) -> Axes:
-    """Draw one entry of the first chains against time. `entry` is an index, or a name in `summary`."""
+    """Draw one entry of the first chains against time. `entry` is an index or a name."""
     ((name, draws),) = _entries(result, [entry]).items()
     if draws.shape[1] < 2:
         raise ValueError("The result holds one draw for each chain. Run with thin to keep a path.")
@@ -40,7 +40,7 @@ def marginals(
     exact: Callable[[np.ndarray], ArrayLike] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the densities of some entries, by default the first three, and an `exact` one if given."""
+    """Draw the densities of some entries, by default the first three, and any `exact` one."""
     return density(_entries(result, entries), exact=exact, ax=ax)
 
 
@@ -94,7 +94,7 @@ def curves(data: Curves, *, ax: Axes | None = None) -> Axes:
     handles: list[Any] = []
     for i, (label, y) in enumerate(data.y.items()):
         colour, shown = _COLOURS[i % len(_COLOURS)], np.where(np.isfinite(y) & (y > 0), y, np.nan)
-        style = {"marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5, "linewidth": 1.2}
+        style: Any = {"marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5, "linewidth": 1.2}
         line = "none" if label in data.exact else "-"
         handles += ax.plot(data.x, shown, color=colour, linestyle=line, label=label, **style)
         if label in data.standard_errors:

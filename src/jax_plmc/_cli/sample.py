@@ -14,7 +14,7 @@ import jax_plmc
 from jax_plmc import targets
 from jax_plmc._checks import count, number, warn
 from jax_plmc._cli.output import check_writable, png, write_all
-from jax_plmc._tuning.mixing import mixing_of
+from jax_plmc._tuning.mixing import MAX_DRIFT, mixing_of
 from jax_plmc._tuning.settings import METHODS
 
 _BUILT_IN = ("double_well", "ginzburg_landau", "gaussian")
@@ -86,7 +86,7 @@ def execute(options: argparse.Namespace) -> None:
     print(f"{kernel} on {device.platform} ({device.device_kind})\n{result.summary()}")
     if diverged.all():
         raise ValueError("Every chain diverged, so nothing was written.")
-    files = {
+    files: dict[str, Any] = {
         "draws.npz": lambda file: np.savez(file, x=np.asarray(result.draws), diverged=diverged),
         "density.png": png(plots.marginals, result),
     }
@@ -136,7 +136,7 @@ def _run(options: Any, key: Any, kernel: Any, start: np.ndarray) -> jax_plmc.Res
     if len(live) and live.shape[1] >= 8:
         with np.errstate(all="ignore"):
             mixing = mixing_of(live)
-        if mixing.drift > 0.05 or mixing.memory > 0.6:
+        if mixing.drift > MAX_DRIFT or mixing.memory > 0.6:
             warn(
                 "The chains have not mixed, so the draws may be wrong. Raise --steps, or leave out "
                 "--step-size to have the run tuned."

@@ -23,7 +23,7 @@ _BYTES_AT_ONCE = 2**24
 
 
 class Checkpoint:
-    """Saves and restores one job. With `writes=False` it only reads, as all processes but one do."""
+    """Saves and restores one job. Of several processes, only one `writes`."""
 
     def __init__(
         self, folder: str | os.PathLike[str], job: Job, interval: float, writes: bool
@@ -77,8 +77,8 @@ class Checkpoint:
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"Cannot save the checkpoint in {self._state.parent}: {error.strerror}. Any earlier "
-                "save is intact: make room or fix the folder, and repeat the call to resume.",
+                f"Cannot save the checkpoint in {self._state.parent}: {error.strerror}. Any "
+                "earlier save is intact: make room or fix the folder, and repeat the call.",
             ) from error
         self._saved_draws, self._saved_at = num_draws, time.monotonic()
 
@@ -109,7 +109,7 @@ def _named(tree: Any) -> dict[str, np.ndarray]:
 
 
 def settings_of(job: Job) -> dict[str, Any]:
-    """Return all that decides a job's output. Functions are known by their values at a few points."""
+    """Return all that decides a job's output. Functions are known by a few of their values."""
     kernel, layout, x = job.kernel, job.layout, np.asarray(job.start.positions)
     stepper, first = kernel._bind(layout), x[np.isfinite(x).all(axis=1).argmax()]
     wobble = np.sin(np.arange(1, 4 * layout.dim + 1) ** 2).reshape(4, -1)

@@ -48,12 +48,12 @@ class Coupled:
 
     def _bind(self, layout: Layout) -> Stepper:
         fine, dim = self.kernel._bind(self.layout), self.layout.dim
-        ratios = np.array(self.ratios, layout.dtype)
+        ratios = jnp.array(self.ratios, layout.dtype)
 
         def coarse(ratio: Array) -> Stepper:
             return self.kernel._with_step_size(self.kernel.step_size * ratio)._bind(self.layout)
 
-        def start(y: Array, noise: Array, _: Dynamics) -> Any:
+        def start(y: Array, noise: Array, unused: Dynamics) -> Any:
             y, noise = y.reshape(-1, dim), noise[:dim]
             memories = jax.vmap(lambda r, y: coarse(r).start(y, noise, 0))(ratios, y[1:])
             return (
@@ -71,7 +71,7 @@ class Coupled:
                 (y, memory, total, terms),
             )
 
-        def update(y: Array, state: Any, noise: Array, _: Dynamics) -> tuple[Array, Any]:
+        def update(y: Array, state: Any, noise: Array, unused: Dynamics) -> tuple[Array, Any]:
             y, noise = y.reshape(-1, dim), noise.reshape(self.stride, dim)
             memory, memories, totals, terms = state
             (first, memory, total), _ = lax.scan(

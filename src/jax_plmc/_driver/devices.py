@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from jax_plmc._checks import count
+from jax_plmc._checks import count, setting
 from jax_plmc._driver.loop import Plan, tile_by_tile
 from jax_plmc._driver.survey import signature
 
@@ -21,7 +21,7 @@ _MAX_PROGRAMS = 64
 
 def _resolve(devices: Any) -> tuple[Any, ...]:
     if devices is None:
-        default = jax.config.jax_default_device
+        default = setting("jax_default_device")
         return (
             default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0],
         )
@@ -85,7 +85,7 @@ class Placement:
     def agree(self, *values: int) -> list[int]:
         """Return the first process's values, so that all processes act alike."""
         if self.distributed:
-            return multihost_utils.broadcast_one_to_all(np.int32(values)).tolist()
+            return multihost_utils.broadcast_one_to_all(np.array(values, np.int32)).tolist()
         return list(values)
 
     def compile(self, function: Callable[..., Any], plan: Plan, shared: Any, batch: Any) -> Any:

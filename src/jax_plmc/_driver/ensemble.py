@@ -1,6 +1,5 @@
 """The chains of an eager run, held on their devices in batches."""
 
-import math
 from typing import Any
 
 import jax

@@ -89,8 +89,8 @@ def doubts(ensemble: Ensemble, outcome: Outcome) -> Iterator[str]:
     elif projected > _MAX_PROJECTED and job.num_steps > _ARRIVAL_STEPS:
         yield (
             f"The projection ball cuts off part of the target: {projected:.1%} of the late steps "
-            "were projected. Raise theta to widen the ball, move it with centre and preconditioner, "
-            "lower step_size, or let jax_plmc.sample choose them."
+            "were projected. Raise theta to widen the ball, move it with centre and "
+            "preconditioner, lower step_size, or let jax_plmc.sample choose them."
         )
 
     value = np.median(np.abs(probe.value))

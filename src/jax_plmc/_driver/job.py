@@ -80,7 +80,9 @@ class Job:
     def clock(self, first: int, stop: int) -> Clock:
         """Return the clock of the steps first, …, stop − 1."""
         origin = array_module(self.start.step).asarray(self.start.step, np.int32)
-        return Clock(origin, *np.int32([self.burn_in, self.thin or 1, self.num_steps, first, stop]))
+        return Clock(
+            origin, *map(np.int32, [self.burn_in, self.thin or 1, self.num_steps, first, stop])
+        )
 
     def per_chain(self) -> tuple[Any, Any, Any]:
         """Return the positions, and what of the start's memory this kernel can use."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -50,12 +51,15 @@ class Result:
         """Return a table of the parameters and diagnostics, cut to about `max_rows` rows."""
         return summarise(self, max_rows)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, transform: Callable[[Position], Position] | None = None) -> Any:
         """Return the installed ArviZ's own object: `InferenceData` in 0.x, a `DataTree` in 1.x.
 
-        Chains that diverged are left out; the others keep their numbers.
+        Chains that diverged are left out; the others keep their numbers. `transform`, such as the
+        `constrain` of `from_numpyro`, is applied to all the draws first.
         """
-        return to_arviz(self.draws, np.asarray(self.diverged))
+        return to_arviz(
+            transform(self.draws) if transform else self.draws, np.asarray(self.diverged)
+        )
 
     def __repr__(self) -> str:
         return f"<Result: draws of shape {jax.tree.map(np.shape, self.draws)}; see .summary()>"
@@ -95,8 +99,8 @@ def _pool(sums: Any, live: Any, steps: int) -> tuple[Any, Any]:
     xp, dtype, segments = array_module((sums, live)), sums.dtype, sums.shape[1]
     length = segment_length(steps, segments)
     lengths = np.clip(steps - length * np.arange(segments), 0, length)
-    weights = (live[:, None] * (lengths / steps)).reshape(sums.shape[:2] + (1,) * (sums.ndim - 2))
-    weights = weights.astype(dtype if xp is not np else float)
+    weights = live[:, None] * (lengths / steps).astype(float if xp is np else dtype)
+    weights = weights.reshape(sums.shape[:2] + (1,) * (sums.ndim - 2))
     shares = xp.where(weights > 0, sums, 0).astype(xp.result_type(weights, dtype)) / steps
     terms = live.sum() * math.ceil(steps / length)
     with np.errstate(all="ignore"):  # With no chain left, NaN is the answer.

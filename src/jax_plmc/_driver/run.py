@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jax_plmc._checks import count, is_traced, number, warn
+from jax_plmc._checks import count, is_traced, number, setting, warn
 from jax_plmc._driver import health, host
 from jax_plmc._driver.checkpoint import Checkpoint
 from jax_plmc._driver.devices import Placement
@@ -102,4 +102,4 @@ def run(
 def under_transformation(*inputs: Any) -> bool:
     """Whether this call is being traced, or JAX's compiler is switched off for debugging."""
     # Inside `jit` even a constant becomes a tracer when it is put on a device.
-    return is_traced((inputs, jax.device_put(0))) or jax.config.jax_disable_jit
+    return is_traced((inputs, jax.device_put(0))) or setting("jax_disable_jit")

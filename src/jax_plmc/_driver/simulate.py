@@ -1,5 +1,6 @@
 """Carry out a job: eagerly in compiled chunks, or as one pure function under a transformation."""
 
+import functools
 import time
 from typing import Any, NamedTuple
 
@@ -73,21 +74,25 @@ def simulate_traced(job: Job, placement: Placement) -> Outcome:
         job.layout, job.survey, job.num_chains, num_draws, placement.platform, devices, eager=False
     )
 
-    def whole_run(shared: Any, batch: Any) -> tuple[loop.Carry, jax.Array]:
+    shared = (job.shared_by_begin(), seed_from(job.key), job.clock(0, job.num_steps))
+    carry, kept = _whole_run(plan, placement.devices, job.num_steps, shared, job.per_chain())
+    return _outcome(job, carry, kept[:, -1], kept[:, :-1])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _whole_run(plan: loop.Plan, devices: Any, num_steps: int, shared: Any, chains: Any) -> Any:
+    def on_one_device(shared: Any, batch: Any) -> tuple[loop.Carry, jax.Array]:
         for_begin, seed, clock = shared
         carry, probe = loop.begin(plan, for_begin, batch)
         # A trace cannot raise on values, so what an eager run refuses is flagged instead.
-        refused = ~jnp.isfinite(probe.value) | (clock.origin > MAX_STEPS - job.num_steps)
+        refused = ~jnp.isfinite(probe.value) | (clock.origin > MAX_STEPS - num_steps)
         batch = (batch[0], carry._replace(invalid=refused))
-        return loop.advance(plan, (*for_begin[:2], seed, clock), batch, job.num_steps)
+        return loop.advance(plan, (*for_begin[:2], seed, clock), batch, num_steps)
 
-    ids = jnp.arange(plan.tile * devices, dtype=jnp.uint32)
-    padding = len(ids) - job.num_chains
-    batch = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * padding]), job.per_chain())
-    shared = (job.shared_by_begin(), seed_from(job.key), job.clock(0, job.num_steps))
-    output = placement.spread(whole_run)(jax.tree.map(jnp.asarray, shared), (ids, *batch))
-    carry, kept = jax.tree.map(lambda leaf: leaf[: job.num_chains], output)
-    return _outcome(job, carry, kept[:, -1], kept[:, :-1])
+    ids, size = jnp.arange(plan.tile * len(devices), dtype=jnp.uint32), len(chains[0])
+    padded = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * (len(ids) - size)]), chains)
+    output = Placement(devices).spread(on_one_device)(shared, (ids, *padded))
+    return jax.tree.map(lambda leaf: leaf[:size], output)
 
 
 def _outcome(job: Job, carry: loop.Carry, positions: Any, draws: Any) -> Outcome:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_plmc._checks import is_traced
+from jax_plmc._checks import is_traced, setting
 from jax_plmc._driver.loop import observe
 from jax_plmc._positions import Layout
 
@@ -31,7 +31,7 @@ def signature(tree: Any) -> tuple[Any, ...]:
     """Return a hashable stand-in for a pytree, equal for trees that can share a compilation."""
     leaves, structure = jax.tree.flatten(tree)
     types = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
-    return structure, types, jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision
+    return structure, types, setting("jax_enable_x64"), setting("jax_default_matmul_precision")
 
 
 def survey(kernel: Any, observables: Any, layout: Layout) -> Survey:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+MAX_DRIFT = 0.05
 _MIN_PIECES = 64
 
 

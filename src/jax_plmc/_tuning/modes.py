@@ -26,12 +26,14 @@ def missed_mode(
         + noise[3] * np.geomspace(0.1, 30, noise.shape[1])[:, None]
     )
     y = np.concatenate([*around_cloud, geometry.whiten(around_start)])
-    y, value = _descend(landscape, geometry, y)
+    y, value, slope = _descend(landscape, geometry, y)
 
     typical = landscape(cloud[:: max(len(cloud) // 256, 1)])[0]
     lowest = min(value.min(), typical.min())
     # A wide basin can hold real mass at a greater height, but only so much.
     deep = value < lowest + np.clip(np.quantile(typical, 0.99) - lowest + 3, 8, 20)
+    # A scout that is still sliding along a curved ridge has found no basin.
+    deep &= (slope < 0.02) | (value < lowest + 3)
     beyond = np.sum(y**2, axis=1) > (geometry.whiten(cloud) @ y.T).max(axis=0)
     for scout in y[deep & beyond]:
         path = landscape.where_valid(geometry.colour(np.linspace(0, 1, 64)[:, None] * scout))[0]
@@ -46,10 +48,11 @@ def missed_mode(
     return None
 
 
-def _descend(
-    landscape: Landscape, geometry: Geometry, y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Run gradient descent on all rows at once, each with Barzilai and Borwein's step length."""
+def _descend(landscape: Landscape, geometry: Geometry, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Run gradient descent on all rows at once, each with Barzilai and Borwein's step length.
+
+    Return where they end, U there, and the length of its gradient.
+    """
     value, gradient = landscape.where_valid(geometry.colour(y))
     g = geometry.pull(gradient)
     length = np.minimum(1, np.linalg.norm(y, axis=1) / np.linalg.norm(g, axis=1) / 4)
@@ -62,4 +65,4 @@ def _descend(
             better, np.where(secant > 0, np.fmin(secant, 8 * length), 4 * length), length / 4
         )
         y[better], g[better], value[better] = (y + step)[better], new_g[better], new_value[better]
-    return y, value
+    return y, value, np.linalg.norm(g, axis=1)

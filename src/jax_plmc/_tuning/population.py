@@ -63,7 +63,7 @@ class Population:
         outcome = simulate(Ensemble(job, self.placement))
         self.spend(length)
         counts, x = outcome.carry.counts, outcome.chains.positions
-        accepted = counts.get("accepted", np.full(len(x), length)) / length
+        accepted = np.asarray(counts.get("accepted", np.full(len(x), length))) / length
         projected = counts["projected_late"] / (length - length // 2)
 
         value = self.landscape.where_valid(x)[0]
@@ -97,8 +97,9 @@ class Population:
             direction = 0.25 * change / np.linalg.norm(change, axis=1, keepdims=True)
             change = geometry.pull(self.landscape(x + geometry.stretch(direction))[1] - here) / 0.25
         largest = np.linalg.norm(change, axis=1)
-        # In y the target is about 1 wide, so a longer step gains nothing where U is flatter.
-        return float(np.quantile(np.nan_to_num(largest, nan=0.0, posinf=0.0), 0.98))
+        steep = np.quantile(np.nan_to_num(largest, nan=0.0, posinf=0.0), 0.98)
+        # Where U is flat or linear, the cloud's own width must set the step.
+        return float(max(steep, 0.5 / geometry.whiten(self.cloud).var(axis=0).min()))
 
 
 def typical(value: np.ndarray) -> np.ndarray:

@@ -17,14 +17,13 @@ from jax_plmc._driver.result import Result
 from jax_plmc._driver.run import run
 from jax_plmc._driver.survey import survey
 from jax_plmc._positions import Layout
-from jax_plmc._tuning.mixing import mixing_of
+from jax_plmc._tuning.mixing import MAX_DRIFT, mixing_of
 from jax_plmc._tuning.settings import Settings
 from jax_plmc._tuning.warmup import Problem, tune
 from jax_plmc.kernels._kernel import Potential
 from jax_plmc.kernels._plmc import ula
 
 _MIN_ESS = 400
-_MAX_DRIFT = 0.05
 
 
 def sample(
@@ -121,10 +120,10 @@ def _doubts(result: Result, layout: Layout) -> Iterator[str]:
     if groups and nested is not None and nested.max() ** 2 - 1 > 0.02 + 4 * groups / size:
         yield (
             f"The chains remember their start: nested R-hat is {nested.max():.3f} for "
-            f"{layout.entry_names()[nested.argmax()]}, so the draws may be wrong. Raise burn_in, or "
-            "look for separate modes."
+            f"{layout.entry_names()[nested.argmax()]}, so the draws may be wrong. Raise burn_in, "
+            "or look for separate modes."
         )
-    elif drift > _MAX_DRIFT:
+    elif drift > MAX_DRIFT:
         yield (
             f"The draws still drift, by {drift:.2f} standard deviations over the run, so they may "
             "be wrong. Raise burn_in and max_steps, or reparameterise the target."

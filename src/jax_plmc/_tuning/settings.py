@@ -35,7 +35,8 @@ class Settings:
             "dense",
         ):
             raise ValueError(
-                f'preconditioner must be "diagonal", "dense" or an array; got {self.preconditioner!r}.'
+                f'preconditioner must be "diagonal", "dense" or an array; '
+                f"got {self.preconditioner!r}."
             )
         self.tolerance = number("tolerance", self.tolerance, finite=False)
         if self.max_steps is not None:

@@ -41,8 +41,8 @@ def estimate_gamma(
 def improper(evidence: str) -> ValueError:
     """Return the error for a density that cannot be normalised."""
     return ValueError(
-        f"exp(−potential) looks improper: {evidence}. Check the sign: the potential is the negative "
-        "log density. If the sign is right, give every parameter a proper prior."
+        f"exp(−potential) looks improper: {evidence}. Check the sign: the potential is the "
+        "negative log density. If the sign is right, give every parameter a proper prior."
     )
 
 
@@ -130,8 +130,8 @@ class Rays:
         ray = int(np.flatnonzero(heavy)[-1])
         return (
             f"The target has heavy tails: along {self._name(ray)} its density falls only as "
-            f"distance^−{self._power[ray]:.1f}. Langevin chains reach such tails very slowly, so the "
-            "draws may be too narrow. Sample a transform with lighter tails, such as arcsinh(x)."
+            f"distance^−{self._power[ray]:.1f}. Langevin chains reach such tails very slowly, so "
+            "the draws may be too narrow. Sample a transform with lighter tails, like arcsinh(x)."
         )
 
     def _name(self, ray: int) -> str:

@@ -15,13 +15,14 @@ import numpy as np
 import scipy
 
 from jax_plmc._driver.devices import Placement
+from jax_plmc._positions import Layout
 from jax_plmc._projection import projection_radius
 from jax_plmc._tuning import tails
 from jax_plmc._tuning.bias import geometry_of, measure_bias
 from jax_plmc._tuning.centre import first_geometry
 from jax_plmc._tuning.geometry import MAX_DENSE, Geometry, refit, widest_direction
 from jax_plmc._tuning.landscape import Landscape
-from jax_plmc._tuning.mixing import Mixing, mixing_of
+from jax_plmc._tuning.mixing import MAX_DRIFT, Mixing, mixing_of
 from jax_plmc._tuning.modes import missed_mode
 from jax_plmc._tuning.population import Population, Window, typical
 from jax_plmc._tuning.settings import Settings
@@ -34,8 +35,15 @@ _MAX_GAMMA = 9.0  # Stands in for exponential growth; theta then sets the radius
 _STEP_TIMES_CURVATURE = 1.2  # Stability ends at 2.
 _ACCEPTANCE = 0.65
 _MAX_MEMORY = 0.35  # A window is then five relaxation times long.
-_MAX_DRIFT = 0.05
 _MAX_RESCALING = 1.5
+
+
+class Numbers(NamedTuple):
+    """A kernel's scalar settings. The defaults give it no ball."""
+
+    step_size: float
+    gamma: float = 1.0
+    theta: float = 1.0
 
 
 class Tuned(NamedTuple):
@@ -44,9 +52,7 @@ class Tuned(NamedTuple):
     positions: np.ndarray
     centre: np.ndarray
     scale: np.ndarray
-    step_size: float
-    gamma: float
-    theta: float
+    numbers: Numbers
     bias: float
     autocorrelation_time: float  # In steps, for the slowest feature.
     max_steps: int
@@ -56,17 +62,15 @@ class Tuned(NamedTuple):
 
 def make_kernel(
     scheme: Scheme,
-    potential: Potential,
-    args: Any,
-    layout: Any,
+    target: tuple[Potential, Any],
+    layout: Layout,
     geometry: Geometry,
-    **numbers: float,
+    numbers: Numbers,
 ) -> Kernel:
-    """Return a kernel in the frame of `geometry`."""
+    """Return a kernel for a potential and its args, in the frame of `geometry`."""
     centre, scale = (part.astype(layout.dtype) for part in geometry)
-    return Kernel(
-        scheme, potential, args=args, centre=layout.unravel(centre), preconditioner=scale, **numbers
-    )
+    frame = {"centre": layout.unravel(centre), "preconditioner": scale}
+    return Kernel(scheme, target[0], args=target[1], **frame, **numbers._asdict())
 
 
 class Tuner:
@@ -94,8 +98,8 @@ class Tuner:
         self.origin = starts[np.argmin(np.where(np.isfinite(value), value, np.inf))].astype(float)
         if not np.isfinite(value).any():
             raise ValueError(
-                f"The potential is {value[0]} at the start. Start where it is finite. For a bounded "
-                "parameter, sample an unbounded transform of it, such as its logarithm."
+                f"The potential is {value[0]} at the start. Start where it is finite. For a "
+                "bounded parameter, sample an unbounded transform of it, such as its logarithm."
             )
         self.geometry = first_geometry(rng, landscape, self.origin)
         tails.Rays(rng, landscape, self.geometry).check_proper()
@@ -104,6 +108,7 @@ class Tuner:
         if settings.kind == "dense" or (settings.kind is None and self.layout.dim <= _ALWAYS_DENSE):
             self.geometry = self.geometry.as_dense()
         self.step_size, self.gamma = 0.5 * self.layout.dim ** (-1 / 3), 1.0
+        self.step_cap = math.inf  # Falls whenever chains stray.
         self.length = 2 * self.chains.num_draws
 
     def _first_positions(self, start_values: np.ndarray) -> np.ndarray:
@@ -138,28 +143,24 @@ class Tuner:
         rays.check_proper()
         self.gamma = self.settings.gamma or min(rays.gamma(), _MAX_GAMMA)
         mixing, settled = self.settle()
-        time = mixing.memory * self.length / mixing.pieces / self._slowdown(mixing)
-        before = self.step_size
+        # A short window understates the autocorrelation time, by about the last factor.
+        steps = mixing.memory * self.length / mixing.pieces / max(1 - mixing.memory / 1.5, 0.1)
+        time = steps * self.step_size
         bias = 0.0 if self.settings.scheme.adjusted else self.meet_tolerance(shrink=settled)
-        other_mode = missed_mode(
-            self.rng, self.landscape, self.geometry, self.chains.cloud, self.starts
-        )
+        cloud = self.chains.cloud
+        other_mode = missed_mode(self.rng, self.landscape, self.geometry, cloud, self.starts)
         doubts = [rays.heavy_tail(), other_mode, self._too_fine(), *self.doubts]
         return Tuned(
             self.chains.x,
-            *self.geometry,
-            **self._numbers(),
-            bias=bias,
-            autocorrelation_time=time * before / self.step_size,
-            max_steps=self.max_steps,
-            settled=settled,
-            doubts=[doubt for doubt in doubts if doubt],
+            self.geometry.centre,
+            self.geometry.scale,
+            self._numbers(),
+            bias,
+            time / self.step_size,
+            self.max_steps,
+            settled,
+            [doubt for doubt in doubts if doubt],
         )
-
-    @staticmethod
-    def _slowdown(mixing: Mixing) -> float:
-        """A short window understates the autocorrelation time by about this factor."""
-        return max(1 - mixing.memory / 1.5, 0.1)
 
     def approach(self) -> None:
         """Run adjusted steps and refit, until neither the scales nor the height U change much."""
@@ -181,19 +182,15 @@ class Tuner:
         def kernel() -> Kernel:
             if final:
                 return self.kernel()
-            return make_kernel(
-                PROJECTED_MALA, *self.target, self.layout, self.geometry, step_size=self.step_size
-            )
+            numbers = Numbers(self.step_size)
+            return make_kernel(PROJECTED_MALA, self.target, self.layout, self.geometry, numbers)
 
         for _ in range(0 if final and self.settings.step_size else 20):
             rate = self.chains.run(kernel(), max(6, 128 // len(self.chains.x))).accepted.mean()
             # For small steps the rate is 2 Φ(−K h^(3/2)) (Roberts and Rosenthal).
             now, wanted = scipy.special.ndtri([np.clip(rate, 1e-9, 0.999) / 2, _ACCEPTANCE / 2])
-            longest = self.step_cap if final else 2.0
-            previous, self.step_size = (
-                self.step_size,
-                min(self.step_size * min((wanted / now) ** (2 / 3), 3), longest),
-            )
+            previous, factor = self.step_size, min((wanted / now) ** (2 / 3), 3)
+            self.step_size = min(previous * factor, self.step_cap, 2.0)
             if 0.7 < self.step_size / previous < 1.4:
                 break
         return self.chains.run(kernel(), length)
@@ -213,59 +210,58 @@ class Tuner:
         if self.settings.scale is not None:
             self.geometry = self.geometry._replace(scale=self.given.scale)
 
-    def _numbers(self) -> dict[str, float]:
+    def _numbers(self) -> Numbers:
         """Return the step size, γ, and the ϑ that puts the ball well outside the recent draws."""
         radii = np.linalg.norm(self.geometry.whiten(self.chains.cloud), axis=1)
         radius = radii.max() + 0.75 * (radii.max() - np.median(radii))
         theta = radius / projection_radius(self.layout.dim, self.step_size, self.gamma)
-        theta = self.settings.theta or float(theta) or 1.0
-        return {"step_size": float(self.step_size), "gamma": self.gamma, "theta": theta}
+        return Numbers(
+            float(self.step_size), self.gamma, self.settings.theta or float(theta) or 1.0
+        )
 
     def kernel(self) -> Kernel:
         """Return the chosen method's kernel, as tuned so far."""
         return make_kernel(
-            self.settings.scheme, *self.target, self.layout, self.geometry, **self._numbers()
+            self.settings.scheme, self.target, self.layout, self.geometry, self._numbers()
         )
 
     def settle(self) -> tuple[Mixing, bool]:
         """Double the window until the chains forget their past within it."""
         self._impose()
-        self.step_cap, fixed = math.inf, self.settings.step_size
         mixing = Mixing(1.0, 1, math.inf)
         for _ in range(40):
-            if self.settings.scheme.adjusted:
-                self.step_size = fixed or min(self.step_size, self.step_cap)
-                window = self._adjusted_window(self.length, final=True)
-                # Chains that hardly move are in a region that the step is too long for.
-                unsound = np.mean(window.accepted < 0.1) > 0.002
-            else:
-                curvature = max(
-                    self.chains.curvature(self.geometry),
-                    1 / self.geometry.whiten(self.chains.cloud).var(axis=0).min() / 2,
-                )
-                self.step_size = fixed or min(_STEP_TIMES_CURVATURE / curvature, self.step_cap)
-                window = self.chains.run(self.kernel(), self.length)
-                unsound = window.strayed > 0 or (
-                    window.projected > 1e-3 and not self.settings.theta
-                )
+            window, step_too_long = self._chosen_window()
             spent = self.chains.steps + 2 * self.length > 0.6 * self.max_steps
             if window.strayed <= 0.5:
                 mixing = self._mixing(window)
-            if unsound and not fixed and not spent:
+            if step_too_long and not self.settings.step_size and not spent:
                 self.step_cap = self.step_size / (4 if window.strayed > 0.05 else 1.5)
                 continue
-            if mixing.memory < _MAX_MEMORY and mixing.drift < _MAX_DRIFT:
+            if mixing.memory < _MAX_MEMORY and mixing.drift < MAX_DRIFT:
                 return mixing, True
             if spent or window.strayed > 0.5:
                 break
             if self._refit(impose=True) < _MAX_RESCALING:
                 self.length *= 2
         self.doubts.append(
-            f"The chains did not settle in {self.chains.steps:,} steps of warm-up, so the draws may "
-            "be wrong. The target may have separate modes, heavy tails, hard walls, or scales that "
-            "vary from place to place as in a funnel. Reparameterise it, or raise max_steps."
+            f"The chains did not settle in {self.chains.steps:,} steps of warm-up, so the draws "
+            "may be wrong. The target may have separate modes, heavy tails, hard walls, or scales "
+            "that vary from place to place as in a funnel. Reparameterise it, or raise max_steps."
         )
         return mixing, False
+
+    def _chosen_window(self) -> tuple[Window, bool]:
+        """Choose a step and run the chosen method. Also return whether the step proved too long."""
+        fixed = self.settings.step_size
+        if self.settings.scheme.adjusted:
+            self.step_size = fixed or min(self.step_size, self.step_cap)
+            window = self._adjusted_window(self.length, final=True)
+            # Chains that hardly move are in a region that the step is too long for.
+            return window, bool(np.mean(window.accepted < 0.1) > 0.002)
+        stable = _STEP_TIMES_CURVATURE / self.chains.curvature(self.geometry)
+        self.step_size = fixed or min(stable, self.step_cap)
+        window = self.chains.run(self.kernel(), self.length)
+        return window, window.strayed > 0 or (window.projected > 1e-3 and not self.settings.theta)
 
     def _mixing(self, window: Window) -> Mixing:
         """Judge the entries, and two features that can be slower: the widest direction, and ‖y‖."""

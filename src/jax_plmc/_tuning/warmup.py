@@ -21,7 +21,7 @@ from jax_plmc._positions import Layout
 from jax_plmc._tuning.geometry import Geometry
 from jax_plmc._tuning.landscape import Landscape
 from jax_plmc._tuning.settings import Settings
-from jax_plmc._tuning.tuner import Tuned, Tuner, make_kernel
+from jax_plmc._tuning.tuner import Numbers, Tuned, Tuner, make_kernel
 from jax_plmc.kernels import Kernel
 from jax_plmc.kernels._kernel import Potential
 from jax_plmc.kernels._plmc import ula
@@ -115,7 +115,7 @@ def tune(
     identity = _identity(problem, settings) if path else {}
     if path and placement.agree(path.exists()) == [True]:
         facts, arrays = store.read(path, identity)
-        tuned = Tuned(**facts, **arrays)
+        tuned = Tuned(**facts | arrays)
     else:
         if path and path.with_name("state.npz").exists():
             raise store.refusal(path, "has no warm-up: it comes from run, not from sample")
@@ -136,9 +136,8 @@ def tune(
             store.write(path, identity, facts, arrays)
     for doubt in tuned.doubts:
         warn(doubt)
-    numbers = {"step_size": tuned.step_size, "gamma": tuned.gamma, "theta": tuned.theta}
-    geometry = Geometry(tuned.centre, tuned.scale)
-    return make_kernel(settings.scheme, *target, problem.layout, geometry, **numbers), tuned
+    geometry, numbers = Geometry(tuned.centre, tuned.scale), Numbers(*tuned.numbers)
+    return make_kernel(settings.scheme, target, problem.layout, geometry, numbers), tuned
 
 
 def _identity(problem: Problem, settings: Settings) -> dict[str, Any]:

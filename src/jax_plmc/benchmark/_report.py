@@ -53,7 +53,8 @@ def table(results: dict[str, Any]) -> str:
                 ]
             )
         parts.append(
-            f"{_title(run)}, JAX {run['versions']['jax']}. Nanoseconds per entry and step: median (range)."
+            f"{_title(run)}, JAX {run['versions']['jax']}. "
+            "Nanoseconds per entry and step: median (range)."
         )
         parts.append("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
         if len(ratios) > 1:

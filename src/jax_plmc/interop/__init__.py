@@ -1,4 +1,4 @@
-"""Bridges to NumPyro and Optax. Kernels already follow BlackJAX; see `Result.to_arviz` for ArviZ."""
+"""Bridges to NumPyro and Optax. Kernels follow BlackJAX; see `Result.to_arviz` for ArviZ."""
 
 from jax_plmc.interop._numpyro import from_numpyro
 from jax_plmc.interop._optax import projected_langevin

@@ -17,7 +17,7 @@ from jax_plmc.kernels._kernel import StepSize
 class LangevinState(NamedTuple):
     """The steps taken, the noise's seed, and how many steps were projected."""
 
-    count: Array
+    step: Array
     seed: Array
     projected: Array
 
@@ -60,13 +60,13 @@ def projected_langevin(
                 "The projection needs the parameters: call update(grads, state, params)."
             )
         layout = Layout.of(params, "params")
-        h = rate(state.count) if callable(rate) else rate
+        h = rate(state.step) if callable(rate) else rate
         x, g = (jnp.asarray(layout.ravel(tree)) for tree in (params, gradients))
-        noise = normal_at(state.seed, state.count, x.shape, layout.dtype)
+        noise = normal_at(state.seed, state.step, x.shape, layout.dtype)
         change = (jnp.sqrt(2 * h) * noise - h * g).astype(layout.dtype)
         radius = projection_radius(layout.dim, h, gamma, theta)
         projected, outside = project_flat(x + change, radius)
         updates = layout.unravel(jnp.where(outside, projected - x, change))
-        return updates, LangevinState(state.count + 1, state.seed, state.projected + outside)
+        return updates, LangevinState(state.step + 1, state.seed, state.projected + outside)
 
     return optax.GradientTransformation(init, jax.jit(update))

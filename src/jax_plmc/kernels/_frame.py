@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_plmc._checks import is_traced
-from jax_plmc._positions import Layout, array_module, ravel
+from jax_plmc._positions import Layout, ravel
 
 
 def checked_frame(centre: Any, preconditioner: Any) -> tuple[Any, Any, Any]:
@@ -21,14 +21,20 @@ def checked_frame(centre: Any, preconditioner: Any) -> tuple[Any, Any, Any]:
         if concrete and (ravel(preconditioner, float) <= 0).any():
             raise ValueError(f"preconditioner must hold positive scales; got {preconditioner!r}.")
         return centre, preconditioner, None
-    xp = array_module(preconditioner)
     try:
-        return centre, preconditioner, xp.linalg.inv(xp.asarray(preconditioner, float))
+        return centre, preconditioner, _inverse(preconditioner)
     except ValueError as error:  # NumPy's LinAlgError is one.
         raise ValueError(
             f"A matrix preconditioner must be square and invertible ({error}); got one of shape "
             f"{preconditioner.shape}. For one scale per entry, pass a flat vector."
         ) from error
+
+
+def _inverse(matrix: Any) -> Any:
+    if is_traced(matrix):
+        return jnp.linalg.inv(matrix)
+    dtype = np.float32 if matrix.dtype == np.float32 else float
+    return np.linalg.inv(np.asarray(matrix, float)).astype(dtype)
 
 
 class Frame(NamedTuple):
@@ -49,7 +55,9 @@ class Frame(NamedTuple):
                 f"preconditioner has shape {preconditioner.shape}, but the position has "
                 f"{layout.dim} entries. Pass a ({layout.dim}, {layout.dim}) matrix or a vector."
             )
-        return cls(centre, *(jnp.asarray(m, layout.dtype) for m in (preconditioner, inverse)))
+        return cls(
+            centre, *(jnp.asarray(m.astype(layout.dtype)) for m in (preconditioner, inverse))
+        )
 
     @property
     def trivial(self) -> bool:

@@ -28,10 +28,10 @@ class Static:
 
 
 def freeze(tree: Any) -> Any:
-    """Keep the numbers and arrays of `tree` as leaves, and hide all else in `Static`."""
+    """Keep the numbers and arrays of `tree` as leaves, and hide flags and all else in `Static`."""
 
     def leaf(value: Any) -> Any:
-        if isinstance(value, numbers.Number | jax.Array):
+        if isinstance(value, numbers.Number | jax.Array) and not isinstance(value, bool):
             return value
         return jnp.asarray(value) if isinstance(value, np.ndarray | np.generic) else Static(value)
 

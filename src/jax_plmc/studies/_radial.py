@@ -111,7 +111,7 @@ class RadialChain:
         return float(np.abs(self.law(num_steps).masses - self.target.masses).sum())
 
     def steps_to_reach(self, epsilon: float) -> int | None:
-        """Return the step from which the total variation stays within ε, or None if it never does."""
+        """Return the step from which the total variation stays within ε, or None if never."""
         above = np.flatnonzero(self._distances > number("epsilon", epsilon))
         if len(above) and above[-1] == len(self._distances) - 1:
             return None
@@ -208,7 +208,7 @@ class RadialChain:
         )
 
     def _target_extent(self) -> tuple[float, float]:
-        """Return a radius that holds the target's mass, and the standard deviation of the radius."""
+        """Return a radius that holds the target's mass, and the spread of the radius."""
         radii = np.geomspace(1e-6, 1e6, 8 * _BATCH)
         log_mass = self.dim * np.log(radii) - self._on_axis(radii)[0]
         end = np.flatnonzero(log_mass >= log_mass.max() - 30)[-1] + 1
@@ -226,14 +226,14 @@ class RadialChain:
             raise ValueError("The exact law needs a kernel with no centre and no preconditioner.")
         if jax.tree.leaves(jax.eval_shape(kernel.init, np.zeros(self.dim)).memory):
             raise ValueError(
-                f"{kernel.scheme.name} has a memory, so its radius is not a Markov chain. The exact "
-                "law covers plmc, ula, mtlmc and tula; for others, use weak_errors."
+                f"{kernel.scheme.name} has a memory, so its radius is not a Markov chain. The "
+                "exact law covers plmc, ula, mtlmc and tula; for others, use weak_errors."
             )
 
     def _check_radial(self, radius: float) -> None:
         radii, oblique = radius * np.array([0.3, 0.7, 1.1]), np.cos(np.arange(2, self.dim + 2))
         along = [self._on_axis(radii, v) for v in (None, oblique / np.linalg.norm(oblique))]
-        if not np.allclose(*along, rtol=1e-4, atol=1e-4 * radius):
+        if not np.allclose(along[0], along[1], rtol=1e-4, atol=1e-4 * radius):
             raise ValueError(
                 "The potential is not radial: it differs between points of equal norm. For other "
                 "potentials, use weak_errors."

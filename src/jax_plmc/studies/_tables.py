@@ -26,9 +26,8 @@ TABLE_5_DIMS, TABLE_5_STEP_SIZE, TABLE_5_STEPS = (10, 20, 50, 100), 2**-4, 80
 
 def _staircase(*heights: float) -> Callable[[Any], Any]:
     """Return the function with these values on [0, ½), [½, 1), …, the last going on for ever."""
-    return lambda r: array_module(r).asarray(heights)[
-        (2 * r).clip(max=len(heights) - 1).astype(int)
-    ]
+    edges = np.arange(1, len(heights)) / 2
+    return lambda r: array_module(r).asarray(heights)[(r[..., None] >= edges).sum(axis=-1)]
 
 
 TEST_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
@@ -133,7 +132,7 @@ def step_size_table(key: Array, dim: int, *, quick: bool = False) -> Table:
 
 
 def dimension_table(key: Array, *, quick: bool = False) -> Table:
-    """Reproduce Table 5: β = 1, h = 2⁻⁴, 80 steps. The paper gives no reference step; ours is 2⁻¹⁰."""
+    """Reproduce Table 5: β = 1, h = 2⁻⁴, 80 steps. The paper names no reference; ours is 2⁻¹⁰."""
     dims, time = np.array(TABLE_5_DIMS), TABLE_5_STEP_SIZE * TABLE_5_STEPS
     studies = [
         _simulate(key, d, 1.0, [TABLE_5_STEP_SIZE], 2**-10, time, quick) for d in TABLE_5_DIMS
@@ -175,7 +174,7 @@ def _table(
     rows = [
         (exact_chain(int(d), beta, h), round(time / h)) for d, h in zip(dims, sizes, strict=True)
     ]
-    exact = {
+    exact: Any = {
         n: [chain.weak_error(f, steps) for chain, steps in rows] for n, f in TEST_FUNCTIONS.items()
     }
     errors, exact, printed = (

@@ -35,7 +35,7 @@ def dimension_exponent(gamma: float) -> float:
 
 
 def error_scaling(dim: int, step_size: float, gamma: float) -> float:
-    """Return the order of the long-run total variation: d^q h |ln h|, with no logarithm for γ = 1."""
+    """Return the order of the long-run total variation: d^q h, times |ln h| for γ > 1."""
     h = _below_one("step_size", step_size)
     return (
         count("dim", dim) ** dimension_exponent(gamma) * h * (1 if _linear(gamma) else -math.log(h))

@@ -1,0 +1,79 @@
+"""What the tests share. Reusing a potential and a shape reuses a compilation."""
+
+import csv
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+import jax_plmc
+
+ROOT = Path(__file__).parent.parent
+KEY = np.zeros(2, np.uint32)  # jax.random.PRNGKey(0), with no need to start a back end.
+QUARTIC_SECOND_MOMENT = 2 * scipy.special.gamma(0.75) / scipy.special.gamma(0.25)
+
+with (ROOT / "tests/data/double_well.csv").open() as file:
+    # Exact values, by a quadrature made apart from this package.
+    REFERENCE = [
+        {name: v if name in ("study", "test_function") else float(v) for name, v in row.items()}
+        for row in csv.DictReader(file)
+    ]
+
+
+def well(x, beta):
+    square = jnp.sum(x**2)
+    return beta * square**2 / 4 - square / 2
+
+
+def quartic(x):
+    return jnp.sum(x**4) / 4
+
+
+def bowl(x, mean=0.0):
+    return jnp.sum((x - mean) ** 2) / 2
+
+
+def square(x):
+    return x**2
+
+
+def z_score(values, truth):
+    """How many standard errors the mean of independent values lies from the truth."""
+    values = np.asarray(values, float)
+    return (values.mean(axis=0) - truth) / (values.std(axis=0, ddof=1) / np.sqrt(len(values)))
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    jax.tree.map(np.testing.assert_array_equal, a, b)
+
+
+def with_warnings(function, *args, **options):
+    """Return the function's value, and the text of its sampling warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jax_plmc.SamplingWarning)
+        value = function(*args, **options)
+    return value, " ".join(str(w.message) for w in caught if w.category is jax_plmc.SamplingWarning)
+
+
+def start_python(*arguments, **options):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests")}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)], env=environment, **pipes, **options
+    )
+
+
+def finish(process, timeout=600):
+    try:
+        output, errors = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output

@@ -1,0 +1,84 @@
+"""Every example in the README, the docs, the docstrings and the notebooks runs."""
+
+import ast
+import doctest
+import importlib
+import pkgutil
+import re
+
+import nbclient
+import nbformat
+import pytest
+from common import ROOT
+
+import jax_plmc
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODULES = [m.name for m in pkgutil.walk_packages(jax_plmc.__path__, "jax_plmc.")]
+LAYERS = """_checks _noise _positions _projection targets diagnostics kernels _driver _tuning
+studies interop plots benchmark _cli __main__"""
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def test_docstring_examples():
+    outcomes = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
+    assert sum(o.attempted for o in outcomes) > 15 and not sum(o.failed for o in outcomes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
+def test_page_examples(page, tmp_path, monkeypatch):
+    """The examples of a page run in order, with no sampling warning."""
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for example in examples(page):
+        exec(compile(example, page, "exec"), names)
+    assert "jax_plmc" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_public_name_is_in_the_interface_page():
+    text = (ROOT / "docs/interface.md").read_text()
+    assert [name for name in jax_plmc.__all__ if f"`{name}" not in text] == []
+
+
+def test_imports_point_one_way_and_never_into_jax_internals():
+    rank = LAYERS.split().index
+    for path in (ROOT / "src/jax_plmc").rglob("*.py"):
+        own, source = (
+            path.relative_to(ROOT / "src/jax_plmc").parts[0].removesuffix(".py"),
+            path.read_text(),
+        )
+        assert "jax._src" not in source
+        for node in ast.walk(ast.parse(source)):
+            if (
+                own != "__init__"
+                and isinstance(node, ast.ImportFrom)
+                and node.module.startswith("jax_plmc")
+            ):
+                used = node.module.split(".")[1:2] or [
+                    a.name for a in node.names if a.name != "__version__"
+                ]
+                assert all(rank(name) <= rank(own) for name in used), f"{path} imports {used}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebook(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_PLMC_SMALL", "1")
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
