@@ -134,11 +134,12 @@ def curves(data: Curves, *, ax: Axes | None = None) -> Axes:
 
 
 def _slopes(ax: Axes, data: Curves) -> list[Any]:
-    """Draw the reference orders from a point just above the leftmost data."""
+    """Draw the reference orders from one point, clear of the data."""
     if not data.slopes:
         return []
     ends, (bottom, top) = np.array([data.x.min(), data.x.max()], float), ax.get_ylim()
-    height = 1.6 * np.nanmax([y[data.x.argmin()] for y in data.y.values()])
+    shallow = (data.x / ends[0]) ** min(data.slopes.values())
+    height = 1.5 * np.nanmax([y / shallow for y in data.y.values()])
     lines = [
         ax.plot(
             ends,
@@ -152,7 +153,7 @@ def _slopes(ax: Axes, data: Curves) -> list[Any]:
             data.slopes.items(), ("--", ":", "-.") * len(data.slopes), strict=False
         )
     ]
-    ax.set_ylim(bottom, 2.5 * top)  # A steep reference must not flatten the data.
+    ax.set_ylim(bottom, 4 * top)  # A steep reference must not flatten the data.
     return lines
 
 

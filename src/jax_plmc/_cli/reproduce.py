@@ -4,6 +4,7 @@ import argparse
 import csv
 import io
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -41,25 +42,33 @@ def execute(options: argparse.Namespace) -> None:
 
     check_writable(options.out)
     key, quick = jax.random.key(options.seed), options.quick
-    tables, figures, files = [], {}, dict[str, Any]()
+    tables, files = [], dict[str, Any]()
+
+    def draw(figures: dict[str, Curves]) -> dict[str, Curves]:
+        files.update({f"{name}.png": png(plots.curves, data) for name, data in figures.items()})
+        return figures
+
     # The bar counts dimensions simulated, which is about how the time divides.
-    with progress_bar(
-        True, "reproducing", sum(DIMS) + 60, bar_format="{l_bar}{bar}| {elapsed}<{remaining}"
-    ) as bar:
+    shape = "{l_bar}{bar}| {elapsed}<{remaining}"
+    with (
+        progress_bar(True, "reproducing", sum(DIMS) + 40, bar_format=shape) as bar,
+        ThreadPoolExecutor(1) as aside,  # For the core that compilation leaves idle.
+    ):
+        exact_figures = aside.submit(lambda: draw({study.__name__: study() for study in _EXACT}))
+        drawn = []
         for dim in DIMS:
             tables.append(paper.step_size_table(key, dim, quick=quick))
-            figures[f"weak_error_d{dim}"] = tables[-1].curves()
+            drawn.append(aside.submit(draw, {f"weak_error_d{dim}": tables[-1].curves()}))
             bar.update(dim)
         tables.append(paper.dimension_table(key, quick=quick))
-        figures["weak_error_by_dimension"] = tables[-1].curves()
+        drawn.append(aside.submit(draw, {"weak_error_by_dimension": tables[-1].curves()}))
         bar.update(20)
         samples, exact = paper.first_coordinate(key, quick=quick)
+        blow_up = paper.blow_up(key)
+        for figure in drawn:
+            figure.result()
+        beyond = exact_figures.result() | draw({"blow_up": blow_up})
         files["density.png"] = png(plots.density, samples, exact=exact.marginal, label="$x_1$")
-        bar.update(20)
-        beyond = {study.__name__: study() for study in _EXACT} | {"blow_up": paper.blow_up(key)}
-        files |= {
-            f"{name}.png": png(plots.curves, data) for name, data in (figures | beyond).items()
-        }
         bar.update(20)
 
     titles = [f"d = {dim}" for dim in DIMS] + ["against d"]

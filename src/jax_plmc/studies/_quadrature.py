@@ -30,15 +30,16 @@ class Panels:
 
     def spread(self, lengths: np.ndarray, sigma: float, dim: int) -> "scipy.sparse.csr_array":
         """Return, in row i, the masses that ‖m + σξ‖ puts on the nodes when ‖m‖ = lengths[i]."""
+        lengths, order = np.unique(lengths, return_inverse=True)  # All of a ball's outside is one.
         peaks = np.hypot(lengths, sigma * math.sqrt(dim - 1))
         low, high = (np.searchsorted(self.nodes, peaks + s * _REACH * sigma) for s in (-1, 1))
         pointers = np.append(0, np.cumsum(high - low))
         rows = np.repeat(np.arange(len(lengths)), high - low)
         columns = np.arange(pointers[-1]) - pointers[rows] + low[rows]
         density = _noncentral_chi(self.nodes[columns] / sigma, lengths[rows] / sigma, dim) / sigma
-        return scipy.sparse.csr_array(
-            (density * self.weights[columns], columns, pointers), (len(lengths), len(self.nodes))
-        )
+        shape = (len(lengths), len(self.nodes))
+        masses = scipy.sparse.csr_array((density * self.weights[columns], columns, pointers), shape)
+        return masses[order]
 
 
 def _rule(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -77,10 +77,11 @@ class RadialChain:
         reach, spread = self._target_extent()
         self._check_radial(reach / 2)
         # A power of two puts the jumps of the paper's test functions on the edges of panels.
-        width = 2.0 ** math.floor(math.log2(min(1.5 * self._sigma, spread)))
+        width = 2.0 ** math.floor(math.log2(1.5 * min(self._sigma, spread)))
         self._width = width if panel_width is None else number("panel_width", panel_width)
         self._may_grow = max_radius is None
         reach = max(reach, self._start) + self._sigma * (9 + math.sqrt(self.dim) / 2)
+        self._limit = min(16 * reach, self._width * _MAX_PANELS)
         self._build(reach if max_radius is None else number("max_radius", max_radius))
         if (
             self._panels.edges[-1] < reach
@@ -154,7 +155,7 @@ class RadialChain:
                 f"The grid loses mass: {lost:.2g} of the chain goes past radius {end:g}. Leave "
                 "max_radius to be chosen."
             )
-        if not 2 * end < min(16 * self._first_end, self._width * _MAX_PANELS):
+        if 2 * end >= self._limit:
             raise ValueError(
                 f"The grid loses mass: {lost:.2g} of the chain goes past radius {end:g}, so "
                 f"{self._kernel.scheme.name} is unstable here. Lower step_size, or use plmc."
@@ -163,7 +164,6 @@ class RadialChain:
         return False
 
     def _build(self, end: float) -> None:
-        self._first_end = getattr(self, "_first_end", end)
         if end / self._width > _MAX_PANELS:
             raise ValueError(
                 f"A grid out to radius {end:g} needs over {_MAX_PANELS:,} panels of width "
@@ -203,9 +203,8 @@ class RadialChain:
         parts = [_drift(self._layout, self._kernel, np.outer(part, direction)) for part in padded]
         value, length = np.concatenate(parts, axis=1, dtype=float)[:, : len(radii)]
         # Where norm(x) makes the gradient at the origin NaN, symmetry makes it 0.
-        return np.nan_to_num(value, nan=np.inf), np.where(
-            radii == 0, 0, np.nan_to_num(length, nan=1e30, posinf=1e30)
-        )
+        length = np.where(radii == 0, 0, np.nan_to_num(length, nan=1e30, posinf=1e30))
+        return np.nan_to_num(value, nan=np.inf), length
 
     def _target_extent(self) -> tuple[float, float]:
         """Return a radius that holds the target's mass, and the spread of the radius."""

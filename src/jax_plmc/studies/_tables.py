@@ -111,11 +111,11 @@ def exact_chain(dim: int, beta: float, step_size: float, theta: float = 1.0) -> 
 def step_size_table(key: Array, dim: int, *, quick: bool = False) -> Table:
     """Reproduce one of Tables 1–4: β = 4, T = 6, and `dim` one of 6, 10, 50 and 100.
 
-    `quick` takes 256 paths for 3,000, and a reference step of 2⁻¹¹ for 2⁻¹³.
+    `quick` takes 256 paths for 3,000, and a reference step of 2⁻¹⁰ for 2⁻¹³.
     """
     if dim not in DIMS:
         raise ValueError(f"The paper has tables for dim in {DIMS}; got dim={dim}. See weak_errors.")
-    study = _simulate(key, dim, 4.0, STEP_SIZES, 2**-11 if quick else 2**-13, TIME, quick)
+    study = _simulate(key, dim, 4.0, STEP_SIZES, 2**-10 if quick else 2**-13, TIME, quick)
     orders = {name: (study.order[name], study.order_error[name]) for name in TEST_FUNCTIONS}
     dims, printed = np.full(len(STEP_SIZES), dim), _printed.BY_STEP_SIZE[dim]
     return _table(

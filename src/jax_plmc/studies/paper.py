@@ -109,7 +109,7 @@ def steps_by_dimension() -> Curves:
 
 def effect_of_theta() -> Curves:
     """Return the true distance against ϑ in the setting of Table 5, where the ball is often met."""
-    thetas = np.array([0.7, 0.8, 0.85, 0.9, 0.95, 1.0, 1.1, 1.25, 1.5])
+    thetas = np.array([0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5])
     y = {
         f"$d = {d}$": np.array(
             [
