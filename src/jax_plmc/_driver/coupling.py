@@ -28,12 +28,14 @@ class Coupled:
     """A kernel's chain (level 0), and copies whose steps are `ratios` times as long.
 
     One step of the driver is `stride` steps of level 0. The other levels sum its noise, and step
-    when they have enough, so no path is stored.
+    when they have enough, so no path is stored. They live in the scheme's memory. With `paired`,
+    the position holds level 1 as well as level 0, so that the driver keeps draws of both.
     """
 
     kernel: Kernel
     layout: Layout = dataclasses.field(metadata={"static": True})
     ratios: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    paired: bool = dataclasses.field(default=False, metadata={"static": True})
 
     centre = preconditioner = None  # The kernel's own frame applies to each level.
 
@@ -54,14 +56,10 @@ class Coupled:
             return self.kernel._with_step_size(self.kernel.step_size * ratio)._bind(self.layout)
 
         def start(y: Array, noise: Array, unused: Dynamics) -> Any:
-            y, noise = y.reshape(-1, dim), noise[:dim]
-            memories = jax.vmap(lambda r, y: coarse(r).start(y, noise, 0))(ratios, y[1:])
-            return (
-                fine.start(y[0], noise, 0),
-                memories,
-                jnp.zeros_like(y[1:]),
-                jnp.zeros_like(ratios),
-            )
+            y, noise = y[:dim], noise[:dim]
+            memories = jax.vmap(lambda ratio: coarse(ratio).start(y, noise, 0))(ratios)
+            rest = jnp.broadcast_to(y, (len(ratios), dim))
+            return fine.start(y, noise, 0), rest, memories, 0 * rest, 0 * ratios
 
         def coarse_step(ratio: Array, y: Array, memory: Any, total: Array, terms: Array) -> Any:
             moved = coarse(ratio).move(y, memory, total / jnp.sqrt(ratio), 0)[:2]
@@ -72,17 +70,23 @@ class Coupled:
             )
 
         def update(y: Array, state: Any, noise: Array, unused: Dynamics) -> tuple[Array, Any]:
-            y, noise = y.reshape(-1, dim), noise.reshape(self.stride, dim)
-            memory, memories, totals, terms = state
-            (first, memory, total), _ = lax.scan(
-                lambda s, xi: ((*fine.move(s[0], s[1], xi, 0)[:2], s[2] + xi), None),
-                (y[0], memory, jnp.zeros_like(y[0])),
-                noise,
-            )
+            memory, rest, memories, totals, terms = state
+
+            def fine_step(k: Array, state: Any) -> Any:
+                # A slice, because a scan over the noise would first transpose all of it.
+                xi = lax.dynamic_slice(noise, [jnp.uint32(k * dim)], [dim])
+                return *fine.move(state[0], state[1], xi, 0)[:2], state[2] + xi
+
+            start = y[:dim], memory, jnp.zeros(dim, y.dtype)
+            first, memory, total = lax.fori_loop(0, self.stride, fine_step, start)
             rest, *coarse_state = jax.vmap(coarse_step)(
-                ratios, y[1:], memories, totals + total, terms + self.stride
+                ratios, rest, memories, totals + total, terms + self.stride
             )
-            return jnp.concatenate([first, rest.ravel()]), (memory, *coarse_state)
+            return jnp.append(first, rest[0]) if self.paired else first, (
+                memory,
+                rest,
+                *coarse_state,
+            )
 
         scheme = Scheme("coupled", update, start, extra_noise=self.stride * dim - layout.dim)
         stepper = _Levels(scheme, layout, Frame(None, None, None), fine.potential, 1.0, 1.0, None)
@@ -91,7 +95,7 @@ class Coupled:
 
 
 class _Levels(Stepper):
-    """Judges coupled levels by level 0. A non-finite position at any level still shows."""
+    """Judges coupled levels by level 0."""
 
     def value(self, y: Array, step: Any) -> Array:
         return self.part.value(y[: self.part.layout.dim], 0)
@@ -114,14 +118,21 @@ def run_coupled(
     thin: int | None = None,
     progress: Any = False,
 ) -> Outcome:
-    """Start all levels at `y`, in the kernel's frame, and return draws shaped (chains, draws,
-    levels, d), also in that frame. Steps are counted in strides."""
-    start = np.tile(y.astype(coupled.layout.dtype), 1 + len(coupled.ratios))
+    """Start all levels at `y`, in the kernel's frame. Steps are counted in strides.
+
+    The draws are in that frame too, shaped (chains, draws, levels, d). Unless the levels are
+    `paired`, there is just the last draw.
+    """
+    start = np.tile(y.astype(coupled.layout.dtype), 1 + coupled.paired)
     job = Job(key, coupled, Layout.of(start[0]), Chains(start), num_steps, burn_in, thin)
     ensemble = Ensemble(job, placement)
     health.check_start(ensemble)
     outcome = simulate(ensemble, progress=progress)
-    return outcome._replace(draws=outcome.draws.reshape(*outcome.draws.shape[:2], -1, y.shape[1]))
+    if coupled.paired:
+        return outcome._replace(draws=outcome.draws.reshape(len(y), -1, 2, y.shape[1]))
+    levels = np.concatenate([outcome.draws, outcome.carry.memory[1]], axis=1)
+    diverged = outcome.diverged | ~np.isfinite(levels).all(axis=(1, 2))
+    return outcome._replace(draws=levels[:, None], diverged=diverged)
 
 
 def check_couplable(kernel: Any) -> None:

@@ -60,7 +60,7 @@ def make_plan(
 def _cpu_tiles(survey: Survey, num_chains: int, threads: int) -> tuple[int, int, int]:
     """Return the number of batches, of tiles in a batch and of chains in a tile."""
     # Wide intermediates come from matrix products with data, which want many chains at a time.
-    entries = max(survey.dim, survey.width // 8)
+    entries = max(survey.dim, survey.width // 8, survey.noise_size // 6)
     batches = max(min(threads, num_chains * entries // _SMALLEST_TILE, num_chains), 1)
     chains = math.ceil(num_chains / batches)
     tiles = math.ceil(chains / max(_TILE_ENTRIES // entries, _LANES))

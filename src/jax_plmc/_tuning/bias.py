@@ -79,7 +79,7 @@ def measure_bias(
 ) -> Bias:
     """Do the work of `estimate_bias`, on checked, flat positions."""
     geometry, burn_in = geometry_of(kernel, layout), num_steps // 4
-    coupled = Coupled(kernel._with_step_size(kernel.step_size / 2), layout, (2,))
+    coupled = Coupled(kernel._with_step_size(kernel.step_size / 2), layout, (2,), paired=True)
     num_draws = int(np.clip(2**21 // x.size, 8, max(64, 4096 // len(x))))
     thin = max((num_steps - burn_in) // num_draws, 1)
     y = geometry.whiten(x)
