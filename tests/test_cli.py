@@ -118,7 +118,9 @@ def test_the_checkpoint_option(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("flag", "reference"), [("--quick", 2**-10), ("", 2**-13)], ids=["quick", "full_size"])
+@pytest.mark.parametrize(
+    ("flag", "reference"), [("--quick", 2**-11), ("", 2**-13)], ids=["quick", "full_size"]
+)
 def test_reproduce(folder, flag, reference):
     assert command(f"reproduce --out out {flag}") == 0
     assert len(list(folder.glob("out/*.png"))) == 12

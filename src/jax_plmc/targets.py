@@ -36,6 +36,11 @@ class Target:
     second_moment: np.ndarray | None
 
 
+def _double_well(x: Array, alpha: float, beta: float) -> Array:
+    square = jnp.sum(x**2)
+    return beta * square**2 / 4 - alpha * square / 2
+
+
 @functools.cache
 def double_well(dim: int, alpha: float = 1.0, beta: float = 1.0) -> Target:
     """Return the paper's double well, U = β ‖x‖⁴ / 4 − α ‖x‖² / 2.
@@ -45,9 +50,7 @@ def double_well(dim: int, alpha: float = 1.0, beta: float = 1.0) -> Target:
     """
     dim, beta, alpha = count("dim", dim), number("beta", beta), _real("alpha", alpha)
 
-    def potential(x: Array) -> Array:
-        square = jnp.sum(x**2)
-        return beta * square**2 / 4 - alpha * square / 2
+    potential = functools.partial(_double_well, alpha=alpha, beta=beta)
 
     # In t = ln ‖x‖² the density is smooth, with one peak, for every dim.
     def log_density(t: float) -> float:

@@ -16,7 +16,7 @@ from jax_plmc.studies import _printed
 from jax_plmc.studies._curves import Curves, fit_order
 from jax_plmc.studies._radial import RadialChain
 from jax_plmc.studies._weak_errors import WeakErrors, weak_errors
-from jax_plmc.targets import double_well
+from jax_plmc.targets import _double_well
 
 STEP_SIZES = 2.0 ** -np.arange(5, 10)
 DIMS = (6, 10, 50, 100)
@@ -97,25 +97,25 @@ class Table(NamedTuple):
         return "\n".join(f"| {' | '.join(row)} |" for row in [*rows, ["order", *orders]])
 
 
-def kernel_for(dim: int, beta: float, step_size: float, theta: float = 1.0) -> Kernel:
+def kernel_for(beta: float, step_size: float, theta: float = 1.0) -> Kernel:
     """Return `plmc` on the paper's double well."""
-    return plmc(double_well(dim, 1.0, beta).potential, step_size, gamma=3, theta=theta)
+    return plmc(_double_well, step_size, gamma=3, theta=theta, args=(1.0, beta))
 
 
 @functools.lru_cache(maxsize=128)
 def exact_chain(dim: int, beta: float, step_size: float, theta: float = 1.0) -> RadialChain:
     """Return the exact law of that kernel's chain."""
-    return RadialChain(kernel_for(dim, beta, step_size, theta), dim)
+    return RadialChain(kernel_for(beta, step_size, theta), dim)
 
 
 def step_size_table(key: Array, dim: int, *, quick: bool = False) -> Table:
     """Reproduce one of Tables 1–4: β = 4, T = 6, and `dim` one of 6, 10, 50 and 100.
 
-    `quick` takes 256 paths for 3,000, and a reference step of 2⁻¹⁰ for 2⁻¹³.
+    `quick` takes 256 paths for 3,000, and a reference step of 2⁻¹¹ for 2⁻¹³.
     """
     if dim not in DIMS:
         raise ValueError(f"The paper has tables for dim in {DIMS}; got dim={dim}. See weak_errors.")
-    study = _simulate(key, dim, 4.0, STEP_SIZES, 2**-10 if quick else 2**-13, TIME, quick)
+    study = _simulate(key, dim, 4.0, STEP_SIZES, 2**-11 if quick else 2**-13, TIME, quick)
     orders = {name: (study.order[name], study.order_error[name]) for name in TEST_FUNCTIONS}
     dims, printed = np.full(len(STEP_SIZES), dim), _printed.BY_STEP_SIZE[dim]
     return _table(
@@ -134,11 +134,11 @@ def step_size_table(key: Array, dim: int, *, quick: bool = False) -> Table:
 def dimension_table(key: Array, *, quick: bool = False) -> Table:
     """Reproduce Table 5: β = 1, h = 2⁻⁴, 80 steps. The paper names no reference; ours is 2⁻¹⁰."""
     dims, time = np.array(TABLE_5_DIMS), TABLE_5_STEP_SIZE * TABLE_5_STEPS
-    studies = [
-        _simulate(key, d, 1.0, [TABLE_5_STEP_SIZE], 2**-10, time, quick) for d in TABLE_5_DIMS
-    ]
-    errors = {n: np.concatenate([s.errors[n] for s in studies]) for n in TEST_FUNCTIONS}
-    noise = {n: np.concatenate([s.standard_errors[n] for s in studies]) for n in TEST_FUNCTIONS}
+    # Only the first step size is used. The others let a quick run reuse earlier programs.
+    levels = TABLE_5_STEP_SIZE / 2 ** np.arange(len(STEP_SIZES) if quick else 1)
+    studies = [_simulate(key, d, 1.0, levels, 2**-10, time, quick) for d in TABLE_5_DIMS]
+    errors = {n: np.array([s.errors[n][0] for s in studies]) for n in TEST_FUNCTIONS}
+    noise = {n: np.array([s.standard_errors[n][0] for s in studies]) for n in TEST_FUNCTIONS}
     orders = {n: fit_order(dims, errors[n], np.diag(noise[n] ** 2)) for n in TEST_FUNCTIONS}
     sizes = np.full(len(dims), TABLE_5_STEP_SIZE)
     return _table("dimension", dims, sizes, 1.0, time, errors, noise, _printed.BY_DIMENSION, orders)
@@ -147,7 +147,7 @@ def dimension_table(key: Array, *, quick: bool = False) -> Table:
 def _simulate(
     key: Array, dim: int, beta: float, sizes: Any, reference: float, time: float, quick: bool
 ) -> WeakErrors:
-    own_key, kernel = seed_from(seed_from(key, dim), int(beta)), kernel_for(dim, beta, reference)
+    own_key, kernel = seed_from(seed_from(key, dim), int(beta)), kernel_for(beta, reference)
     return weak_errors(
         own_key,
         kernel,

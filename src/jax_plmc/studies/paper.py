@@ -60,7 +60,7 @@ def first_coordinate(key: Array, *, quick: bool = False) -> tuple[dict[str, np.n
     h, samples = 2**-9 if quick else 2**-13, {}
     steps = round(TIME / h)
     for i, kernel in enumerate(
-        (kernel_for(10, 4.0, h), mtlmc(double_well(10, 1.0, 4.0).potential, h, gamma=3))
+        (kernel_for(4.0, h), mtlmc(double_well(10, 1.0, 4.0).potential, h, gamma=3))
     ):
         result = run(
             seed_from(key, i),
@@ -125,7 +125,7 @@ def effect_of_theta() -> Curves:
 def blow_up(key: Array) -> Curves:
     """Return the median ‖Yₙ‖ of `ula` and `plmc` from ‖x₀‖ = 9 (d = 10, β = 4, h = 2⁻⁷)."""
     start, steps, y = np.full(10, 9 / math.sqrt(10)), 12, {}
-    for kernel in (ula(double_well(10, 1.0, 4.0).potential, 2**-7), kernel_for(10, 4.0, 2**-7)):
+    for kernel in (ula(double_well(10, 1.0, 4.0).potential, 2**-7), kernel_for(4.0, 2**-7)):
         with warnings.catch_warnings(action="ignore", category=SamplingWarning):  # The point of it.
             result = run(key, kernel, start, steps, num_chains=_PATHS, thin=1, progress=False)
         radii = np.linalg.norm(np.asarray(result.draws, float), axis=2)
