@@ -16,7 +16,7 @@ import scipy
 import jax_plmc
 from jax_plmc.benchmark._cases import logistic_data, logistic_potential
 
-SECONDS = 1.5  # Of one timed call.
+SECONDS = 1.0  # Of one timed call.
 REPEATS = 4
 KEYS = (jax.random.key(seed) for seed in itertools.count())
 
@@ -110,7 +110,7 @@ def peer(tune, potential, truth):
             tuning + timed(chains.second_moments, next(KEYS), 2 if tune is peers.nuts else 20)[1]
         )
         length = length_for(lambda n, chains=chains: chains.second_moments(next(KEYS), n))
-        for factor in (0.5, 0.7, 1.0, 1.3) if tune is peers.mclmc else (1.0,):
+        for factor in (0.15, 0.25, 0.4, 0.65, 1.0) if tune is peers.mclmc else (1.0,):
 
             def call(chains=chains, length=length, factor=factor):
                 return chains.second_moments(next(KEYS), length, factor)

@@ -102,22 +102,18 @@ def _superchains(num_chains: int) -> int | None:
     )
 
 
-@np.errstate(all="ignore")
-def _check(draws: np.ndarray, groups: int | None) -> tuple[float, float, np.ndarray | None]:
-    mixing = mixing_of(draws)
-    size = len(draws) * mixing.pieces / max(mixing.memory, 1e-9)
-    return size, mixing.drift, diagnostics.nested_rhat(draws, groups) if groups else None
-
-
 def _doubts(result: Result, layout: Layout) -> Iterator[str]:
     """Yield what the draws themselves show to be wrong."""
     draws, diverged = layout.ravel(result.draws, batch_axes=2), np.asarray(result.diverged)
     if diverged.all():
         return
     groups = None if diverged.any() else result.num_superchains
-    size, drift, nested = _check(draws[~diverged] if diverged.any() else draws, groups)
+    with np.errstate(all="ignore"):
+        memory, pieces, drift = mixing_of(draws[~diverged] if diverged.any() else draws)
+    size = np.sum(~diverged) * pieces / max(memory, 1e-9)
+    nested = diagnostics.nested_rhat(draws, groups) if groups else np.ones(1)
     # Chance alone gives B / W near groups / size.
-    if groups and nested is not None and nested.max() ** 2 - 1 > 0.02 + 4 * groups / size:
+    if groups and nested.max() ** 2 - 1 > 0.02 + 4 * groups / size:
         yield (
             f"The chains remember their start: nested R-hat is {nested.max():.3f} for "
             f"{layout.entry_names()[nested.argmax()]}, so the draws may be wrong. Raise burn_in, "

@@ -109,8 +109,9 @@ class Rays:
 
     def check_proper(self) -> None:
         """Refuse a potential that fails to rise along some ray."""
-        plunges = (np.isfinite(self._rise) & (self._rise < -1e25)).any(axis=0)
-        plunges &= ~(self._rise[-1] > 0)
+        # One very low value can be rounding in a sum of huge terms, so the fall must be steady.
+        deep, falling = np.isfinite(self._rise) & (self._rise < -1e25), self._rise <= 0
+        plunges = (deep[2:] & falling[1:-1] & falling[:-2]).any(axis=0) & ~(self._rise[-1] > 0)
         # A plateau high above the mass is a guard against log(0), and no chain will find it.
         level = (self._power < 1.02) & (self._rise[-1] < 25) & np.isfinite(self._rise[-1])
         rays = np.flatnonzero(plunges | level)

@@ -104,14 +104,14 @@ class Tuner:
         self.geometry = first_geometry(rng, landscape, self.origin)
         tails.Rays(rng, landscape, self.geometry).check_proper()
         tails.check_no_level_line(rng, landscape, self.geometry)
-        self.chains = Population(rng, landscape, placement, bar, self._first_positions(value))
+        self.chains = Population(rng, landscape, placement, bar, self._first_positions())
         if settings.kind == "dense" or (settings.kind is None and self.layout.dim <= _ALWAYS_DENSE):
             self.geometry = self.geometry.as_dense()
         self.step_size, self.gamma = 0.5 * self.layout.dim ** (-1 / 3), 1.0
         self.step_cap = math.inf  # Falls whenever chains stray.
         self.length = 2 * self.chains.num_draws
 
-    def _first_positions(self, start_values: np.ndarray) -> np.ndarray:
+    def _first_positions(self) -> np.ndarray:
         """Return a cloud around the centre. Distinct starts that are as good as it are kept."""
         x = self.geometry.colour(self.rng.standard_normal(self.starts.shape))
         value = self.landscape.where_valid(x)[0]
@@ -123,15 +123,13 @@ class Tuner:
             )
         x = np.where(sound[:, None], x, x[self.rng.choice(np.flatnonzero(sound), len(x))])
         if (self.starts != self.starts[0]).any():
-            keep = np.isfinite(self.landscape.where_valid(self.starts)[0]) & (
-                start_values <= value[sound].max()
-            )
+            keep = self.landscape.where_valid(self.starts)[0] <= value[sound].max()
             x[keep] = self.starts[keep]
         return x
 
     @property
     def max_steps(self) -> int:
-        """The budget: about half a minute of two cores for 1,024 chains, if that is 5,000 steps."""
+        """The budget: roughly half a minute of two cores at 1,024 chains, within fixed limits."""
         dim = self.layout.dim
         nanoseconds = 3 * dim + self.landscape.survey.work / 2 + self.geometry.dense * dim**2 / 20
         return self.settings.max_steps or int(np.clip(2.5e7 / nanoseconds, 5000, 300_000))
@@ -190,7 +188,7 @@ class Tuner:
             # For small steps the rate is 2 Φ(−K h^(3/2)) (Roberts and Rosenthal).
             now, wanted = scipy.special.ndtri([np.clip(rate, 1e-9, 0.999) / 2, _ACCEPTANCE / 2])
             previous, factor = self.step_size, min((wanted / now) ** (2 / 3), 3)
-            self.step_size = min(previous * factor, self.step_cap, 2.0)
+            self.step_size = min(previous * factor, self.step_cap if final else 2.0)
             if 0.7 < self.step_size / previous < 1.4:
                 break
         return self.chains.run(kernel(), length)
