@@ -4,6 +4,7 @@ Usage: python benchmarks/accuracy.py [double_well] [ginzburg_landau] [logistic]
 """
 
 import itertools
+import math
 import sys
 import time
 
@@ -65,8 +66,8 @@ def length_for(call):
     """Return the length at which `call(length)` takes about SECONDS."""
     length = 1
     call(length)
-    while (seconds := timed(call, length)[1]) < SECONDS / 8:
-        length *= 4
+    while (seconds := timed(call, length)[1]) < SECONDS / 2:
+        length = math.ceil(length * min(8, SECONDS / seconds))
     return max(round(length * SECONDS / seconds), 1)
 
 

@@ -11,10 +11,8 @@ from jax_plmc.benchmark._cases import model
 
 @pytest.mark.parametrize("target", ["double_well", "ginzburg_landau", "logistic"])
 def test_numpy_gets_the_same_gradient(target):
-    problem, x = (
-        model(benchmark.Case(target, 27, 2)),
-        np.random.default_rng(0).normal(size=(2, 27)).astype("f4"),
-    )
+    problem = model(benchmark.Case(target, 27, 2))
+    x = np.random.default_rng(0).normal(size=(2, 27)).astype("f4")
     expected = jax.jit(jax.vmap(lambda x: jax.grad(problem.potential)(x, *problem.args)))(x)
     np.testing.assert_allclose(problem.numpy_gradient(x), expected, rtol=1e-3, atol=1e-3)
 

@@ -157,9 +157,20 @@ def test_a_full_disk_leaves_the_last_save(saved, monkeypatch, chunks, writes_lef
 
 def test_sigkill_at_any_moment_loses_nothing(tmp_path):
     """With a save after every chunk, most kills land in the middle of one."""
-    script = "import sys, test_checkpoint; test_checkpoint.call(sys.argv[1], num_steps=50_000)"
+    script = """
+import sys, time, test_checkpoint
+from jax_plmc._driver import ensemble, simulate
+
+def advance(self, first, stop, draws, real=ensemble.Ensemble.advance, calls=iter(range(250))):
+    if next(calls, None) is None:  # However late the kill comes, the run must not end before it.
+        time.sleep(600)
+    real(self, first, stop, draws)
+
+ensemble.Ensemble.advance, simulate._FIRST_CHUNK_WORK = advance, 0
+test_checkpoint.call(sys.argv[1], num_steps=50_000)
+"""
     reached = 0
-    for delay in (0.013, 0.041):
+    for delay in (0.003, 0.013, 0.041):
         process, deadline = start_python("-c", script, tmp_path), time.monotonic() + 120
         try:
             while not (tmp_path / "state.npz").exists() or saved_steps(tmp_path) <= reached:

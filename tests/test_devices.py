@@ -7,7 +7,7 @@ import pytest
 from common import KEY, finish, quartic, square, start_python, z_score
 
 import jax_plmc
-from jax_plmc._driver import devices as placement
+from jax_plmc._driver import programs
 
 COLLECTIVES = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
 
@@ -25,7 +25,7 @@ def assert_close(result, other):
 @pytest.mark.parametrize("count", [3, 4])
 def test_any_number_of_devices_gives_the_draws_of_one(count):
     result = call(jax.devices("cpu")[:count])
-    text = next(reversed(placement._PROGRAMS.values())).as_text()
+    text = next(reversed(programs._PROGRAMS.values())).compiled.result().as_text()
     assert f"num_partitions={count}" in text and not re.search(COLLECTIVES, text)
     assert result.draws.shape == (1001, 4, 3)
     assert_close(result, call(1))

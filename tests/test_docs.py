@@ -55,20 +55,13 @@ def test_every_public_name_is_in_the_interface_page():
 def test_imports_point_one_way_and_never_into_jax_internals():
     rank = LAYERS.split().index
     for path in (ROOT / "src/jax_plmc").rglob("*.py"):
-        own, source = (
-            path.relative_to(ROOT / "src/jax_plmc").parts[0].removesuffix(".py"),
-            path.read_text(),
-        )
-        assert "jax._src" not in source
-        for node in ast.walk(ast.parse(source)):
-            if (
-                own != "__init__"
-                and isinstance(node, ast.ImportFrom)
-                and node.module.startswith("jax_plmc")
-            ):
-                used = node.module.split(".")[1:2] or [
-                    a.name for a in node.names if a.name != "__version__"
-                ]
+        own = path.relative_to(ROOT / "src/jax_plmc").parts[0].removesuffix(".py")
+        assert "jax._src" not in path.read_text()
+        nodes = ast.walk(ast.parse(path.read_text())) if own != "__init__" else []
+        for node in nodes:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jax_plmc"):
+                names = [a.name for a in node.names if a.name != "__version__"]
+                used = node.module.split(".")[1:2] or names
                 assert all(rank(name) <= rank(own) for name in used), f"{path} imports {used}"
 
 

@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from common import KEY, QUARTIC_SECOND_MOMENT, assert_same, quartic, square, well

@@ -29,10 +29,8 @@ def test_published_vectors(key, counter, expected):
 
 
 def test_the_bits_are_those_of_jax():
-    key, counter = (
-        np.uint32([7, 11]),
-        np.random.default_rng(0).integers(2**32, size=(2, 999), dtype="u4"),
-    )
+    key = np.uint32([7, 11])
+    counter = np.random.default_rng(0).integers(2**32, size=(2, 999), dtype="u4")
     expected = jax.extend.random.threefry_2x32(jnp.asarray(key), jnp.asarray(counter))
     np.testing.assert_array_equal(jax.jit(_noise.threefry)(key, counter), expected)
 

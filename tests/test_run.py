@@ -9,7 +9,7 @@ from common import KEY, assert_same, bowl, finish, quartic, square, start_python
 
 import jax_plmc
 from jax_plmc import Chains, run
-from jax_plmc._driver import devices, simulate
+from jax_plmc._driver import programs, simulate
 
 KERNEL = jax_plmc.plmc(quartic, 0.01, gamma=3, theta=2)
 ZEROS = np.zeros(3, np.float32)
@@ -61,10 +61,8 @@ def test_edited_positions_overrule_what_the_chains_remember():
 
 def test_observables_average_every_step_after_burn_in():
     observables = {"square": square, "positive": lambda x: x[0] > 0}
-    result, draws = (
-        path(500, burn_in=100, thin=None, observables=observables),
-        np.float64(path(500).draws)[:, 100:],
-    )
+    result = path(500, burn_in=100, thin=None, observables=observables)
+    draws = np.float64(path(500).draws)[:, 100:]
     np.testing.assert_allclose(result.means["square"], np.mean(draws**2, axis=(0, 1)), rtol=1e-5)
     assert result.means["positive"] == pytest.approx(np.mean(draws[..., 0] > 0))
     spread = np.mean(draws**2, axis=1).std(axis=0, ddof=1) / 8
@@ -149,7 +147,7 @@ def test_data_is_an_argument_of_the_program():
         lambda x, data: bowl(x) + x[0] * data[::1000].sum(), 0.1, args=(np.zeros(50_000_000, "f4"),)
     )
     run(KEY, kernel, ZEROS, 2)
-    program = devices._PROGRAMS.popitem()[1]
+    program = programs._PROGRAMS.popitem()[1].compiled.result()
     assert program.memory_analysis().argument_size_in_bytes >= 2e8
 
 

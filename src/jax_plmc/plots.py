@@ -1,5 +1,6 @@
 """Figures. Each function draws on `ax`, or on a new figure, and returns the axes. None shows it."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -140,19 +141,10 @@ def _slopes(ax: Axes, data: Curves) -> list[Any]:
     ends, (bottom, top) = np.array([data.x.min(), data.x.max()], float), ax.get_ylim()
     shallow = (data.x / ends[0]) ** min(data.slopes.values())
     height = 1.5 * np.nanmax([y / shallow for y in data.y.values()])
-    lines = [
-        ax.plot(
-            ends,
-            height * (ends / ends[0]) ** slope,
-            color="0.3",
-            linewidth=1,
-            linestyle=style,
-            label=label,
-        )[0]
-        for (label, slope), style in zip(
-            data.slopes.items(), ("--", ":", "-.") * len(data.slopes), strict=False
-        )
-    ]
+    lines, styles = [], itertools.cycle(("--", ":", "-."))
+    for label, slope in data.slopes.items():
+        y = height * (ends / ends[0]) ** slope
+        lines += ax.plot(ends, y, next(styles), color="0.3", linewidth=1, label=label)
     ax.set_ylim(bottom, 4 * top)  # A steep reference must not flatten the data.
     return lines
 

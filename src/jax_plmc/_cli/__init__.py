@@ -22,10 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--traceback", action="store_true", help="show where an error arose")
     commands = parser.add_subparsers(dest="command", required=True)
     for module in (sample, reproduce, benchmark):
-        name, summary = (
-            module.__name__.rpartition(".")[2],
-            (module.__doc__ or "").partition(": ")[2],
-        )
+        name = module.__name__.rpartition(".")[2]
+        summary = (module.__doc__ or "").partition(": ")[2]
         command = commands.add_parser(name, help=summary, description=summary)
         module.add_arguments(command)
         command.set_defaults(execute=module.execute)

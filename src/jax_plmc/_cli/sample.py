@@ -173,9 +173,7 @@ def _from_file(target: str) -> Any:
         )
     if not Path(file).is_file():
         raise ValueError(f"There is no file {file}.")
-    sys.path.insert(
-        0, str(Path(file).absolute().parent)
-    )  # As when Python runs it: for its imports.
+    sys.path.insert(0, str(Path(file).absolute().parent))  # As for a script, so its imports work.
     try:
         names = runpy.run_path(file, run_name="jax_plmc_target")
     except Exception as error:

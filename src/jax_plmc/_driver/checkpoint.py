@@ -48,9 +48,8 @@ class Checkpoint:
                 with self._draws.open("rb") as file:
                     for part in _parts(draws, 0, facts["draws"]):
                         data = file.read(part.nbytes)
-                        part[...] = np.frombuffer(data, part.dtype.newbyteorder("<")).reshape(
-                            part.shape
-                        )
+                        values = np.frombuffer(data, part.dtype.newbyteorder("<"))
+                        part[...] = values.reshape(part.shape)
                         self._crc = zlib.crc32(data, self._crc)
             if self._crc != facts["crc32"]:
                 raise ValueError("the checksum differs")

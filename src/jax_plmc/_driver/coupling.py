@@ -82,11 +82,8 @@ class Coupled:
             rest, *coarse_state = jax.vmap(coarse_step)(
                 ratios, rest, memories, totals + total, terms + self.stride
             )
-            return jnp.append(first, rest[0]) if self.paired else first, (
-                memory,
-                rest,
-                *coarse_state,
-            )
+            y = jnp.append(first, rest[0]) if self.paired else first
+            return y, (memory, rest, *coarse_state)
 
         scheme = Scheme("coupled", update, start, extra_noise=self.stride * dim - layout.dim)
         stepper = _Levels(scheme, layout, Frame(None, None, None), fine.potential, 1.0, 1.0, None)

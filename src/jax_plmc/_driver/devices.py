@@ -1,7 +1,5 @@
-"""Where batches of chains live, and how programs are compiled and called there."""
+"""The devices of a run: where its batches of chains live."""
 
-import collections
-import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,22 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jax_plmc._checks import count, setting
-from jax_plmc._driver.loop import Plan, tile_by_tile
-from jax_plmc._driver.survey import signature
-
-_PROGRAMS: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-_MAX_PROGRAMS = 64
 
 
 def _resolve(devices: Any) -> tuple[Any, ...]:
     if devices is None:
         default = setting("jax_default_device")
-        return (
-            default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0],
-        )
+        if isinstance(default, jax.Device):
+            return (default,)
+        return (jax.local_devices(backend=default)[0],)
     if isinstance(devices, int | np.integer):
         if count("devices", devices) > jax.device_count():
             raise ValueError(f"devices={devices}, but JAX sees only {jax.device_count()}.")
@@ -65,7 +58,7 @@ class Placement:
     def put(self, tree: Any, *, split: bool) -> Any:
         """Move arrays to the devices, split along their leading axis or whole."""
         if self._mesh is None:
-            return jax.device_put(tree, SingleDeviceSharding(self.devices[0]))
+            return jax.device_put(tree, self.devices[0])
         sharding = NamedSharding(self._mesh, PartitionSpec("chains") if split else PartitionSpec())
         if not self.distributed:
             return jax.device_put(tree, sharding)
@@ -88,35 +81,9 @@ class Placement:
             return multihost_utils.broadcast_one_to_all(np.array(values, np.int32)).tolist()
         return list(values)
 
-    def compile(self, function: Callable[..., Any], plan: Plan, shared: Any, batch: Any) -> Any:
-        """Compile `function(plan, shared, batch)`, once.
-
-        It is done ahead of time because worker threads do not see the caller's JAX contexts.
-        """
-        key = (function, plan, self.devices, signature((shared, batch)))
-        if key not in _PROGRAMS:
-            lowered = jax.jit(self.spread(functools.partial(tile_by_tile, function, plan))).lower(
-                shared, batch
-            )
-            _PROGRAMS[key] = _compile(lowered, dict(plan.compiler_options))
-            if len(_PROGRAMS) > _MAX_PROGRAMS:
-                _PROGRAMS.popitem(last=False)
-        _PROGRAMS.move_to_end(key)
-        return _PROGRAMS[key]
-
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Apply `function` to each batch in its own thread. JAX lets them run side by side."""
         if len(items) == 1:
             return [function(items[0])]
         with ThreadPoolExecutor(len(items)) as pool:
             return list(pool.map(function, items))
-
-
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    try:
-        return lowered.compile(options or None)
-    except jax.errors.JaxRuntimeError as error:
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        if known == options:
-            raise
-        return _compile(lowered, known)

@@ -9,6 +9,7 @@ from jax_plmc._driver import loop
 from jax_plmc._driver.devices import Placement
 from jax_plmc._driver.job import Job
 from jax_plmc._driver.plan import make_plan
+from jax_plmc._driver.programs import program
 from jax_plmc._noise import seed_from
 
 
@@ -30,26 +31,27 @@ class Ensemble:
         starts = [
             (i, *part) for i, part in zip(self._ids, self._split(job.per_chain()), strict=True)
         ]
-        self._begin = placement.compile(loop.begin, self.plan, self._shared, starts[0])
-        self._advance: Any = None
-        begun = placement.map(lambda b: jax.block_until_ready(self._begin(self._shared, b)), starts)
+        self._begin = program(loop.begin, self.plan, placement, self._shared, starts[0])
+        carry = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=self._ids[0].sharding),
+            self._begin.outputs[0],
+        )
+        shared, batch = self._shared_by_advance(0, 0), (self._ids[0], carry)
+        self._advance = program(loop.advance, self.plan, placement, shared, batch)
+
+        begun = placement.map(lambda start: self._begin(self._shared, start), starts)
         self._carries = [carry for carry, _ in begun]
         self.start_probe: loop.Probe = self._join([probe for _, probe in begun])
         self.positions = np.array(job.start.positions)
 
     def advance(self, first: int, stop: int, draws: np.ndarray) -> None:
         """Take the steps first, …, stop − 1, and write the draws they complete into `draws`."""
-        placement, job = self.placement, self.job
-        clock = placement.put(job.clock(first, stop), split=False)
-        shared = (*self._shared[:2], self._seed, clock)
-        if self._advance is None:
-            batch = (self._ids[0], self._carries[0])
-            self._advance = placement.compile(loop.advance, self.plan, shared, batch)
+        placement, job, shared = self.placement, self.job, self._shared_by_advance(first, stop)
         low, high = job.draws_by(first), job.draws_by(stop)
 
         def advance_batch(index: int) -> None:
-            carry, kept = self._advance(shared, (self._ids[index], self._carries[index]))
-            self._carries[index] = jax.block_until_ready(carry)
+            batch = self._ids[index], self._carries[index]
+            self._carries[index], kept = self._advance(shared, batch)
             if high > low or stop == job.num_steps:
                 rows = slice(index * self._size, (index + 1) * self._size)
                 kept = placement.fetch(kept)[: job.num_chains - rows.start]
@@ -73,6 +75,10 @@ class Ensemble:
         last = np.int32(self.job.clock(0, 0).origin + self.job.num_steps - 1)
         shared = (*self._shared[:3], self.placement.put(last, split=False))
         return self.placement.fetch(self._begin(shared, (self._ids[0], *batch))[1])
+
+    def _shared_by_advance(self, first: int, stop: int) -> tuple[Any, ...]:
+        clock = self.placement.put(self.job.clock(first, stop), split=False)
+        return *self._shared[:2], self._seed, clock
 
     def _split(self, tree: Any) -> list[Any]:
         """Cut into batches on the devices. Copies of the last chain fill the last batch."""

@@ -52,9 +52,8 @@ class Job:
                 f"{self.num_chains:,} chains of {self.layout.dim:,} entries would wrap the noise's "
                 "counter at 2³². Lower num_chains, and make several runs with different keys."
             )
-        step = (
-            0 if is_traced(self.start.step) else count("Chains.step", self.start.step, at_least=0)
-        )
+        step = self.start.step
+        step = 0 if is_traced(step) else count("Chains.step", step, at_least=0)
         if step + self.num_steps > MAX_STEPS:
             raise ValueError(
                 f"num_steps={self.num_steps:,} from step {step:,} passes the limit of "

@@ -41,19 +41,18 @@ def make_plan(
     if eager and num_draws:  # The same for any number of draws, so that one program serves.
         capacity = min(max((2**21 if cpu else 2**24) // (num_chains * layout.dim), 1), 2**11)
     chains_last = cpu and survey.width <= _NARROW and tile >= _LANES
-    segments = math.ceil(_INDEPENDENT_MEANS / num_chains)
     options = _cpu_options(survey, batches, tile, chains_last) if cpu and eager else {}
     return Plan(
-        layout,
-        batches,
-        tiles,
-        tile,
-        chains_last,
-        block,
-        cpu,
-        capacity,
-        segments,
-        (*options.items(),),
+        layout=layout,
+        batches=batches,
+        tiles=tiles,
+        tile=tile,
+        chains_last=chains_last,
+        block=block,
+        prefetch=cpu,
+        capacity=capacity,
+        segments=math.ceil(_INDEPENDENT_MEANS / num_chains),
+        compiler_options=tuple(options.items()),
     )
 
 

@@ -42,13 +42,11 @@ def simulate(
     if placement.agree(done) != [done]:
         raise ValueError("The processes see different checkpoints. Give all one shared folder.")
 
-    length = max(
-        _FIRST_CHUNK_WORK // (job.num_chains * (job.survey.work + job.survey.noise_size)), block
-    )
+    work = job.num_chains * (job.survey.work + job.survey.noise_size)
+    length = max(_FIRST_CHUNK_WORK // work, block)
     target = min(_CHUNK_SECONDS, checkpoint.interval) if checkpoint else _CHUNK_SECONDS
-    with progress_bar(
-        progress if placement.leads else False, "sampling", job.num_steps, initial=done
-    ) as bar:
+    show = progress if placement.leads else False
+    with progress_bar(show, "sampling", job.num_steps, initial=done) as bar:
         while done < job.num_steps:
             stop = min(done + length, job.num_steps)
             if job.thin:

@@ -88,23 +88,17 @@ def measure_bias(
         return Bias(math.inf, 0.0, *map(layout.unravel, np.full((2, layout.dim), np.nan)))
 
     draws = outcome.draws[~outcome.diverged]
+    fine, coarse = draws.mean(axis=(0, 1), dtype=float)
     pieces = min(-(-32 // len(draws)), draws.shape[1])  # A few chains are cut up, for the error.
     draws = draws[:, draws.shape[1] % pieces :].reshape(len(draws) * pieces, -1, 2, layout.dim)
     draws = geometry.stretch(draws)
     draws -= draws.mean(axis=(0, 1))
-    shift = (outcome.draws[~outcome.diverged].mean(axis=(0, 1), dtype=float) * [[-1], [1]]).sum(
-        axis=0
-    )
     means, variances = draws.mean(axis=1), np.mean(draws**2, axis=1)
     sd = np.sqrt(variances.mean(axis=0))
     # Each piece's say in the change of the mean, and of ln sd, from h / 2 to h.
-    changes = np.stack(
-        [
-            (means[:, 1] - means[:, 0] + geometry.stretch(shift)) / sd[0],
-            (variances[:, 1] / sd[1] ** 2 - variances[:, 0] / sd[0] ** 2) / 2
-            + np.log(sd[1] / sd[0]),
-        ]
-    ) / (1 - 2.0**-kernel.scheme.order)
+    of_mean = (means[:, 1] - means[:, 0] + geometry.stretch(coarse - fine)) / sd[0]
+    of_sd = np.diff(variances / sd**2, axis=1)[:, 0] / 2 + np.log(sd[1] / sd[0])
+    changes = np.stack([of_mean, of_sd]) / (1 - 2.0**-kernel.scheme.order)
     bias, error = changes.mean(axis=1), changes.std(axis=1, ddof=1) / math.sqrt(len(draws))
     bias[1] = np.expm1(bias[1])
 

@@ -40,10 +40,9 @@ class Geometry(NamedTuple):
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
         """Return y."""
-        offset = x - self.centre
-        return (
-            _rows_times(offset, np.linalg.inv(self.scale).T) if self.dense else offset / self.scale
-        )
+        if self.dense:
+            return _rows_times(x - self.centre, np.linalg.inv(self.scale).T)
+        return (x - self.centre) / self.scale
 
     def pull(self, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient in x into one in y."""

@@ -32,10 +32,9 @@ class Landscape:
         padded = np.concatenate([points, points[:1].repeat(-len(points) % self._batch, axis=0)])
         batches = padded.reshape(-1, self._batch, self.layout.dim)
         outputs = [_evaluate(self.layout, self._kernel, batch) for batch in batches]
-        value, gradient = (
-            np.concatenate(parts, dtype=float)[: len(points)]
-            for parts in zip(*outputs, strict=True)
-        )
+        values, gradients = zip(*outputs, strict=True)
+        value = np.concatenate(values, dtype=float)[: len(points)]
+        gradient = np.concatenate(gradients, dtype=float)[: len(points)]
         return value.reshape(x.shape[:-1]), gradient.reshape(x.shape)
 
     def where_valid(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

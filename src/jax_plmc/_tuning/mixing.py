@@ -35,16 +35,10 @@ def mixing_of(draws: np.ndarray, extra: np.ndarray | None = None) -> Mixing:
         # Distances, unlike squares, are not ruled by a few draws far out in a tail.
         for feature in (part, np.abs(part)):
             variance = feature.var(axis=(0, 1))
-            means = (
-                feature[:, length % pieces :]
-                .reshape(chains * pieces, -1, part.shape[2])
-                .mean(axis=1)
-            )
-            share = np.nan_to_num(means.var(axis=0) / variance, nan=0.0)
+            means = feature[:, length % pieces :].reshape(chains * pieces, -1, part.shape[2])
+            share = np.nan_to_num(means.mean(axis=1).var(axis=0) / variance, nan=0.0)
             quarter = max(length // 4, 1)
-            change = feature[:, -quarter:].mean(axis=(0, 1)) - feature[:, :quarter].mean(
-                axis=(0, 1)
-            )
+            change = np.mean(feature[:, -quarter:] - feature[:, :quarter], axis=(0, 1))
             noise = np.sqrt(2 * np.minimum(4 * share / pieces, 1) / chains)
             memory = max(memory, share.max())
             drift = max(drift, np.nan_to_num(np.abs(change) / np.sqrt(variance) - 4 * noise).max())

@@ -21,10 +21,8 @@ def missed_mode(
     geometry = geometry._replace(centre=cloud.mean(axis=0))
     noise = rng.standard_normal((4, _SCOUTS // 4, cloud.shape[1]))
     around_cloud = noise[:3] * np.geomspace(2, 200, noise.shape[1])[:, None]
-    around_start = (
-        rng.choice(starts, noise.shape[1])
-        + noise[3] * np.geomspace(0.1, 30, noise.shape[1])[:, None]
-    )
+    widths = np.geomspace(0.1, 30, noise.shape[1])[:, None]
+    around_start = rng.choice(starts, noise.shape[1]) + noise[3] * widths
     y = np.concatenate([*around_cloud, geometry.whiten(around_start)])
     y, value, slope = _descend(landscape, geometry, y)
 
@@ -61,8 +59,7 @@ def _descend(landscape: Landscape, geometry: Geometry, y: np.ndarray) -> tuple[n
         new_value, gradient = landscape.where_valid(geometry.colour(y + step))
         new_g, better = geometry.pull(gradient), new_value < value
         secant = np.sum(step**2, axis=1) / np.sum(step * (new_g - g), axis=1)
-        length = np.where(
-            better, np.where(secant > 0, np.fmin(secant, 8 * length), 4 * length), length / 4
-        )
+        longer = np.where(secant > 0, np.fmin(secant, 8 * length), 4 * length)
+        length = np.where(better, longer, length / 4)
         y[better], g[better], value[better] = (y + step)[better], new_g[better], new_value[better]
     return y, value, np.linalg.norm(g, axis=1)

@@ -66,21 +66,15 @@ def sample(
         raise TypeError(f"sample got the unknown option {name!r}. Its length is set by num_draws.")
     default_draws = int(np.clip(2**25 // problem.starts.size, 32, 100))
     num_draws = default_draws if num_draws is None else count("num_draws", num_draws)
-    thin, burn_in = (
-        options.pop("thin", None),
-        count("burn_in", options.pop("burn_in", 0), at_least=0),
-    )
+    burn_in = count("burn_in", options.pop("burn_in", 0), at_least=0)
+    thin = options.pop("thin", None)
     thin = None if thin is None else count("thin", thin)
     host.check_fits(layout, num_chains, num_draws)
-    survey(
-        ula(potential, 1.0, args=problem.args),
-        checked_observables(options.get("observables")),
-        layout,
-    )
+    observables = checked_observables(options.get("observables"))
+    survey(ula(potential, 1.0, args=problem.args), observables, layout)
 
-    kernel, tuned = tune(
-        problem, settings, *map(options.get, ("devices", "progress", "checkpoint"))
-    )
+    shared = {name: options.get(name) for name in ("devices", "progress", "checkpoint")}
+    kernel, tuned = tune(problem, settings, **shared)
     positions, groups = tuned.positions, _superchains(num_chains) if tuned.settled else None
     if groups:  # Nested R-hat asks whether groups that share a start have forgotten it.
         positions = positions[:: num_chains // groups].repeat(num_chains // groups, axis=0)

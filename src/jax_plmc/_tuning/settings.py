@@ -30,13 +30,9 @@ class Settings:
             raise ValueError(
                 f"method must be one of {', '.join(METHODS)}; got method={self.method!r}."
             )
-        if isinstance(self.preconditioner, str) and self.preconditioner not in (
-            "diagonal",
-            "dense",
-        ):
+        if self.kind not in (None, "diagonal", "dense"):
             raise ValueError(
-                f'preconditioner must be "diagonal", "dense" or an array; '
-                f"got {self.preconditioner!r}."
+                f'preconditioner must be "diagonal", "dense" or an array; got {self.kind!r}.'
             )
         self.tolerance = number("tolerance", self.tolerance, finite=False)
         if self.max_steps is not None:

@@ -33,9 +33,8 @@ def estimate_gamma(
     """
     layout, chains = flat_start(position, None)
     origin, rng = chains.positions[0], np.random.default_rng(seed_from(key))
-    return Rays(
-        rng, Landscape(potential, args, layout), Geometry(origin, 1 + np.abs(origin))
-    ).gamma()
+    landscape = Landscape(potential, args, layout)
+    return Rays(rng, landscape, Geometry(origin, 1 + np.abs(origin))).gamma()
 
 
 def improper(evidence: str) -> ValueError:
@@ -66,10 +65,8 @@ def check_no_level_line(rng: np.random.Generator, landscape: Landscape, geometry
     reach = np.array([0, -1, 1])[:, None, None] * landscape.epsilon**-0.6
     for line in lines if len(x) else []:
         here, *ends = landscape(x[:8] + reach * line)[0]
-        if (
-            np.all(np.abs(np.array(ends) - here) < 0.1)
-            and np.abs(here).max() * landscape.epsilon < 1
-        ):
+        resolved = np.abs(here).max() * landscape.epsilon < 1
+        if resolved and np.all(np.abs(np.array(ends) - here) < 0.1):
             raise improper(
                 "the potential does not change along some combination of the parameters, as far as "
                 f"{landscape.layout.dtype} can tell"

@@ -120,16 +120,11 @@ def tune(
         if path and path.with_name("state.npz").exists():
             raise store.refusal(path, "has no warm-up: it comes from run, not from sample")
         rng = np.random.default_rng(seed_from(problem.key, 2))
+        bar = progress_bar(progress if placement.leads else False, "warm-up", None, leave=False)
         # Probing a potential far from its mass overflows by design; every result is checked.
-        with (
-            progress_bar(
-                progress if placement.leads else False, "warm-up", None, leave=False
-            ) as bar,
-            np.errstate(all="ignore"),
-        ):
-            tuned = Tuner(
-                rng, target, problem.landscape, problem.starts, settings, placement, bar
-            ).tune()
+        with bar, np.errstate(all="ignore"):
+            tuner = Tuner(rng, target, problem.landscape, problem.starts, settings, placement, bar)
+            tuned = tuner.tune()
         if path and placement.leads:
             arrays = {k: v for k, v in tuned._asdict().items() if isinstance(v, np.ndarray)}
             facts = {k: v for k, v in tuned._asdict().items() if k not in arrays}

@@ -66,8 +66,8 @@ class Model(NamedTuple):
     potential: Callable[..., Array]
     args: tuple[Any, ...]
     numpy_gradient: Callable[[np.ndarray], np.ndarray]
-    step_size: float
     gamma: float
+    step_size: float = 2**-10  # Plain Langevin is stable at it, on every target.
 
 
 def logistic_potential(w: Array, design: Array, labels: Array) -> Array:
@@ -85,36 +85,31 @@ def logistic_data(dim: int, dtype: str = "float32") -> tuple[np.ndarray, np.ndar
 
 
 def model(case: Case) -> Model:
-    """Build a case's target, with a step size at which plain Langevin is stable."""
+    """Build a case's target."""
     if case.target == "double_well":
         potential = targets.double_well(case.dim, 1.0, 4.0).potential
-        return Model(
-            potential, (), lambda x: (4 * np.einsum("ij,ij->i", x, x) - 1)[:, None] * x, 2**-10, 3
-        )
+        return Model(potential, (), _well_gradient, gamma=3)
     if case.target == "ginzburg_landau":
         side = round(case.dim ** (1 / 3))
-        return Model(
-            targets.ginzburg_landau(side).potential,
-            (),
-            functools.partial(_lattice, side),
-            2**-10,
-            3,
-        )
+        potential = targets.ginzburg_landau(side).potential
+        return Model(potential, (), functools.partial(_lattice_gradient, side), gamma=3)
     if case.target != "logistic":
         raise ValueError(
             f"target must be double_well, ginzburg_landau or logistic; got {case.target!r}."
         )
-    design, labels = logistic_data(case.dim, case.dtype)
-    return Model(
-        logistic_potential,
-        (design, labels),
-        lambda w: (scipy.special.expit(w @ design.T) - labels) @ design + w,
-        2**-10,
-        1,
-    )
+    data = logistic_data(case.dim, case.dtype)
+    return Model(logistic_potential, data, functools.partial(_logistic_gradient, *data), gamma=1)
 
 
-def _lattice(side: int, x: np.ndarray) -> np.ndarray:
+def _well_gradient(x: np.ndarray) -> np.ndarray:
+    return (4 * np.einsum("ij,ij->i", x, x) - 1)[:, None] * x
+
+
+def _logistic_gradient(design: np.ndarray, labels: np.ndarray, w: np.ndarray) -> np.ndarray:
+    return (scipy.special.expit(w @ design.T) - labels) @ design + w
+
+
+def _lattice_gradient(side: int, x: np.ndarray) -> np.ndarray:
     field = x.reshape(-1, side, side, side)
     neighbours = sum(np.roll(field, shift, axis) for axis in (1, 2, 3) for shift in (1, -1))
     return (field * (field * field + 0.2) - 0.2 * neighbours).reshape(x.shape)

@@ -9,60 +9,40 @@ import numpy as np
 from jax_plmc.benchmark._cases import Case
 
 _AXES = {"dim": "dimension $d$", "chains": "chains"}
+_CALLS = ("first_call_seconds", "compile_seconds")
 _LINES = {"jax_plmc": "-", "blackjax": "--", "plain jax": "--", "numpy": ":"}
 
 
 def table(results: dict[str, Any]) -> str:
     """Return one Markdown table for each machine and back end, and the GPU's crossovers."""
-    parts = []
-    for run in results["runs"]:
-        names = list(dict.fromkeys(row["contestant"] for row in run["rows"]))
-        header = [
-            "target",
-            "dtype",
-            "d",
-            "chains",
-            *names,
-            "speed-up",
-            "first call (s)",
-            "compile (s)",
-            "peak MB",
-        ]
-        lines, ratios = [header, ["---"] * len(header)], []
-        for case, group in itertools.groupby(run["rows"], _case):
-            rows = list(group)
-            ours, peer = rows[:2]
-            ratio = np.median(np.divide(peer["seconds"], ours["seconds"]))
-            if case.target == "double_well" and case[3:] == ("float32", "dim") and case.dim <= 1000:
-                ratios.append(ratio)
-            times = [f"{r['ns_median']:.3g} ({r['ns_min']:.3g}–{r['ns_max']:.3g})" for r in rows]
-            calls = [
-                f"{ours[k]:.1f} / {peer[k]:.1f}" for k in ("first_call_seconds", "compile_seconds")
-            ]
-            memory = f"{ours['peak_memory_bytes'] / 1e6:.0f}" if ours["peak_memory_bytes"] else "–"
-            lines.append(
-                [
-                    case.target,
-                    case.dtype,
-                    case.dim,
-                    case.chains,
-                    *times,
-                    f"{ratio:.1f}×",
-                    *calls,
-                    memory,
-                ]
-            )
-        parts.append(
-            f"{_title(run)}, JAX {run['versions']['jax']}. "
-            "Nanoseconds per entry and step: median (range)."
-        )
-        parts.append("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
-        if len(ratios) > 1:
-            mean = np.exp(np.mean(np.log(ratios)))
-            parts.append(
-                f"Double well, float32, d ≤ 1000: {mean:.1f}× {names[1]} in the geometric mean."
-            )
+    parts = [part for run in results["runs"] for part in _describe(run)]
     return "\n\n".join(parts + (crossovers(results) or ["No GPU was timed beside a CPU."]))
+
+
+def _describe(run: dict[str, Any]) -> Iterator[str]:
+    """Yield the heading, the table and the headline ratio of one machine and back end."""
+    names = list(dict.fromkeys(row["contestant"] for row in run["rows"]))
+    header = ["target", "dtype", "d", "chains", *names, "speed-up"]
+    header += ["first call (s)", "compile (s)", "peak MB"]
+    lines: list[list[Any]] = [header, ["---"] * len(header)]
+    headline = []
+    for case, group in itertools.groupby(run["rows"], _case):
+        ours, peer, *_ = rows = list(group)
+        ratio = np.median(np.divide(peer["seconds"], ours["seconds"]))
+        if case.target == "double_well" and case[3:] == ("float32", "dim") and case.dim <= 1000:
+            headline.append(ratio)
+        times = [f"{r['ns_median']:.3g} ({r['ns_min']:.3g}–{r['ns_max']:.3g})" for r in rows]
+        calls = [f"{ours[k]:.1f} / {peer[k]:.1f}" for k in _CALLS]
+        memory = f"{ours['peak_memory_bytes'] / 1e6:.0f}" if ours["peak_memory_bytes"] else "–"
+        size = [case.target, case.dtype, case.dim, case.chains]
+        lines.append([*size, *times, f"{ratio:.1f}×", *calls, memory])
+
+    version = run["versions"]["jax"]
+    yield f"{_title(run)}, JAX {version}. Nanoseconds per entry and step: median (range)."
+    yield "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    if len(headline) > 1:
+        mean = np.exp(np.mean(np.log(headline)))
+        yield f"Double well, float32, d ≤ 1000: {mean:.1f}× {names[1]} in the geometric mean."
 
 
 def crossovers(results: dict[str, Any]) -> list[str]:
@@ -102,27 +82,10 @@ def figure(
         for i, run in enumerate(results["runs"]):
             for name, style in _LINES.items():
                 if rows := _series(run, name).get(key):
-                    x, (rate, high, low) = (
-                        list(rows),
-                        1e9
-                        / np.array(
-                            [[r["ns_median"], r["ns_min"], r["ns_max"]] for r in rows.values()]
-                        ).T,
-                    )
                     label = f"{name}, {_title(run)}" if key == keys[0] else None
-                    column[0].loglog(
-                        x, rate, style, color=f"C{i}", marker="o", markersize=3, label=label
-                    )
-                    column[0].fill_between(x, low, high, color=f"C{i}", alpha=0.15, linewidth=0)
+                    _draw_rates(column[0], rows, style, f"C{i}", label)
         for label, _, sizes, ratio in (entry for entry in ratios if entry[1] == key):
-            column[1].loglog(sizes, ratio, marker="o", label=label)
-            column[1].axhline(1, color="grey", linewidth=0.8)
-            if (first := _first_win(sizes, ratio)) is not None:
-                column[1].axvline(
-                    first, color="grey", linestyle=":", label=f"the GPU wins from {first}"
-                )
-            column[1].set(ylabel="GPU / CPU")
-            column[1].legend(frameon=False, fontsize="x-small")
+            _draw_ratio(column[1], sizes, ratio, label)
         column[-1].set(xlabel=_AXES[sweep])
     figure.legend(
         *axes[0, 0].get_legend_handles_labels(),
@@ -131,6 +94,24 @@ def figure(
         fontsize="small",
     )
     return figure
+
+
+def _draw_rates(ax: Any, rows: dict[int, Any], style: str, colour: str, label: str | None) -> None:
+    def rates(field: str) -> list[float]:
+        return [1e9 / row[field] for row in rows.values()]
+
+    x = list(rows)
+    ax.loglog(x, rates("ns_median"), style, color=colour, marker="o", markersize=3, label=label)
+    ax.fill_between(x, rates("ns_max"), rates("ns_min"), color=colour, alpha=0.15, linewidth=0)
+
+
+def _draw_ratio(ax: Any, sizes: np.ndarray, ratio: np.ndarray, label: str) -> None:
+    ax.loglog(sizes, ratio, marker="o", label=label)
+    ax.axhline(1, color="grey", linewidth=0.8)
+    if (first := _first_win(sizes, ratio)) is not None:
+        ax.axvline(first, color="grey", linestyle=":", label=f"the GPU wins from {first}")
+    ax.set(ylabel="GPU / CPU")
+    ax.legend(frameon=False, fontsize="x-small")
 
 
 def _case(row: dict[str, Any]) -> Case:
@@ -146,9 +127,8 @@ def _series(run: dict[str, Any], contestant: str) -> dict[tuple[str, ...], dict[
     series: dict[tuple[str, ...], dict[int, Any]] = {}
     for row in sorted(run["rows"], key=lambda row: (row["target"], row[row["sweep"]])):
         if row["contestant"] == contestant:
-            series.setdefault((row["target"], row["dtype"], row["sweep"]), {})[
-                row[row["sweep"]]
-            ] = row
+            key, size = (row["target"], row["dtype"], row["sweep"]), row[row["sweep"]]
+            series.setdefault(key, {})[size] = row
     return series
 
 
@@ -157,22 +137,15 @@ def _ratios(
 ) -> Iterator[tuple[str, tuple[str, ...], np.ndarray, np.ndarray]]:
     """Yield the speed of each GPU over each CPU, on the cases that both ran."""
     for gpu, cpu in itertools.permutations(results["runs"], 2):
-        if gpu["backend"] != "cpu" == cpu["backend"]:
-            slow = _series(cpu, "jax_plmc")
-            for key, fast in _series(gpu, "jax_plmc").items():
-                both = [
-                    x
-                    for x in fast
-                    if x in slow.get(key, {}) and _case(fast[x]) == _case(slow[key][x])
-                ]
-                ratio = [slow[key][x]["ns_median"] / fast[x]["ns_median"] for x in both]
-                if both:
-                    yield (
-                        f"{gpu['hardware']} / {cpu['hardware']}",
-                        key,
-                        np.array(both),
-                        np.array(ratio),
-                    )
+        if gpu["backend"] == "cpu" or cpu["backend"] != "cpu":
+            continue
+        label = f"{gpu['hardware']} / {cpu['hardware']}"
+        on_cpu = {_case(row): row for row in cpu["rows"] if row["contestant"] == "jax_plmc"}
+        for key, rows in _series(gpu, "jax_plmc").items():
+            both = {size: row for size, row in rows.items() if _case(row) in on_cpu}
+            ratio = [on_cpu[_case(row)]["ns_median"] / row["ns_median"] for row in both.values()]
+            if both:
+                yield label, key, np.array(list(both)), np.array(ratio)
 
 
 def _first_win(x: np.ndarray, ratio: np.ndarray) -> int | None:

@@ -84,12 +84,13 @@ def time_case(case: Case, work: float, repeats: int) -> list[dict[str, Any]]:
     """Time all contestants on equal steps, taking turns, so that a noisy machine hits all alike."""
     on_cpu = jax.default_backend() == "cpu"
     target, steps = model(case), case.steps(work if on_cpu else 30 * work)
-    peer = (
-        ("blackjax", _blackjax)
-        if importlib.util.find_spec("blackjax")
-        else ("plain jax", _plain_jax)
-    )
-    builders = dict([("jax_plmc", _ours), peer] + [("numpy", _numpy)] * on_cpu)
+    builders = {"jax_plmc": _ours}
+    if importlib.util.find_spec("blackjax"):
+        builders["blackjax"] = _blackjax
+    else:
+        builders["plain jax"] = _plain_jax
+    if on_cpu:
+        builders["numpy"] = _numpy
     jax.block_until_ready(jnp.sum(jax.random.key_data(jax.random.key(0))))  # Wakes the compiler.
 
     contestants, rows = {}, {}

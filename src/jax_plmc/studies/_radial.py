@@ -83,10 +83,8 @@ class RadialChain:
         reach = max(reach, self._start) + self._sigma * (9 + math.sqrt(self.dim) / 2)
         self._limit = min(16 * reach, self._width * _MAX_PANELS)
         self._build(reach if max_radius is None else number("max_radius", max_radius))
-        if (
-            self._panels.edges[-1] < reach
-            and self.target.mean(lambda r: r > 0.98 * r.max()) > _MASS_TOLERANCE
-        ):
+        cut_short = self._panels.edges[-1] < reach
+        if cut_short and self.target.mean(lambda r: r > 0.98 * r.max()) > _MASS_TOLERANCE:
             raise ValueError(
                 f"The grid loses mass: the target reaches past max_radius={max_radius}."
             )

@@ -117,18 +117,11 @@ def step_size_table(key: Array, dim: int, *, quick: bool = False) -> Table:
         raise ValueError(f"The paper has tables for dim in {DIMS}; got dim={dim}. See weak_errors.")
     study = _simulate(key, dim, 4.0, STEP_SIZES, 2**-11 if quick else 2**-13, TIME, quick)
     orders = {name: (study.order[name], study.order_error[name]) for name in TEST_FUNCTIONS}
-    dims, printed = np.full(len(STEP_SIZES), dim), _printed.BY_STEP_SIZE[dim]
-    return _table(
-        "step_size",
-        dims,
-        STEP_SIZES,
-        4.0,
-        TIME,
-        study.errors,
-        study.standard_errors,
-        printed,
-        orders,
-    )
+    dims, errors = np.full(len(STEP_SIZES), dim), _absolute(study.errors)
+    exact = _exact_errors(dims, STEP_SIZES, 4.0, TIME)
+    printed = _absolute(_printed.BY_STEP_SIZE[dim])
+    columns = errors, study.standard_errors, exact, printed
+    return Table("step_size", dims, STEP_SIZES, *columns, orders)
 
 
 def dimension_table(key: Array, *, quick: bool = False) -> Table:
@@ -141,7 +134,8 @@ def dimension_table(key: Array, *, quick: bool = False) -> Table:
     noise = {n: np.array([s.standard_errors[n][0] for s in studies]) for n in TEST_FUNCTIONS}
     orders = {n: fit_order(dims, errors[n], np.diag(noise[n] ** 2)) for n in TEST_FUNCTIONS}
     sizes = np.full(len(dims), TABLE_5_STEP_SIZE)
-    return _table("dimension", dims, sizes, 1.0, time, errors, noise, _printed.BY_DIMENSION, orders)
+    exact, printed = _exact_errors(dims, sizes, 1.0, time), _absolute(_printed.BY_DIMENSION)
+    return Table("dimension", dims, sizes, _absolute(errors), noise, exact, printed, orders)
 
 
 def _simulate(
@@ -160,24 +154,15 @@ def _simulate(
     )
 
 
-def _table(
-    study: str,
-    dims: np.ndarray,
-    sizes: np.ndarray,
-    beta: float,
-    time: float,
-    errors: Any,
-    noise: Any,
-    printed: Any,
-    orders: Any,
-) -> Table:
-    rows = [
-        (exact_chain(int(d), beta, h), round(time / h)) for d, h in zip(dims, sizes, strict=True)
-    ]
-    exact: Any = {
-        n: [chain.weak_error(f, steps) for chain, steps in rows] for n, f in TEST_FUNCTIONS.items()
-    }
-    errors, exact, printed = (
-        {n: np.abs(v) for n, v in c.items()} for c in (errors, exact, printed)
-    )
-    return Table(study, dims, sizes, errors, noise, exact, printed, orders)
+def _exact_errors(
+    dims: np.ndarray, sizes: np.ndarray, beta: float, time: float
+) -> dict[str, np.ndarray]:
+    def column(function: Callable[[Any], Any]) -> list[float]:
+        rows = zip(dims.tolist(), sizes, strict=True)
+        return [exact_chain(d, beta, h).weak_error(function, round(time / h)) for d, h in rows]
+
+    return _absolute({name: column(function) for name, function in TEST_FUNCTIONS.items()})
+
+
+def _absolute(columns: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {name: np.abs(values) for name, values in columns.items()}

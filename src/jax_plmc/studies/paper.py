@@ -5,6 +5,7 @@ Each function returns data for `jax_plmc.plots`; `jax-plmc reproduce` runs them 
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -58,19 +59,10 @@ def first_coordinate(key: Array, *, quick: bool = False) -> tuple[dict[str, np.n
     The step size is 2⁻¹³, or 2⁻⁹ if `quick`.
     """
     h, samples = 2**-9 if quick else 2**-13, {}
-    steps = round(TIME / h)
-    for i, kernel in enumerate(
-        (kernel_for(4.0, h), mtlmc(double_well(10, 1.0, 4.0).potential, h, gamma=3))
-    ):
-        result = run(
-            seed_from(key, i),
-            kernel,
-            np.zeros(10),
-            steps,
-            num_chains=_PATHS,
-            thin=steps,
-            progress=False,
-        )
+    steps, tamed = round(TIME / h), mtlmc(double_well(10, 1.0, 4.0).potential, h, gamma=3)
+    options: dict[str, Any] = {"num_chains": _PATHS, "thin": steps, "progress": False}
+    for i, kernel in enumerate((kernel_for(4.0, h), tamed)):
+        result = run(seed_from(key, i), kernel, np.zeros(10), steps, **options)
         samples[kernel.scheme.name] = np.asarray(result.draws)[:, 0, 0]
     return samples, exact_chain(10, 4.0, STEP_SIZES[0]).target
 
@@ -110,15 +102,11 @@ def steps_by_dimension() -> Curves:
 def effect_of_theta() -> Curves:
     """Return the true distance against ϑ in the setting of Table 5, where the ball is often met."""
     thetas = np.array([0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5])
-    y = {
-        f"$d = {d}$": np.array(
-            [
-                exact_chain(d, 1.0, TABLE_5_STEP_SIZE, t).total_variation(TABLE_5_STEPS)
-                for t in thetas
-            ]
-        )
-        for d in TABLE_5_DIMS
-    }
+
+    def distance(dim: int, theta: float) -> float:
+        return exact_chain(dim, 1.0, TABLE_5_STEP_SIZE, theta).total_variation(TABLE_5_STEPS)
+
+    y = {f"$d = {d}$": np.array([distance(d, theta) for theta in thetas]) for d in TABLE_5_DIMS}
     return Curves(thetas, y, "$\\vartheta$", _DISTANCE, "$h = 2^{-4}$, 80 steps", log_x=False)
 
 
