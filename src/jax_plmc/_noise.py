@@ -10,7 +10,7 @@ Within the limits below, which `run` enforces, no two draws share a counter.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -24,11 +24,19 @@ MAX_SLOTS = 2**32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-_LOG1P_OVER_X = (
-    np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 8, [0.5**0.5 - 1, 2**0.5 - 1])
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
-)
+
+
+def _fit(function: Callable[[Any], Any], degree: int, low: float, high: float) -> list[float]:
+    """Return the coefficients of a polynomial that is nearly the best on [low, high]."""
+    series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
+    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+_LOG1P_OVER_X = _fit(lambda x: np.log1p(x) / x, 8, 0.5**0.5 - 1, 2**0.5 - 1)
+_SIN_OVER_X = {  # sin(2πx) / x as a polynomial in x². float64 takes Taylor's series.
+    "float32": _fit(lambda square: 2 * np.pi * np.sinc(2 * square**0.5), 4, 0, 1 / 16),
+    "float64": [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)],
+}
 
 
 def threefry(key: Any, counter: Any) -> tuple[Any, Any]:
@@ -90,36 +98,37 @@ def box_muller(
     float32 takes one word for each and reaches 6.76σ. float64 adds a second, less significant
     word and reaches 9.49σ; it refines the float32 draw and does not replace it.
     """
-    u = _fraction(radius_bits, dtype)
-    radius = jnp.sqrt(-2 * _log(u, _fraction([~word for word in radius_bits], dtype)))
     v = _fraction([angle_bits[0] + (side << np.uint32(30)), *angle_bits[1:]], dtype)
-    return radius * _sin(2 * math.pi * (jnp.abs(v - 0.5) - 0.25))
+    return jnp.sqrt(-2 * _log(_fraction(radius_bits, dtype))) * _cos(v)
 
 
 def _fraction(words: Sequence[Array], dtype: DTypeLike) -> Array:
-    """Read words as the digits of a number in (0, 1], at the middle of its cell."""
+    """Read words as the digits of a number in (0, 1), at the middle of its cell, less 1 above ½.
+
+    Both ends of the range so keep all their digits, and a signed integer converts fastest.
+    """
     value: Any = 0.5
-    for word in reversed(words):
-        value = (word.astype(dtype) + value) * 2.0**-32
+    for word in reversed([lax.bitcast_convert_type(words[0], jnp.int32), *words[1:]]):
+        value = word.astype(dtype) * 2.0**-32 + value * 2.0**-32
     return value
 
 
-def _log(u: Array, one_minus_u: Array) -> Array:
-    """Return ln u. Near 1, u has rounded away the digits of a small radius; 1 − u has them."""
-    if u.dtype != jnp.float32:
-        return jnp.where(u > 0.5, jnp.log1p(-one_minus_u), jnp.log(u))
+def _log(fraction: Array) -> Array:
+    """Return ln u, where u is `fraction` modulo 1."""
+    if fraction.dtype != jnp.float32:
+        return jnp.where(fraction < 0, jnp.log1p(fraction), jnp.log(fraction))
     # ln u = e ln 2 + ln m, where u = 2ᵉ m and √½ ≤ m < √2.
-    bits = lax.bitcast_convert_type(u, jnp.int32)
+    bits = lax.bitcast_convert_type(jnp.where(fraction < 0, fraction + 1, fraction), jnp.int32)
     exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 23), u.dtype)
-    x = jnp.where(exponent == 0, -one_minus_u, mantissa - 1)
-    return exponent.astype(u.dtype) * math.log(2) + x * _polynomial(_LOG1P_OVER_X, x)
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
+    x = jnp.where(exponent == 0, fraction, mantissa - 1)
+    return exponent.astype(jnp.float32) * math.log(2) + x * _polynomial(_LOG1P_OVER_X, x)
 
 
-def _sin(x: Array) -> Array:
-    """Return sin x for |x| ≤ π/2, by Taylor's series."""
-    terms = 6 if x.dtype == jnp.float32 else 11
-    return x * _polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(terms)], x * x)
+def _cos(turns: Array) -> Array:
+    """Return cos(2π turns) for |turns| ≤ ½, as the sine of the rest of a quarter turn."""
+    x = 0.25 - jnp.abs(turns)
+    return x * _polynomial(_SIN_OVER_X[x.dtype.name], x * x)
 
 
 def _polynomial(coefficients: list[Any], x: Array) -> Array:
