@@ -197,17 +197,16 @@ def _block_noise(
 
     # With a pair's two steps as the minor axis, LLVM unrolls that axis and runs the cipher and the
     # logarithm once for both. Indices of the full shape keep XLA from splitting the fusion.
-    slots = (size, plan.tile) if plan.chains_last else (plan.tile * size,)
-    shape = (plan.block // 2, *slots, 2)
-    pair, *slot, side = (lax.broadcasted_iota(jnp.uint32, shape, i) for i in range(len(shape)))
-    offset = slot[1] * jnp.uint32(size) + slot[0] if plan.chains_last else slot[0]
-    block = normal(seed, first_slot + offset, pair + jnp.uint32(first_step // 2), side, dtype)
+    slots = first_slot + lax.iota(jnp.uint32, plan.tile * size).reshape(plan.tile, size)
+    slots = slots.T if plan.chains_last else slots
+    shape = (plan.block // 2, slots.size, 2)
+    pair, side = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 2))
+    block = normal(seed, slots.reshape(-1, 1), pair + jnp.uint32(first_step // 2), side, dtype)
 
     def noise(k: Array) -> Array:
         k = k.astype(jnp.uint32)
         both = lax.dynamic_index_in_dim(block, k >> 1, 0, keepdims=False)
-        one = lax.dynamic_index_in_dim(both, k & 1, -1, keepdims=False)
-        return one if plan.chains_last else one.reshape(plan.tile, size)
+        return lax.dynamic_index_in_dim(both, k & 1, -1, keepdims=False).reshape(slots.shape)
 
     return noise
 
