@@ -1,12 +1,13 @@
 """Evidence for GPUs: lowering for CUDA, which needs none, and exact values on a real one."""
 
+import functools
 import re
 
 import jax
 import jax.export
 import numpy as np
 import pytest
-from common import KEY, QUARTIC_SECOND_MOMENT, assert_same, quartic, square, well
+from common import KEY, QUARTIC_SECOND_MOMENT, assert_same, quartic, square, well, with_warnings
 from test_accuracy import worst_z
 from test_kernels import KERNELS
 
@@ -54,15 +55,19 @@ def test_run_lowers_for_cuda(name, gpu_plans, x64):
     assert not re.search(r"callback|custom_call|xla_cpu|xf64>|infeed|outfeed", text)
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products and all("HIGHEST" in line for line in products)
-    assert gpu_plans and not any(
-        p.compiler_options or p.prefetch or p.chains_last for p in gpu_plans
-    )
+    choices = [(p.compiler_options, p.prefetch, p.screen, p.chains_last) for p in gpu_plans]
+    assert choices and not any(map(any, choices))
 
 
 def test_the_gpu_plan_gives_the_draws_of_the_cpu_plan(request):
-    expected = short_run("projected_lm")
+    """The ball is tight, so that steps with and without a projection both occur."""
+    kernel = jax_plmc.projected_lm(quartic, 0.01, gamma=3, theta=0.7, preconditioner=np.eye(3))
+    call = functools.partial(jax_plmc.run, KEY, kernel, np.zeros(3), 99, num_chains=64, thin=7)
+    expected = with_warnings(call)[0]
     plans = request.getfixturevalue("gpu_plans")
-    np.testing.assert_allclose(short_run("projected_lm").draws, expected.draws, atol=1e-5)
+    result = with_warnings(call)[0]
+    np.testing.assert_allclose(result.draws, expected.draws, atol=1e-5)
+    assert 0 < result.projection_rate == pytest.approx(expected.projection_rate)
     assert plans and not plans[0].compiler_options
 
 

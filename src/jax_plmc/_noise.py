@@ -26,7 +26,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def _fit(function: Callable[[Any], Any], degree: int, low: float, high: float) -> list[float]:
+def _fit(function: Callable[[Any], Any], degree: int, low: float, high: float) -> list[Any]:
     """Return the coefficients of a polynomial that is nearly the best on [low, high]."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
     return series.convert(kind=np.polynomial.Polynomial).coef.tolist()

@@ -123,7 +123,8 @@ def run_coupled(
     start = np.tile(y.astype(coupled.layout.dtype), 1 + coupled.paired)
     job = Job(key, coupled, Layout.of(start[0]), Chains(start), num_steps, burn_in, thin)
     ensemble = Ensemble(job, placement)
-    health.check_start(ensemble)
+    if not coupled.paired:  # A pair starts where a run ended, and the check would cost a second.
+        health.check_start(ensemble)
     outcome = simulate(ensemble, progress=progress)
     if coupled.paired:
         return outcome._replace(draws=outcome.draws.reshape(len(y), -1, 2, y.shape[1]))

@@ -1,16 +1,22 @@
 """The chains of an eager run, held on their devices in batches."""
 
+import dataclasses
+import math
+import time
 from typing import Any
 
 import jax
 import numpy as np
 
-from jax_plmc._driver import loop
+from jax_plmc._driver import host, loop
 from jax_plmc._driver.devices import Placement
 from jax_plmc._driver.job import Job
 from jax_plmc._driver.plan import make_plan
 from jax_plmc._driver.programs import program
 from jax_plmc._noise import seed_from
+
+PROBED = 128
+"""About how many chains are probed at a time."""
 
 
 class Ensemble:
@@ -31,18 +37,17 @@ class Ensemble:
         starts = [
             (i, *part) for i, part in zip(self._ids, self._split(job.per_chain()), strict=True)
         ]
-        self._begin = program(loop.begin, self.plan, placement, self._shared, starts[0])
+        begin = program(loop.begin, self.plan, placement, self._shared, starts[0])
         carry = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=self._ids[0].sharding),
-            self._begin.outputs[0],
+            begin.outputs,
         )
         shared, batch = self._shared_by_advance(0, 0), (self._ids[0], carry)
         self._advance = program(loop.advance, self.plan, placement, shared, batch)
 
-        begun = placement.map(lambda start: self._begin(self._shared, start), starts)
-        self._carries = [carry for carry, _ in begun]
-        self.start_probe: loop.Probe = self._join([probe for _, probe in begun])
-        self.positions = np.array(job.start.positions)
+        self._carries = placement.map(lambda start: begin(self._shared, start), starts)
+        self.positions = host.allocate((job.num_chains, job.layout.dim), job.layout.dtype)
+        self.positions[...] = job.start.positions
 
     def advance(self, first: int, stop: int, draws: np.ndarray) -> None:
         """Take the steps first, …, stop − 1, and write the draws they complete into `draws`."""
@@ -57,24 +62,37 @@ class Ensemble:
                 kept = placement.fetch(kept)[: job.num_chains - rows.start]
                 draws[rows, low:high], self.positions[rows] = kept[:, : high - low], kept[:, -1]
 
+        self._advance.compiled.result()  # Compilation is no part of the pace.
+        began = time.perf_counter()
         placement.map(advance_batch, range(len(self._carries)))
+        self._advance.pace = (stop - first) / max(time.perf_counter() - began, 1e-6)
+
+    @property
+    def pace(self) -> float | None:
+        """The steps a second of the last chunk of this program, in this run or an earlier one."""
+        return self._advance.pace
 
     def carry(self) -> loop.Carry:
         """Return the state of all chains."""
-        return self._join(self._carries)
+        return self._join(self._carries, self.job.num_chains)
 
     def restore(self, carry: loop.Carry, positions: np.ndarray) -> None:
         """Go on from a saved state."""
         self._carries, self.positions = self._split(carry), positions
 
-    def probe(self, chains: np.ndarray) -> loop.Probe:
-        """Probe a batch's worth of the chains with these indices, where they have ended."""
-        chains = np.resize(chains[:: max(len(chains) // self._size, 1)], self._size)
-        _, *memory = jax.tree.map(lambda leaf: np.asarray(leaf)[chains], self.job.per_chain())
-        batch = self.placement.put((self.positions[chains], *memory), split=True)
-        last = np.int32(self.job.clock(0, 0).origin + self.job.num_steps - 1)
-        shared = (*self._shared[:3], self.placement.put(last, split=False))
-        return self.placement.fetch(self._begin(shared, (self._ids[0], *batch))[1])
+    def probe(self, x: np.ndarray, index: int) -> loop.Probe:
+        """Probe positions, as the run's step with this index sees them."""
+        placement, job = self.placement, self.job
+        tiles = min(math.ceil(PROBED / self.plan.tile), self.plan.tiles)
+        plan, size = (
+            dataclasses.replace(self.plan, tiles=tiles),
+            self._size // self.plan.tiles * tiles,
+        )
+        step = placement.put(np.int32(job.clock(0, 0).origin + index), split=False)
+        padded = np.resize(x, (math.ceil(len(x) / size), size, job.layout.dim))
+        shared, parts = (self._shared[0], step), placement.put(list(padded), split=True)
+        probe = program(loop.probe, plan, placement, shared, parts[0])
+        return self._join([probe(shared, part) for part in parts], len(x))
 
     def _shared_by_advance(self, first: int, stop: int) -> tuple[Any, ...]:
         clock = self.placement.put(self.job.clock(first, stop), split=False)
@@ -88,6 +106,5 @@ class Ensemble:
         parts = [jax.tree.map(lambda leaf, part=part: leaf[part], tree) for part in rows]
         return self.placement.put(parts, split=True)
 
-    def _join(self, batches: list[Any]) -> Any:
-        size = self.job.num_chains
+    def _join(self, batches: list[Any], size: int) -> Any:
         return jax.tree.map(lambda *a: np.concatenate(a)[:size], *self.placement.fetch(batches))

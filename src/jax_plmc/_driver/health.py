@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jax_plmc._driver.ensemble import Ensemble
+from jax_plmc._driver.ensemble import PROBED, Ensemble
 from jax_plmc._driver.job import Job
 from jax_plmc._driver.simulate import Outcome
 
@@ -39,7 +39,9 @@ def check_schedule(job: Job) -> None:
 
 def check_start(ensemble: Ensemble) -> None:
     """Refuse a start where the potential or its gradient is not finite."""
-    probe, live = ensemble.start_probe, np.isfinite(ensemble.positions).all(axis=1)
+    x = ensemble.positions
+    x = x[:1] if (x == x[0]).all() else x
+    probe, live = ensemble.probe(x, 0), np.isfinite(x).all(axis=1)
     for bad, message in (
         (
             ~np.isfinite(probe.value),
@@ -78,7 +80,8 @@ def doubts(ensemble: Ensemble, outcome: Outcome) -> Iterator[str]:
 
     # The first half is left out so that the way in from a far start raises no alarm.
     projected = counts["projected_late"][live].mean() / max(steps - steps // 2, 1)
-    probe = ensemble.probe(live)
+    some = live[np.linspace(0, len(live) - 1, min(len(live), PROBED)).astype(int)]
+    probe = ensemble.probe(ensemble.positions[some], job.num_steps - 1)
     rebounding = np.mean(probe.rebound > _MAX_REBOUND)
     if rebounding > _MAX_REBOUNDING:
         yield (

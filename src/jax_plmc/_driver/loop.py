@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from jax_plmc._noise import normal, normal_at
 from jax_plmc._positions import Layout
+from jax_plmc._projection import project_flat
 from jax_plmc.kernels._static import thaw
 
 VALUE_CHECK_INTERVAL = 16
 """A non-finite gradient stays in the position, so every one is seen. A non-finite U with a finite
-gradient leaves no trace, and U can cost half a gradient: it is looked at only this often."""
+gradient leaves no trace, and U can cost several gradients: it is looked at only this often."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,9 +29,18 @@ class Plan:
     chains_last: bool  # Whether chains are the minor axis inside the loop.
     block: int  # Steps in the inner scan: a power of two.
     prefetch: bool  # Whether a block's noise is drawn ahead of its steps.
+    screen: bool  # Whether a branch skips the projection while all of a tile is inside the ball.
     capacity: int  # The most draws that one call returns.
     segments: int  # Stretches of time over which each chain's observables are summed apart.
     compiler_options: tuple[tuple[str, Any], ...]
+
+    @property
+    def chain_axis(self) -> int:
+        return -1 if self.chains_last else 0
+
+    def over_chains(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Apply a function of one chain to a tile, as it is laid out inside the loop."""
+        return jax.vmap(function, in_axes=self.chain_axis, out_axes=self.chain_axis)
 
 
 class Clock(NamedTuple):
@@ -75,7 +85,7 @@ def segment_length(steps: Any, segments: int) -> Any:
 
 
 def tile_by_tile(function: Callable[..., Any], plan: Plan, shared: Any, batch: Any) -> Any:
-    """Apply `begin` or `advance` to one tile after another, so that each stays in the cache."""
+    """Apply a function below to one tile after another, so that each stays in the cache."""
     if plan.tiles == 1:
         return function(plan, shared, batch)
     tiles = jax.tree.map(lambda a: a.reshape(plan.tiles, plan.tile, *a.shape[1:]), batch)
@@ -83,8 +93,15 @@ def tile_by_tile(function: Callable[..., Any], plan: Plan, shared: Any, batch: A
     return jax.tree.map(lambda a: a.reshape(plan.tiles * plan.tile, *a.shape[2:]), output)
 
 
-def begin(plan: Plan, shared: Any, batch: Any) -> tuple[Carry, Probe]:
-    """Return the carry of a tile before its first step, and a probe of its start."""
+def probe(plan: Plan, shared: Any, x: Array) -> Probe:
+    """Probe a tile of positions."""
+    kernel, step = shared
+    stepper = kernel._bind(plan.layout)
+    return Probe(*jax.vmap(lambda x: stepper.probe(stepper.frame.whiten(x), step))(x))
+
+
+def begin(plan: Plan, shared: Any, batch: Any) -> Carry:
+    """Return the carry of a tile before its first step."""
     (kernel, observables, seed, step), (ids, x, whitened, memory) = shared, batch
     stepper, dtype = kernel._bind(plan.layout), plan.layout.dtype
     y = jax.vmap(stepper.frame.whiten)(x)
@@ -104,8 +121,7 @@ def begin(plan: Plan, shared: Any, batch: Any) -> tuple[Carry, Probe]:
     sums = jax.tree.map(lambda s: jnp.zeros((plan.tile, plan.segments, *s.shape), s.dtype), shapes)
     names = ["projected", "projected_late"] + ["accepted"] * stepper.scheme.adjusted
     counts = {name: jnp.zeros(plan.tile, jnp.int32) for name in names}
-    carry = Carry(y, fresh, counts, jnp.zeros(plan.tile, bool), sums, sums)
-    return carry, Probe(*jax.vmap(stepper.probe, (0, None))(y, step))
+    return Carry(y, fresh, counts, jnp.zeros(plan.tile, bool), sums, sums)
 
 
 def advance(
@@ -117,27 +133,26 @@ def advance(
     position. A static `num_steps` makes the whole loop a scan, which `grad` needs.
     """
     (kernel, observables, seed, clock), (ids, carry) = shared, batch
-    stepper, axis = kernel._bind(plan.layout), -1 if plan.chains_last else 0
+    stepper, axis, over_chains = kernel._bind(plan.layout), plan.chain_axis, plan.over_chains
     draws_before = jnp.maximum(clock.first - clock.burn_in, 0) // clock.thin
     halfway = clock.burn_in + (clock.total - clock.burn_in) // 2
-
-    def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.vmap(function, in_axes=axis, out_axes=axis)
 
     def take_step(carry: Carry, kept: Array, noise: Array, step: Array) -> tuple[Carry, Array]:
         index = step - clock.origin
         # Blocks lie on a fixed grid, so that chunks cannot shift them; steps outside are masked.
         active = (index >= clock.first) & (index < clock.stop)
         counted = active & (index >= clock.burn_in)
-        *moved, info = over_chains(lambda *a: stepper.move(*a, step))(carry.y, carry.memory, noise)
-        y, memory = _select(active, tuple(moved), (carry.y, carry.memory))
-
-        events = {
-            "projected": info.projected & counted,
-            "projected_late": info.projected & active & (index >= halfway),
-            "accepted": info.accepted & counted,
-        }
-        counts = {name: count + events[name] for name, count in carry.counts.items()}
+        p, counts, radius = carry.y, carry.counts, stepper.dynamics(step).radius
+        if radius is not None:
+            tallies = {"projected": counted, "projected_late": index >= halfway}
+            p, counts = _project(plan, p, jnp.where(active, radius, jnp.inf), counts, tallies)
+        move = over_chains(lambda y, p, memory, noise: stepper.move(y, memory, noise, step, p))
+        *moved, info = move(carry.y, p, carry.memory, noise)
+        # On a masked step p is y. Taking it lets XLA project in place, unless the scheme needs y.
+        idle = carry.y if stepper.scheme.adjusted else p
+        y, memory = _select(active, tuple(moved), (idle, carry.memory))
+        if stepper.scheme.adjusted:
+            counts = counts | {"accepted": counts["accepted"] + (info.accepted & counted)}
 
         def accumulate(y: Array, sums: Any, roundoff: Any) -> tuple[Any, Any]:
             values = observe(observables, plan.layout, stepper.frame.colour(y))
@@ -185,6 +200,22 @@ def advance(
         kept = lax.fori_loop(-1, made, lambda i, kept: kept.at[i].set(colour(kept[i])), kept)
     carry = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), carry)
     return carry, jnp.moveaxis(kept, -1 if plan.chains_last else 1, 0)
+
+
+def _project(
+    plan: Plan, y: Array, radius: Array, counts: dict[str, Array], tallies: dict[str, Array]
+) -> tuple[Array, dict[str, Array]]:
+    """Project a tile. A chain that was outside adds to each count that `tallies` switches on."""
+
+    def project(y: Array, counts: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+        p, outside = plan.over_chains(lambda y: project_flat(y, radius))(y)
+        return p, counts | {name: counts[name] + (outside & on) for name, on in tallies.items()}
+
+    if not plan.screen:
+        return project(y, counts)
+    # One plain sum, with a margin for rounding, mostly shows that there is nothing to do.
+    near = plan.over_chains(lambda y: jnp.sum(y**2) >= 0.99 * radius**2)(y)
+    return lax.cond(near.any(), project, lambda *same: same, y, counts)
 
 
 def _block_noise(

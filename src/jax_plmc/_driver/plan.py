@@ -50,6 +50,7 @@ def make_plan(
         chains_last=chains_last,
         block=block,
         prefetch=cpu,
+        screen=cpu,  # On a GPU, a branch waits for the host too.
         capacity=capacity,
         segments=math.ceil(_INDEPENDENT_MEANS / num_chains),
         compiler_options=tuple(options.items()),

@@ -25,6 +25,7 @@ class Program:
 
     def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
         self.outputs = lowered.out_info
+        self.pace: float | None = None  # Its caller's note of how fast it runs.
         pool = ThreadPoolExecutor(1)
         self.compiled = pool.submit(_compile, lowered, options)
         pool.shutdown(wait=False)

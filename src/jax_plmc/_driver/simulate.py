@@ -1,7 +1,6 @@
 """Carry out a job: eagerly in compiled chunks, or as one pure function under a transformation."""
 
 import functools
-import time
 from typing import Any, NamedTuple
 
 import jax
@@ -39,12 +38,17 @@ def simulate(
     shape = (job.num_chains, job.draws_by(job.num_steps), job.layout.dim)
     draws = host.allocate(shape, job.layout.dtype)
     done = checkpoint.open(ensemble, draws) if checkpoint else 0
-    if placement.agree(done) != [done]:
+    target = min(_CHUNK_SECONDS, checkpoint.interval) if checkpoint else _CHUNK_SECONDS
+
+    def chunk_length() -> int:
+        work = job.num_chains * (job.survey.work + job.survey.noise_size)
+        steps = int(ensemble.pace * target) if ensemble.pace else _FIRST_CHUNK_WORK // work
+        return min(max(steps // block, 1) * block, 2**30)
+
+    done_by_leader, length = placement.agree(done, chunk_length())
+    if done_by_leader != done:
         raise ValueError("The processes see different checkpoints. Give all one shared folder.")
 
-    work = job.num_chains * (job.survey.work + job.survey.noise_size)
-    length = max(_FIRST_CHUNK_WORK // work, block)
-    target = min(_CHUNK_SECONDS, checkpoint.interval) if checkpoint else _CHUNK_SECONDS
     show = progress if placement.leads else False
     with progress_bar(show, "sampling", job.num_steps, initial=done) as bar:
         while done < job.num_steps:
@@ -52,14 +56,11 @@ def simulate(
             if job.thin:
                 room = job.draws_by(done) + ensemble.plan.capacity
                 stop = stop if job.draws_by(stop) <= room else job.burn_in + room * job.thin
-            began = time.perf_counter()
             ensemble.advance(done, stop, draws)
-            pace = (stop - done) / max(time.perf_counter() - began, 1e-6)
             bar.update(stop - done)
             done = stop
             due = checkpoint is not None and (checkpoint.due() or done == job.num_steps)
-            length = min(max(int(pace * target) // block, 1) * block, 2**30)
-            length, save = placement.agree(length, due)
+            length, save = placement.agree(chunk_length(), due)
             if checkpoint and save:
                 checkpoint.save(ensemble, draws, done)
     return _outcome(job, ensemble.carry(), ensemble.positions, draws)
@@ -81,7 +82,8 @@ def simulate_traced(job: Job, placement: Placement) -> Outcome:
 def _whole_run(plan: loop.Plan, devices: Any, num_steps: int, shared: Any, chains: Any) -> Any:
     def on_one_device(shared: Any, batch: Any) -> tuple[loop.Carry, jax.Array]:
         for_begin, seed, clock = shared
-        carry, probe = loop.begin(plan, for_begin, batch)
+        carry = loop.begin(plan, for_begin, batch)
+        probe = loop.probe(plan, (for_begin[0], clock.origin), batch[1])
         # A trace cannot raise on values, so what an eager run refuses is flagged instead.
         refused = ~jnp.isfinite(probe.value) | (clock.origin > MAX_STEPS - num_steps)
         batch = (batch[0], carry._replace(invalid=refused))
@@ -96,7 +98,8 @@ def _whole_run(plan: loop.Plan, devices: Any, num_steps: int, shared: Any, chain
 def _outcome(job: Job, carry: loop.Carry, positions: Any, draws: Any) -> Outcome:
     xp = array_module((carry, positions))
     diverged = carry.invalid | ~xp.isfinite(positions).all(axis=1)
-    positions = xp.where(diverged[:, None], np.nan, positions)  # So they stay flagged if continued.
+    if xp is not np or diverged.any():  # So that they stay flagged if they are continued.
+        positions = xp.where(diverged[:, None], np.nan, positions)
     memory = {"whitened": carry.y} if job.has_frame else {}
     if jax.tree.leaves(carry.memory) and not job.kernel.scheme.adjusted:
         memory[job.kernel.scheme.name] = carry.memory

@@ -1,5 +1,6 @@
 """A scheme tied to one target and one shape of position: what the driver steps."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,6 +34,17 @@ def scalar_potential(potential: Callable[..., Any], position: Position, args: An
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         raise TypeError(f"The potential must return a real float; got {jnp.result_type(value)}.")
     return jnp.asarray(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Projected(Dynamics):
+    """Dynamics that already know the projection of one point."""
+
+    point: Array
+    image: Array
+
+    def project(self, y: Array) -> Array:
+        return self.image if y is self.point else super().project(y)
 
 
 class Stepper:
@@ -76,10 +88,14 @@ class Stepper:
         """Return the scheme's memory before its first step."""
         return self.scheme.start(y, noise, self.dynamics(step))
 
-    def move(self, y: Array, memory: Any, noise: Array, step: Any) -> tuple[Array, Any, Info]:
-        """Take one step."""
+    def move(
+        self, y: Array, memory: Any, noise: Array, step: Any, projected: Array | None = None
+    ) -> tuple[Array, Any, Info]:
+        """Take one step. A caller that has P(y) passes it as `projected`."""
         chex.assert_shape(noise, (self.noise_size,))
         scheme, dynamics = self.scheme, self.dynamics(step)
+        if projected is not None:
+            dynamics = _Projected(**vars(dynamics), point=y, image=projected)
         if scheme.adjusted and self._constant is None:  # The cache is of another step size.
             memory = scheme.start(y, noise, dynamics)
         moved, memory = scheme.update(y, memory, noise, dynamics)
