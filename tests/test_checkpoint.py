@@ -79,6 +79,14 @@ def test_ctrl_c_leaves_a_save_to_go_on_from(tmp_path, chunks):
     assert not chunks
 
 
+def test_the_first_format_of_sample_still_opens_whole(tmp_path, chunks):
+    folder = shutil.copytree(ROOT / "tests/data/checkpoint_v1_sample", tmp_path / "saved")
+    stored = np.fromfile(folder / "draws.bin", "<f4").reshape(50, 16, 2).swapaxes(0, 1)
+    result = jax_plmc.sample(KEY, bowl, np.zeros(2), num_chains=16, num_draws=50, checkpoint=folder)
+    np.testing.assert_array_equal(result.draws, stored)
+    assert not chunks and result.kernel.preconditioner.shape == (2, 2)
+
+
 def test_the_first_format_still_opens_whole(saved, chunks):
     stored = np.fromfile(saved / "draws.bin", "<f4").reshape(9, 5, 3).swapaxes(0, 1)
     result = call(saved)

@@ -67,7 +67,7 @@ def test_the_gpu_plan_gives_the_draws_of_the_cpu_plan(request):
     plans = request.getfixturevalue("gpu_plans")
     result = with_warnings(call)[0]
     np.testing.assert_allclose(result.draws, expected.draws, atol=1e-5)
-    assert 0 < result.projection_rate == pytest.approx(expected.projection_rate)
+    assert 0 < result.projection_rate == pytest.approx(float(expected.projection_rate))
     assert plans and not plans[0].compiler_options
 
 

@@ -182,6 +182,15 @@ def test_run_inside_jit_and_vmap():
         np.testing.assert_allclose(both.draws[i], draws(keys[i], sizes[i]).draws, atol=1e-5)
 
 
+def test_the_strict_modes_of_jax_are_no_obstacle(tmp_path):
+    kernel = jax_plmc.projected_mala(quartic, 0.1, gamma=3, theta=2, **FRAME)
+    options = {"num_chains": 4, "observables": {"positive": lambda x: x > 0}}
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        eager = path(10, kernel, checkpoint=tmp_path, **options)
+        traced = jax.jit(lambda: path(10, kernel, **options))()
+    np.testing.assert_allclose(eager.draws, traced.draws, atol=1e-5)
+
+
 def test_run_inside_jit_with_nothing_traced():
     np.testing.assert_allclose(jax.jit(lambda: path(20).draws)(), path(20).draws, atol=1e-6)
 
@@ -192,6 +201,15 @@ def test_grad_through_a_closure_and_the_start():
         return run(KEY, kernel, start, 10, burn_in=9, observables={"x": jnp.sum}).means["x"]
 
     np.testing.assert_allclose(jax.grad(mean, (0, 1))(0.5, 0.0), [1 - 0.9**10, 0.9**10], rtol=1e-5)
+
+
+def test_grad_from_a_far_start_at_an_odd_step():
+    def end(step_size):
+        kernel = jax_plmc.plmc(quartic, step_size, gamma=3)
+        return run(KEY, kernel, Chains(np.full((8, 3), 1e15), 3), 21).draws.sum()
+
+    slope = (jax.jit(end)(0.0101) - jax.jit(end)(0.0099)) / 0.0002
+    assert jax.grad(end)(0.01) == pytest.approx(float(slope), rel=1e-2)
 
 
 @pytest.mark.parametrize(

@@ -172,6 +172,17 @@ def test_a_checkpoint_keeps_the_warm_up(tmp_path, monkeypatch):
         on_plane("double well", checkpoint=tmp_path, tolerance=0.01)
 
 
+def test_the_strict_and_debugging_modes_of_jax_are_no_obstacle():
+    with (
+        jax.debug_nans(True),
+        jax.debug_infs(True),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
+        result = sample(KEY, quartic, np.zeros(2), observables={"x": square})
+    assert_accurate(result, 0, QUARTIC_SD)
+
+
 def test_too_few_draws_warn():
     assert (
         "effective sample size"

@@ -1,11 +1,13 @@
 """Checks of plain arguments, and the library's warning."""
 
+import contextlib
 import importlib
 import math
 import numbers
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +41,13 @@ def is_traced(tree: Any) -> bool:
 def setting(name: str) -> Any:
     """Read one of JAX's settings, as this thread sees it."""
     return getattr(jax.config, name)
+
+
+@contextlib.contextmanager
+def nan_allowed() -> Iterator[None]:
+    """Suspend JAX's NaN checks in this thread, where the library meets NaN by design."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def number(name: str, value: Any, *, at_least: float | None = None, finite: bool = True) -> Any:

@@ -118,7 +118,7 @@ def settings_of(job: Job) -> dict[str, Any]:
         observed = observe(job.observables, layout, stepper.frame.colour(y))
         return jax.value_and_grad(stepper.potential)(y), observed
 
-    potential, observed = jax.vmap(values)(stepper.frame.whiten(first) + offsets)
+    potential, observed = jax.vmap(values)(stepper.frame.whiten(first)[None] + offsets)
     step_size = kernel.step_size
     if callable(step_size):
         steps = np.linspace(0, job.num_steps - 1, 64).astype(np.int32) + np.int32(job.start.step)

@@ -80,7 +80,7 @@ class Coupled:
             start = y[:dim], memory, jnp.zeros(dim, y.dtype)
             first, memory, total = lax.fori_loop(0, self.stride, fine_step, start)
             rest, *coarse_state = jax.vmap(coarse_step)(
-                ratios, rest, memories, totals + total, terms + self.stride
+                ratios, rest, memories, totals + total[None], terms + self.stride
             )
             y = jnp.append(first, rest[0]) if self.paired else first
             return y, (memory, rest, *coarse_state)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_plmc._noise import normal, normal_at
-from jax_plmc._positions import Layout
+from jax_plmc._positions import Layout, array_module
 from jax_plmc._projection import project_flat
 from jax_plmc.kernels._static import thaw
 
@@ -76,12 +76,13 @@ class Probe(NamedTuple):
 def observe(observables: Any, layout: Layout, x: Array) -> Any:
     """Evaluate the observables, as floats, at one flat position."""
     values = {name: function(layout.unravel(x)) for name, function in thaw(observables).items()}
-    return jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v, layout.dtype)), values)
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v, layout.dtype)), values)
 
 
 def segment_length(steps: Any, segments: int) -> Any:
     """Return the length of all but the last stretch of `steps`, which is at least 1."""
-    return (steps + (steps == 0) - 1) // segments + 1
+    return (array_module(steps).maximum(steps, 1) - 1) // segments + 1
 
 
 def tile_by_tile(function: Callable[..., Any], plan: Plan, shared: Any, batch: Any) -> Any:
@@ -136,6 +137,9 @@ def advance(
     stepper, axis, over_chains = kernel._bind(plan.layout), plan.chain_axis, plan.over_chains
     draws_before = jnp.maximum(clock.first - clock.burn_in, 0) // clock.thin
     halfway = clock.burn_in + (clock.total - clock.burn_in) // 2
+    # A masked step that projects nothing can hand on P(y) for y, so that y need not be kept. But
+    # ∇U may overflow there, which would spoil a gradient of the run.
+    in_place = num_steps is None and not stepper.scheme.adjusted
 
     def take_step(carry: Carry, kept: Array, noise: Array, step: Array) -> tuple[Carry, Array]:
         index = step - clock.origin
@@ -144,15 +148,14 @@ def advance(
         counted = active & (index >= clock.burn_in)
         p, counts, radius = carry.y, carry.counts, stepper.dynamics(step).radius
         if radius is not None:
-            tallies = {"projected": counted, "projected_late": index >= halfway}
-            p, counts = _project(plan, p, jnp.where(active, radius, jnp.inf), counts, tallies)
+            radius = jnp.where(active, radius, jnp.inf) if in_place else radius
+            tallies = {"projected": counted, "projected_late": active & (index >= halfway)}
+            p, counts = _project(plan, p, radius, counts, tallies)
         move = over_chains(lambda y, p, memory, noise: stepper.move(y, memory, noise, step, p))
         *moved, info = move(carry.y, p, carry.memory, noise)
-        # On a masked step p is y. Taking it lets XLA project in place, unless the scheme needs y.
-        idle = carry.y if stepper.scheme.adjusted else p
-        y, memory = _select(active, tuple(moved), (idle, carry.memory))
+        y, memory = _select(active, tuple(moved), (p if in_place else carry.y, carry.memory))
         if stepper.scheme.adjusted:
-            counts = counts | {"accepted": counts["accepted"] + (info.accepted & counted)}
+            counts = _tally(counts, info.accepted, {"accepted": counted})
 
         def accumulate(y: Array, sums: Any, roundoff: Any) -> tuple[Any, Any]:
             values = observe(observables, plan.layout, stepper.frame.colour(y))
@@ -209,13 +212,17 @@ def _project(
 
     def project(y: Array, counts: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
         p, outside = plan.over_chains(lambda y: project_flat(y, radius))(y)
-        return p, counts | {name: counts[name] + (outside & on) for name, on in tallies.items()}
+        return p, _tally(counts, outside, tallies)
 
     if not plan.screen:
         return project(y, counts)
     # One plain sum, with a margin for rounding, mostly shows that there is nothing to do.
     near = plan.over_chains(lambda y: jnp.sum(y**2) >= 0.99 * radius**2)(y)
     return lax.cond(near.any(), project, lambda *same: same, y, counts)
+
+
+def _tally(counts: dict[str, Array], event: Array, tallies: dict[str, Array]) -> dict[str, Array]:
+    return counts | {name: counts[name] + jnp.int32(event & on) for name, on in tallies.items()}
 
 
 def _block_noise(
@@ -232,7 +239,7 @@ def _block_noise(
     slots = slots.T if plan.chains_last else slots
     shape = (plan.block // 2, slots.size, 2)
     pair, side = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 2))
-    block = normal(seed, slots.reshape(-1, 1), pair + jnp.uint32(first_step // 2), side, dtype)
+    block = normal(seed, slots.reshape(1, -1, 1), pair + jnp.uint32(first_step // 2), side, dtype)
 
     def noise(k: Array) -> Array:
         k = k.astype(jnp.uint32)

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from jax_plmc._checks import nan_allowed
 from jax_plmc._driver.devices import Placement
 from jax_plmc._driver.loop import Plan, tile_by_tile
 from jax_plmc._driver.survey import signature
@@ -31,7 +32,8 @@ class Program:
         pool.shutdown(wait=False)
 
     def __call__(self, shared: Any, batch: Any) -> Any:
-        return jax.block_until_ready(self.compiled.result()(shared, batch))
+        with nan_allowed():
+            return jax.block_until_ready(self.compiled.result()(shared, batch))
 
     @property
     def failed(self) -> bool:

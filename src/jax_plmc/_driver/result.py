@@ -76,7 +76,9 @@ def make_result(job: Job, outcome: Outcome) -> Result:
         share = xp.where(live, carry.counts[name], 0) / max(steps, 1)
         return (share.sum() / xp.maximum(live.sum(), 1)).astype(job.layout.dtype)
 
-    pooled = jax.tree.map(lambda sums: _pool(sums, live, steps), carry.sums)
+    with jax.numpy_dtype_promotion("standard"):
+        pooled = jax.tree.map(lambda sums: _pool(sums, live, steps), carry.sums)
+        projected, accepted = rate("projected"), rate("accepted")
     means, errors = (jax.tree.map(lambda _, pair, i=i: pair[i], carry.sums, pooled) for i in (0, 1))
     chains = outcome.chains
     return Result(
@@ -84,9 +86,9 @@ def make_result(job: Job, outcome: Outcome) -> Result:
         chains=dataclasses.replace(chains, positions=job.layout.unravel(chains.positions)),
         means=means,
         standard_errors=errors,
-        projection_rate=rate("projected"),
+        projection_rate=projected,
         diverged=outcome.diverged,
-        acceptance_rate=rate("accepted"),
+        acceptance_rate=accepted,
     )
 
 
@@ -99,12 +101,12 @@ def _pool(sums: Any, live: Any, steps: int) -> tuple[Any, Any]:
     xp, dtype, segments = array_module((sums, live)), sums.dtype, sums.shape[1]
     length = segment_length(steps, segments)
     lengths = np.clip(steps - length * np.arange(segments), 0, length)
-    weights = live[:, None] * (lengths / steps).astype(float if xp is np else dtype)
+    weights = live[:, None] * (lengths[None] / steps).astype(float if xp is np else dtype)
     weights = weights.reshape(sums.shape[:2] + (1,) * (sums.ndim - 2))
     shares = xp.where(weights > 0, sums, 0).astype(xp.result_type(weights, dtype)) / steps
     terms = live.sum() * math.ceil(steps / length)
     with np.errstate(all="ignore"):  # With no chain left, NaN is the answer.
         mean = shares.sum(axis=(0, 1)) / live.sum()
-        squares = xp.sum(xp.abs(shares - weights * mean) ** 2, axis=(0, 1))
+        squares = xp.sum(xp.abs(shares - weights * mean[None, None]) ** 2, axis=(0, 1))
         error = xp.sqrt(squares * terms / (terms - 1)) / live.sum()
     return mean.astype(dtype), error.astype(dtype)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jax_plmc._checks import nan_allowed
 from jax_plmc._driver.survey import survey
 from jax_plmc._positions import Layout
 from jax_plmc.kernels._kernel import Potential
@@ -31,7 +32,8 @@ class Landscape:
         points = x.reshape(-1, self.layout.dim).astype(self.layout.dtype)
         padded = np.concatenate([points, points[:1].repeat(-len(points) % self._batch, axis=0)])
         batches = padded.reshape(-1, self._batch, self.layout.dim)
-        outputs = [_evaluate(self.layout, self._kernel, batch) for batch in batches]
+        with nan_allowed():
+            outputs = [_evaluate(self.layout, self._kernel, batch) for batch in batches]
         values, gradients = zip(*outputs, strict=True)
         value = np.concatenate(values, dtype=float)[: len(points)]
         gradient = np.concatenate(gradients, dtype=float)[: len(points)]

@@ -67,6 +67,7 @@ def projected_langevin(
         radius = projection_radius(layout.dim, h, gamma, theta)
         projected, outside = project_flat(x + change, radius)
         updates = layout.unravel(jnp.where(outside, projected - x, change))
-        return updates, LangevinState(state.step + 1, state.seed, state.projected + outside)
+        count = state.projected + jnp.int32(outside)
+        return updates, LangevinState(state.step + 1, state.seed, count)
 
     return optax.GradientTransformation(init, jax.jit(update))
