@@ -192,7 +192,10 @@ def test_the_strict_modes_of_jax_are_no_obstacle(tmp_path):
 
 
 def test_run_inside_jit_with_nothing_traced():
-    np.testing.assert_allclose(jax.jit(lambda: path(20).draws)(), path(20).draws, atol=1e-6)
+    def draws():
+        return path(20, num_chains=601).draws  # Three tiles, the last not full.
+
+    np.testing.assert_allclose(jax.jit(draws)(), draws(), atol=1e-6)
 
 
 def test_grad_through_a_closure_and_the_start():

@@ -12,6 +12,7 @@ _LANES = 16  # float32 entries in the widest vector register.
 _NARROW = 32  # Up to this width, a vector register is better filled across chains.
 _TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
 _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
+_TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
 _INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
 
 
@@ -34,6 +35,9 @@ def make_plan(
     batches, tiles, tile, cpu = 1, 1, math.ceil(num_chains / num_devices), platform == "cpu"
     if cpu and eager:
         batches, tiles, tile = _cpu_tiles(survey, tile, cores() if num_devices == 1 else 1)
+    elif cpu:
+        tiles = math.ceil(tile / _TRACED_TILE)
+        tile = math.ceil(tile / tiles)
     block = VALUE_CHECK_INTERVAL  # On a GPU, a loop of unknown length waits for the host.
     if cpu:
         block = 2 ** min(max(int(math.log2(_TILE_ENTRIES / (tile * survey.noise_size))), 1), 6)

@@ -80,7 +80,7 @@ def simulate_traced(job: Job, placement: Placement) -> Outcome:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _whole_run(plan: loop.Plan, devices: Any, num_steps: int, shared: Any, chains: Any) -> Any:
-    def on_one_device(shared: Any, batch: Any) -> tuple[loop.Carry, jax.Array]:
+    def run_tile(plan: loop.Plan, shared: Any, batch: Any) -> tuple[loop.Carry, jax.Array]:
         for_begin, seed, clock = shared
         carry = loop.begin(plan, for_begin, batch)
         probe = loop.probe(plan, (for_begin[0], clock.origin), batch[1])
@@ -89,8 +89,10 @@ def _whole_run(plan: loop.Plan, devices: Any, num_steps: int, shared: Any, chain
         batch = (batch[0], carry._replace(invalid=refused))
         return loop.advance(plan, (*for_begin[:2], seed, clock), batch, num_steps)
 
-    ids, size = jnp.arange(plan.tile * len(devices), dtype=jnp.uint32), len(chains[0])
+    ids, size = jnp.arange(plan.tiles * plan.tile * len(devices), dtype=jnp.uint32), len(chains[0])
     padded = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * (len(ids) - size)]), chains)
+    padded = jax.lax.optimization_barrier(padded)  # Or XLA spends seconds folding a fixed start.
+    on_one_device = functools.partial(loop.tile_by_tile, run_tile, plan)
     output = Placement(devices).spread(on_one_device)(shared, (ids, *padded))
     return jax.tree.map(lambda leaf: leaf[:size], output)
 
