@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax_plmc._noise import normal, normal_at
 from jax_plmc._positions import Layout, array_module
 from jax_plmc._projection import project_flat
 from jax_plmc.kernels._static import thaw
+
+Counts: TypeAlias = dict[str, Array]
 
 VALUE_CHECK_INTERVAL = 16
 """A non-finite gradient stays in the position, so every one is seen. A non-finite U with a finite
@@ -59,7 +61,7 @@ class Carry(NamedTuple):
 
     y: Array
     memory: Any
-    counts: dict[str, Array]
+    counts: Counts
     invalid: Array  # U was seen to be non-finite.
     sums: Any  # Of the observables, shaped (chains, segments, ...).
     roundoff: Any  # What Kahan's summation still owes to `sums`.
@@ -143,19 +145,25 @@ def advance(
 
     def take_step(carry: Carry, kept: Array, noise: Array, step: Array) -> tuple[Carry, Array]:
         index = step - clock.origin
-        # Blocks lie on a fixed grid, so that chunks cannot shift them; steps outside are masked.
-        active = (index >= clock.first) & (index < clock.stop)
-        counted = active & (index >= clock.burn_in)
+
+        def since(start: Any) -> Array:
+            # Blocks lie on a fixed grid, so chunks cannot shift them. Steps outside are masked.
+            return (index >= jnp.maximum(clock.first, start)) & (index < clock.stop)
+
+        def tally(counts: Counts, outside: Array) -> Counts:
+            counts = _count(counts, "projected", outside & since(clock.burn_in))
+            return _count(counts, "projected_late", outside & since(halfway))
+
+        active, counted = since(0), since(clock.burn_in)
         p, counts, radius = carry.y, carry.counts, stepper.dynamics(step).radius
         if radius is not None:
             radius = jnp.where(active, radius, jnp.inf) if in_place else radius
-            tallies = {"projected": counted, "projected_late": active & (index >= halfway)}
-            p, counts = _project(plan, p, radius, counts, tallies)
+            p, counts = _project(plan, p, radius, counts, tally)
         move = over_chains(lambda y, p, memory, noise: stepper.move(y, memory, noise, step, p))
         *moved, info = move(carry.y, p, carry.memory, noise)
         y, memory = _select(active, tuple(moved), (p if in_place else carry.y, carry.memory))
         if stepper.scheme.adjusted:
-            counts = _tally(counts, info.accepted, {"accepted": counted})
+            counts = _count(counts, "accepted", info.accepted & counted)
 
         def accumulate(y: Array, sums: Any, roundoff: Any) -> tuple[Any, Any]:
             values = observe(observables, plan.layout, stepper.frame.colour(y))
@@ -206,13 +214,13 @@ def advance(
 
 
 def _project(
-    plan: Plan, y: Array, radius: Array, counts: dict[str, Array], tallies: dict[str, Array]
-) -> tuple[Array, dict[str, Array]]:
-    """Project a tile. A chain that was outside adds to each count that `tallies` switches on."""
+    plan: Plan, y: Array, radius: Array, counts: Counts, tally: Callable[[Counts, Array], Counts]
+) -> tuple[Array, Counts]:
+    """Project a tile, and `tally` the chains that were outside."""
 
-    def project(y: Array, counts: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+    def project(y: Array, counts: Counts) -> tuple[Array, Counts]:
         p, outside = plan.over_chains(lambda y: project_flat(y, radius))(y)
-        return p, _tally(counts, outside, tallies)
+        return p, tally(counts, outside)
 
     if not plan.screen:
         return project(y, counts)
@@ -221,8 +229,8 @@ def _project(
     return lax.cond(near.any(), project, lambda *same: same, y, counts)
 
 
-def _tally(counts: dict[str, Array], event: Array, tallies: dict[str, Array]) -> dict[str, Array]:
-    return counts | {name: counts[name] + jnp.int32(event & on) for name, on in tallies.items()}
+def _count(counts: Counts, name: str, event: Array) -> Counts:
+    return counts | {name: counts[name] + jnp.int32(event)}
 
 
 def _block_noise(
