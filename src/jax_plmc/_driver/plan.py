@@ -79,6 +79,8 @@ def _cpu_options(survey: Survey, batches: int, tile: int, chains_last: bool) -> 
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if chains_last:  # A library call for each short reduction costs more than the step.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    if tile * survey.width <= _NARROW:  # With nothing to vectorise, take the quicker compiler.
+        options["xla_cpu_use_fusion_emitters"] = False
     small = tile * survey.width < _TILE_ENTRIES // 4
     skipped = ["tree_reduction_rewriter"] * small  # It makes three kernels of one short sum.
     if small or batches >= cores():  # No core is idle, or the work is not worth handing over.
