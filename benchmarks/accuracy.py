@@ -105,7 +105,7 @@ def peer(tune, potential, truth):
         lambda: tune(next(KEYS), lambda x: -potential(x), len(truth), len(truth) <= 32)
     )
     trials = []
-    for num_chains in (1, 16, 128):
+    for num_chains in (1, 16, 128, 1024):
         chains = peers.Chains(next(KEYS), tuned, num_chains)
         setup = (
             tuning + timed(chains.second_moments, next(KEYS), 2 if tune is peers.nuts else 20)[1]

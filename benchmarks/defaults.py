@@ -5,10 +5,10 @@ The public posteriors are left out unless JAX_PLMC_POSTERIORS is set.
 """
 
 import functools
-import multiprocessing
 import os
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +65,6 @@ def measure(name, seed):
 if __name__ == "__main__":
     print("| target | d | seconds | error of means | error of sds |\n" + "| --- " * 5 + "|")
     for name in sys.argv[1:] or TARGETS:
-        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as process:
-            worst = np.max([process.apply(measure, (name, seed)) for seed in SEEDS], axis=0)
+        with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
+            worst = np.max([fresh.submit(measure, name, seed).result() for seed in SEEDS], axis=0)
         print("| {} | {:.0f} | {:.0f} | {:.3f} | {:.1%} |".format(name, *worst), flush=True)

@@ -1,8 +1,8 @@
 """Time and peak memory at ten times the steps, the chains and the dimension (Linux only)."""
 
-import multiprocessing
 import resource
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
@@ -21,6 +21,6 @@ def measure(steps, chains, dim):
 if __name__ == "__main__":
     print("| steps | chains | d | seconds | peak MB |\n" + "| --- " * 5 + "|")
     for size in [(500, 4096, 100), (5000, 4096, 100), (500, 40960, 100), (500, 4096, 1000)]:
-        with multiprocessing.get_context("spawn").Pool(1) as process:
-            seconds, megabytes = process.apply(measure, size)
+        with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
+            seconds, megabytes = fresh.submit(measure, *size).result()
         print(f"| {' | '.join(map(str, size))} | {seconds:.2f} | {megabytes:.0f} |", flush=True)

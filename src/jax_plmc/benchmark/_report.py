@@ -10,7 +10,7 @@ from jax_plmc.benchmark._cases import Case
 
 _AXES = {"dim": "dimension $d$", "chains": "chains"}
 _CALLS = ("first_call_seconds", "compile_seconds")
-_LINES = {"jax_plmc": "-", "blackjax": "--", "plain jax": "--", "numpy": ":"}
+_LINES = {"jax_plmc": "o-", "blackjax": "s--", "plain jax": "s--", "numpy": "^:"}
 
 
 def table(results: dict[str, Any]) -> str:
@@ -101,7 +101,7 @@ def _draw_rates(ax: Any, rows: dict[int, Any], style: str, colour: str, label: s
         return [1e9 / row[field] for row in rows.values()]
 
     x = list(rows)
-    ax.loglog(x, rates("ns_median"), style, color=colour, marker="o", markersize=3, label=label)
+    ax.loglog(x, rates("ns_median"), style, color=colour, markersize=4, label=label)
     ax.fill_between(x, rates("ns_max"), rates("ns_min"), color=colour, alpha=0.15, linewidth=0)
 
 
