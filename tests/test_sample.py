@@ -227,6 +227,12 @@ def test_estimate_gamma(potential, gamma):
     assert jax_plmc.estimate_gamma(KEY, potential, np.zeros(2)) == gamma
 
 
+def test_the_bias_estimate_refuses_a_bad_start():
+    kernel = jax_plmc.ula(lambda x: jnp.sum(x - jnp.log(x)), 0.1)
+    with pytest.raises(ValueError, match="nan at the start"):
+        jax_plmc.estimate_bias(KEY, kernel, Chains(-np.ones((8, 1))))
+
+
 @pytest.mark.parametrize("step_size", [0.1, 0.5, 1.0])
 def test_the_bias_estimate_on_a_gaussian(step_size):
     chains = Chains(np.random.default_rng(0).normal(size=(512, 3)))

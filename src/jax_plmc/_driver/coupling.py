@@ -114,6 +114,7 @@ def run_coupled(
     burn_in: int = 0,
     thin: int | None = None,
     progress: Any = False,
+    check_start: bool = True,
 ) -> Outcome:
     """Start all levels at `y`, in the kernel's frame. Steps are counted in strides.
 
@@ -123,7 +124,7 @@ def run_coupled(
     start = np.tile(y.astype(coupled.layout.dtype), 1 + coupled.paired)
     job = Job(key, coupled, Layout.of(start[0]), Chains(start), num_steps, burn_in, thin)
     ensemble = Ensemble(job, placement)
-    if not coupled.paired:  # A pair starts where a run ended, and the check would cost a second.
+    if check_start:
         health.check_start(ensemble)
     outcome = simulate(ensemble, progress=progress)
     if coupled.paired:

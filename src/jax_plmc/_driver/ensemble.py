@@ -84,10 +84,8 @@ class Ensemble:
         """Probe positions, as the run's step with this index sees them."""
         placement, job = self.placement, self.job
         tiles = min(math.ceil(PROBED / self.plan.tile), self.plan.tiles)
-        plan, size = (
-            dataclasses.replace(self.plan, tiles=tiles),
-            self._size // self.plan.tiles * tiles,
-        )
+        plan = dataclasses.replace(self.plan, tiles=tiles)
+        size = tiles * plan.tile * len(placement.devices)
         step = placement.put(np.int32(job.clock(0, 0).origin + index), split=False)
         padded = np.resize(x, (math.ceil(len(x) / size), size, job.layout.dim))
         shared, parts = (self._shared[0], step), placement.put(list(padded), split=True)

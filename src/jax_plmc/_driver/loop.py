@@ -242,7 +242,7 @@ def _block_noise(
         return lambda k: normal_at(seed, first_step + k, (plan.tile, size), dtype, first_slot)
 
     # With a pair's two steps as the minor axis, LLVM unrolls that axis and runs the cipher and the
-    # logarithm once for both. Indices of the full shape keep XLA from splitting the fusion.
+    # logarithm once for both. The slots must lack that axis, or it cannot see that they are equal.
     slots = first_slot + lax.iota(jnp.uint32, plan.tile * size).reshape(plan.tile, size)
     slots = slots.T if plan.chains_last else slots
     shape = (plan.block // 2, slots.size, 2)

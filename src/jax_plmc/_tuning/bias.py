@@ -75,7 +75,13 @@ def geometry_of(kernel: Kernel, layout: Layout) -> Geometry:
 
 @np.errstate(all="ignore")
 def measure_bias(
-    key: Any, kernel: Kernel, layout: Layout, x: np.ndarray, num_steps: int, placement: Placement
+    key: Any,
+    kernel: Kernel,
+    layout: Layout,
+    x: np.ndarray,
+    num_steps: int,
+    placement: Placement,
+    check_start: bool = True,
 ) -> Bias:
     """Do the work of `estimate_bias`, on checked, flat positions."""
     geometry, burn_in = geometry_of(kernel, layout), num_steps // 4
@@ -83,7 +89,9 @@ def measure_bias(
     num_draws = int(np.clip(2**21 // x.size, 8, max(64, 4096 // len(x))))
     thin = max((num_steps - burn_in) // num_draws, 1)
     y = geometry.whiten(x)
-    outcome = run_coupled(key, coupled, y, num_steps, placement, burn_in=burn_in, thin=thin)
+    outcome = run_coupled(
+        key, coupled, y, num_steps, placement, burn_in=burn_in, thin=thin, check_start=check_start
+    )
     if outcome.diverged.mean() > 0.01:
         return Bias(math.inf, 0.0, *map(layout.unravel, np.full((2, layout.dim), np.nan)))
 

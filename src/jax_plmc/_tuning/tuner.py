@@ -276,9 +276,9 @@ class Tuner:
         chains, tolerance = self.chains, self.settings.tolerance
         while True:
             steps = max(min(2 * self.length, (self.max_steps - chains.steps) // 3), 16)
-            bias = measure_bias(
-                chains.key(), self.kernel(), self.layout, chains.x, steps, chains.placement
-            ).value
+            # The chains are known to be sound, and checking them would cost a compilation.
+            inputs = chains.key(), self.kernel(), self.layout, chains.x, steps, chains.placement
+            bias = measure_bias(*inputs, check_start=False).value
             chains.spend(3 * steps)
             if bias <= tolerance:
                 return bias
