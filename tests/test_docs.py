@@ -54,8 +54,8 @@ def test_every_public_name_is_in_the_interface_page():
 
 def test_imports_point_one_way_and_never_into_jax_internals():
     rank = LAYERS.split().index
-    for path in (ROOT / "src/jax_plmc").rglob("*.py"):
-        own = path.relative_to(ROOT / "src/jax_plmc").parts[0].removesuffix(".py")
+    for path in (ROOT / "jax_plmc").rglob("*.py"):
+        own = path.relative_to(ROOT / "jax_plmc").parts[0].removesuffix(".py")
         assert "jax._src" not in path.read_text()
         nodes = ast.walk(ast.parse(path.read_text())) if own != "__init__" else []
         for node in nodes:
