@@ -5,18 +5,12 @@ from types import ModuleType
 
 from jax_plmc import diagnostics, interop, kernels, studies, targets
 from jax_plmc._checks import SamplingWarning
-from jax_plmc._driver.job import Chains
-from jax_plmc._driver.result import Result
-from jax_plmc._driver.run import run
+from jax_plmc._engine import Chains
 from jax_plmc._projection import project, projection_radius
-from jax_plmc._tuning.bias import estimate_bias
-from jax_plmc._tuning.sample import sample
-from jax_plmc._tuning.tails import estimate_gamma
-from jax_plmc._tuning.warmup import warmup
-from jax_plmc.kernels._plmc import plmc, ula
-from jax_plmc.kernels._projected_lm import projected_lm
-from jax_plmc.kernels._projected_mala import projected_mala
-from jax_plmc.kernels._tamed import mtlmc, tula
+from jax_plmc._results import Result
+from jax_plmc._run import run
+from jax_plmc._sample import estimate_bias, estimate_gamma, sample, warmup
+from jax_plmc.kernels import mtlmc, plmc, projected_lm, projected_mala, tula, ula
 
 __version__ = "0.1.0"
 

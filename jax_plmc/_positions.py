@@ -1,6 +1,7 @@
 """Positions are pytrees to the user and flat vectors to the schemes. This module converts."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any, TypeAlias
 
@@ -19,28 +20,38 @@ def array_module(tree: Any) -> Any:
     return jnp if is_traced(tree) else np
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """The structure and leaf shapes of a position, and the float type to compute it in."""
+    """The structure and leaf shapes of a position, and the float type to compute it in.
+
+    `carried` holds, by their place among the leaves, the ones that are not sampled.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
+    carried: dict[int, Any]
 
     @classmethod
     def of(cls, position: Position, name: str = "position", batch_axes: int = 0) -> "Layout":
         """Describe `position`, leaving out its leading `batch_axes`. Errors call it `name`."""
-        leaves, structure = jax.tree.flatten(position)
-        for leaf in leaves:
-            dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
-            if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-                raise TypeError(f"{name} must hold real numbers; got a leaf of type {dtype}.")
+        every, structure = jax.tree.flatten(position)
+        carried = {i: every[i] for i, sampled in enumerate(_sampled(position)) if not sampled}
+        leaves = [leaf for i, leaf in enumerate(every) if i not in carried]
+        if any(map(np.iscomplexobj, carried.values())) or (carried and not leaves):
+            raise TypeError(f"{name} must hold real numbers; got {position!r}.")
         if not any(np.size(leaf) for leaf in leaves):
             raise ValueError(f"{name} is empty: it needs at least one entry; got {position!r}.")
         # Half precision would round small steps to nothing, so float32 is the least.
         dtype = np.dtype(jnp.result_type(float, *leaves))
         shapes = tuple(np.shape(leaf)[batch_axes:] for leaf in leaves)
-        return cls(structure, shapes, dtype if dtype == np.float64 else np.dtype(np.float32))
+        dtype = dtype if dtype == np.float64 else np.dtype(np.float32)
+        return cls(structure, shapes, dtype, carried)
+
+    @property
+    def flat(self) -> jax.ShapeDtypeStruct:
+        """The shape and type of a flat position."""
+        return jax.ShapeDtypeStruct((self.dim,), self.dtype)
 
     @property
     def dim(self) -> int:
@@ -57,17 +68,20 @@ class Layout:
         for shape in self.shapes:
             start, end = end, end + math.prod(shape)
             leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape))
+        for place, leaf in self.carried.items():
+            leaves.insert(place, leaf)
         return jax.tree.unflatten(self.structure, leaves)
 
     def leaf_names(self) -> list[str]:
         """Name each leaf by its path: `"x"` for a bare array, `"layer.w"` in nested dicts."""
-        tree = jax.tree.unflatten(self.structure, range(len(self.shapes)))
+        tree = jax.tree.unflatten(self.structure, range(self.structure.num_leaves))
         names: list[str] = []
         for path, index in jax.tree.leaves_with_path(tree):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             if not name or name[0].isdigit():
                 name = f"x.{name}".rstrip(".")
-            names.append(f"{name}_{index}" if name in names else name)
+            if index not in self.carried:
+                names.append(f"{name}_{index}" if name in names else name)
         return names
 
     def entry_names(self) -> list[str]:
@@ -80,8 +94,33 @@ class Layout:
 
 
 def ravel(tree: Any, dtype: Any, batch_axes: int = 0) -> Any:
-    """Join the leaves of `tree` on one last axis."""
+    """Join the sampled leaves of `tree` on one last axis."""
     xp = array_module(tree)
-    leaves = [xp.asarray(leaf, dtype) for leaf in jax.tree.leaves(tree)]
+    leaves = [xp.asarray(leaf, dtype) for leaf in sampled_leaves(tree)]
     flat = [x.reshape(*x.shape[:batch_axes], math.prod(x.shape[batch_axes:])) for x in leaves]
     return flat[0] if len(flat) == 1 else xp.concatenate(flat, axis=-1)
+
+
+def sampled_leaves(tree: Any) -> list[Any]:
+    """Return the leaves that are sampled, and not just carried along."""
+    return list(itertools.compress(jax.tree.leaves(tree), _sampled(tree)))
+
+
+def _sampled(tree: Any) -> list[bool]:
+    """Mark the real numbers or, in an Equinox module that holds more, only the float arrays."""
+
+    def is_module(node: Any) -> bool:
+        return any(base.__module__.startswith("equinox.") for base in type(node).__mro__)
+
+    def holds(leaf: Any, *kinds: Any) -> bool:
+        dtype = getattr(leaf, "dtype", type(leaf) if isinstance(leaf, int | float) else object)
+        return any(jnp.issubdtype(dtype, kind) for kind in kinds)
+
+    marks = []
+    for node in jax.tree.leaves(tree, is_leaf=is_module):
+        leaves = jax.tree.leaves(node)
+        if is_module(node) and not all(holds(leaf, jnp.floating) for leaf in leaves):
+            marks += [hasattr(leaf, "dtype") and holds(leaf, jnp.floating) for leaf in leaves]
+        else:
+            marks += [holds(leaf, jnp.floating, jnp.integer, bool) for leaf in leaves]
+    return marks

@@ -20,7 +20,6 @@ from jax_plmc._checks import count
 __all__ = ["ess", "mcse", "nested_rhat", "rhat"]
 
 _MIN_DRAWS = 4
-_MANY_CHAINS = 64
 _ENTRIES_AT_ONCE = 2**19
 
 
@@ -66,17 +65,6 @@ def ess(draws: ArrayLike, *, rank: bool = False, across_chains: bool = False) ->
 def mcse(draws: ArrayLike, *, across_chains: bool = False) -> np.ndarray:
     """Return the Monte Carlo standard error of the mean. `across_chains` is as for `ess`."""
     return _each_entry(_sd, draws, 1) / np.sqrt(ess(draws, across_chains=across_chains))
-
-
-def _columns(draws: np.ndarray, diverged: np.ndarray, groups: int | None) -> dict[str, np.ndarray]:
-    """Return the columns of a summary, leaving out the chains that diverged."""
-    live = draws[~diverged] if diverged.any() else draws
-    mean, sd = _each_entry(lambda x: x.mean(axis=(1, 2)), live, 1), _each_entry(_sd, live, 1)
-    size = ess(live, across_chains=len(live) >= _MANY_CHAINS or live.shape[1] < _MIN_DRAWS)
-    columns = {"mean": mean, "sd": sd, "mcse": sd / np.sqrt(size), "ess": size, "r_hat": rhat(live)}
-    if groups and not diverged.any():
-        columns["nested_r_hat"] = nested_rhat(draws, groups)
-    return columns
 
 
 def _each_entry(statistic: Callable[..., np.ndarray], draws: ArrayLike, least: int) -> np.ndarray:

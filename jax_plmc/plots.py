@@ -9,8 +9,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jax_plmc._driver.result import Result
 from jax_plmc._positions import Layout
+from jax_plmc._results import Result
 from jax_plmc.studies import Curves, WeakErrors
 
 __all__ = ["curves", "density", "marginals", "traces", "weak_errors"]

@@ -1,6 +1,7 @@
 """What the tests share. Reusing a potential and a shape reuses a compilation."""
 
 import csv
+import functools
 import os
 import subprocess
 import sys
@@ -17,6 +18,14 @@ import jax_plmc
 ROOT = Path(__file__).parent.parent
 KEY = np.zeros(2, np.uint32)  # jax.random.PRNGKey(0), with no need to start a back end.
 QUARTIC_SECOND_MOMENT = 2 * scipy.special.gamma(0.75) / scipy.special.gamma(0.25)
+KERNELS = {
+    "plmc": functools.partial(jax_plmc.plmc, gamma=3),
+    "ula": jax_plmc.ula,
+    "mtlmc": functools.partial(jax_plmc.mtlmc, gamma=3),
+    "tula": jax_plmc.tula,
+    "projected_lm": functools.partial(jax_plmc.projected_lm, gamma=3),
+    "projected_mala": functools.partial(jax_plmc.projected_mala, gamma=3),
+}
 
 with (ROOT / "tests/data/double_well.csv").open() as file:
     # Exact values, by a quadrature made apart from this package.
@@ -63,7 +72,7 @@ def with_warnings(function, *args, **options):
 
 
 def start_python(*arguments, **options):
-    environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests")}
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, [ROOT / "tests", ROOT]))}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)], env=environment, **pipes, **options

@@ -6,8 +6,6 @@ import importlib
 import pkgutil
 import re
 
-import nbclient
-import nbformat
 import pytest
 from common import ROOT
 
@@ -15,8 +13,8 @@ import jax_plmc
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [m.name for m in pkgutil.walk_packages(jax_plmc.__path__, "jax_plmc.")]
-LAYERS = """_checks _noise _positions _projection targets diagnostics kernels _driver _tuning
-studies interop plots benchmark _cli __main__"""
+LAYERS = """_checks _noise _positions _projection _tracing _potential _geometry targets diagnostics
+kernels _engine _storage _results _run _sample studies interop plots benchmark _cli __main__"""
 
 
 def examples(page):
@@ -63,15 +61,5 @@ def test_imports_point_one_way_and_never_into_jax_internals():
                 names = [a.name for a in node.names if a.name != "__version__"]
                 used = node.module.split(".")[1:2] or names
                 assert all(rank(name) <= rank(own) for name in used), f"{path} imports {used}"
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebook(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_PLMC_SMALL", "1")
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(
-        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+                through_the_door = node.module.count(".") < 2 or used == [own]
+                assert through_the_door, f"{path} reaches into {node.module}"

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import IO, Any
 
-from jax_plmc._driver.store import replacing
+from jax_plmc._storage import replacing
 
 
 def check_writable(folder: Path) -> None:

@@ -11,9 +11,8 @@ from typing import Any
 import jax
 
 from jax_plmc._cli.output import check_writable, png, write_all
-from jax_plmc._driver.progress import progress_bar
+from jax_plmc._run import progress_bar
 from jax_plmc.studies import Curves, paper
-from jax_plmc.studies._tables import DIMS
 
 _EXACT = (
     paper.total_variation_by_step_size,
@@ -51,12 +50,12 @@ def execute(options: argparse.Namespace) -> None:
     # The bar counts dimensions simulated, which is about how the time divides.
     shape = "{l_bar}{bar}| {elapsed}<{remaining}"
     with (
-        progress_bar(True, "reproducing", sum(DIMS) + 40, bar_format=shape) as bar,
+        progress_bar(True, "reproducing", sum(paper.DIMS) + 40, bar_format=shape) as bar,
         ThreadPoolExecutor(1) as aside,  # For the core that compilation leaves idle.
     ):
         exact_figures = aside.submit(lambda: draw({study.__name__: study() for study in _EXACT}))
         drawn = []
-        for dim in DIMS:
+        for dim in paper.DIMS:
             tables.append(paper.step_size_table(key, dim, quick=quick))
             drawn.append(aside.submit(draw, {f"weak_error_d{dim}": tables[-1].curves()}))
             bar.update(dim)
@@ -71,7 +70,7 @@ def execute(options: argparse.Namespace) -> None:
         files["density.png"] = png(plots.density, samples, exact=exact.marginal, label="$x_1$")
         bar.update(20)
 
-    titles = [f"d = {dim}" for dim in DIMS] + ["against d"]
+    titles = [f"d = {dim}" for dim in paper.DIMS] + ["against d"]
     sections = [
         f"### Table {i + 1}: {titles[i]}\n\n{table.markdown()}" for i, table in enumerate(tables)
     ]

@@ -14,8 +14,7 @@ import jax_plmc
 from jax_plmc import targets
 from jax_plmc._checks import count, number, warn
 from jax_plmc._cli.output import check_writable, png, write_all
-from jax_plmc._tuning.mixing import MAX_DRIFT, mixing_of
-from jax_plmc._tuning.settings import METHODS
+from jax_plmc._sample import MAX_DRIFT, METHODS, mixing_of
 
 _BUILT_IN = ("double_well", "ginzburg_landau", "gaussian")
 _KERNELS = {  # Each with the options that it takes.

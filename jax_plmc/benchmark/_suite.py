@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jax_plmc._checks import count, number
-from jax_plmc._driver.progress import progress_bar
+from jax_plmc._run import progress_bar
 from jax_plmc.benchmark._cases import Case
 
 _FORMAT_VERSION = 1

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_plmc
-from jax_plmc._driver.plan import cores
+from jax_plmc._engine import cores
 from jax_plmc.benchmark._cases import Case, Model, model
 
 Contestant = Callable[[int], Any]  # From a seed to the final positions.

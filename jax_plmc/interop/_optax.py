@@ -11,7 +11,7 @@ from jax_plmc._checks import number
 from jax_plmc._noise import normal_at, seed_from
 from jax_plmc._positions import Layout, Position
 from jax_plmc._projection import project_flat, projection_radius
-from jax_plmc.kernels._kernel import StepSize
+from jax_plmc.kernels import StepSize
 
 
 class LangevinState(NamedTuple):

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jax_plmc.kernels._kernel import Kernel, Potential, StepSize
+from jax_plmc._potential import Function
+from jax_plmc.kernels._kernel import Kernel, StepSize
 from jax_plmc.kernels._scheme import Dynamics, Scheme
 
 
@@ -20,7 +21,7 @@ ULA = Scheme("ula", _update, uses_ball=False)
 
 
 def plmc(
-    potential: Potential,
+    potential: Function,
     step_size: StepSize,
     *,
     gamma: float,
@@ -39,20 +40,12 @@ def plmc(
     >>> round(float(state.position), 4), bool(info.projected)  # 2 − 2³ / 64
     (1.875, True)
     """
-    return Kernel(
-        PLMC,
-        potential,
-        step_size,
-        gamma=gamma,
-        theta=theta,
-        args=args,
-        centre=centre,
-        preconditioner=preconditioner,
-    )
+    frame = {"centre": centre, "preconditioner": preconditioner}
+    return Kernel(PLMC, potential, step_size, gamma=gamma, theta=theta, args=args, **frame)
 
 
 def ula(
-    potential: Potential,
+    potential: Function,
     step_size: StepSize,
     *,
     args: tuple[Any, ...] = (),

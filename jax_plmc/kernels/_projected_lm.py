@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jax_plmc.kernels._kernel import Kernel, Potential, StepSize
+from jax_plmc._potential import Function
+from jax_plmc.kernels._kernel import Kernel, StepSize
 from jax_plmc.kernels._scheme import Dynamics, Scheme
 
 
@@ -19,7 +20,7 @@ PROJECTED_LM = Scheme("projected_lm", _update, start=lambda y, noise, dynamics: 
 
 
 def projected_lm(
-    potential: Potential,
+    potential: Function,
     step_size: StepSize,
     *,
     gamma: float,
@@ -33,13 +34,5 @@ def projected_lm(
     It takes one gradient a step, as `plmc` does, but its long-run bias is of order h², and nil on
     a Gaussian. `jax_plmc.kernels.Kernel` describes the arguments.
     """
-    return Kernel(
-        PROJECTED_LM,
-        potential,
-        step_size,
-        gamma=gamma,
-        theta=theta,
-        args=args,
-        centre=centre,
-        preconditioner=preconditioner,
-    )
+    frame = {"centre": centre, "preconditioner": preconditioner}
+    return Kernel(PROJECTED_LM, potential, step_size, gamma=gamma, theta=theta, args=args, **frame)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_plmc.kernels._kernel import Kernel, Potential, StepSize
+from jax_plmc._potential import Function
+from jax_plmc.kernels._kernel import Kernel, StepSize
 from jax_plmc.kernels._scheme import Dynamics, Scheme
 
 
@@ -44,7 +45,7 @@ PROJECTED_MALA = Scheme(
 
 
 def projected_mala(
-    potential: Potential,
+    potential: Function,
     step_size: StepSize,
     *,
     gamma: float,
@@ -58,13 +59,7 @@ def projected_mala(
     It has no step-size bias, and it rejects a proposal where U or ∇U is not finite.
     `jax_plmc.kernels.Kernel` describes the arguments.
     """
+    frame = {"centre": centre, "preconditioner": preconditioner}
     return Kernel(
-        PROJECTED_MALA,
-        potential,
-        step_size,
-        gamma=gamma,
-        theta=theta,
-        args=args,
-        centre=centre,
-        preconditioner=preconditioner,
+        PROJECTED_MALA, potential, step_size, gamma=gamma, theta=theta, args=args, **frame
     )

@@ -35,7 +35,28 @@ class Dynamics:
         return y if self.radius is None else project_flat(y, self.radius)[0]
 
 
-def _no_memory(y: Array, noise: Array, dynamics: Dynamics) -> tuple[()]:
+@dataclasses.dataclass(frozen=True)
+class StepDynamics(Dynamics):
+    """The dynamics that a `Stepper` hands out, with what it already knows.
+
+    Attributes:
+        value_and_gradient: U and ∇U, as traced once for the call.
+        parameters: The scheme's own settings.
+        projected: A point and its projection, if the loop has made that for a whole tile.
+    """
+
+    value_and_gradient: Callable[[Array], tuple[Array, Array]]
+    parameters: Any = None
+    projected: tuple[Any, Any] = (None, None)
+
+    def gradient(self, y: Array) -> Array:
+        return self.value_and_gradient(y)[1]
+
+    def project(self, y: Array) -> Array:
+        return self.projected[1] if y is self.projected[0] else super().project(y)
+
+
+def _nothing(*_: Any) -> tuple[()]:
     return ()
 
 
@@ -52,15 +73,17 @@ class Scheme:
         extra_noise: How many normals a step needs beyond one for each coordinate.
         accepted: For a Metropolis-adjusted scheme, `memory -> bool`. The memory of such a scheme
             is a cache, which `start` may rebuild at any time.
+        statistics: `(y, memory, dynamics) -> pytree`, which a run sums as it does observables.
     """
 
     name: str
-    update: Callable[[Array, Any, Array, Dynamics], tuple[Array, Any]]
-    start: Callable[[Array, Array, Dynamics], Any] = _no_memory
+    update: Callable[[Array, Any, Array, Any], tuple[Array, Any]]
+    start: Callable[[Array, Array, Any], Any] = _nothing
     order: int = 1
     uses_ball: bool = True
     extra_noise: int = 0
     accepted: Callable[[Any], Array] | None = None
+    statistics: Callable[[Array, Any, Any], Any] = _nothing
 
     @property
     def adjusted(self) -> bool:

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jax_plmc._potential import Function
 from jax_plmc._projection import norm
-from jax_plmc.kernels._kernel import Kernel, Potential, StepSize
+from jax_plmc.kernels._kernel import Kernel, StepSize
 from jax_plmc.kernels._scheme import Dynamics, Scheme
 
 
@@ -26,7 +27,7 @@ TULA = Scheme("tula", _tame_by_gradient, uses_ball=False)
 
 
 def mtlmc(
-    potential: Potential,
+    potential: Function,
     step_size: StepSize,
     *,
     gamma: float,
@@ -39,19 +40,12 @@ def mtlmc(
     It is the paper's comparison, after Neufeld, Ng and Zhang.
     `jax_plmc.kernels.Kernel` describes the arguments.
     """
-    return Kernel(
-        MTLMC,
-        potential,
-        step_size,
-        gamma=gamma,
-        args=args,
-        centre=centre,
-        preconditioner=preconditioner,
-    )
+    frame = {"centre": centre, "preconditioner": preconditioner}
+    return Kernel(MTLMC, potential, step_size, gamma=gamma, args=args, **frame)
 
 
 def tula(
-    potential: Potential,
+    potential: Function,
     step_size: StepSize,
     *,
     args: tuple[Any, ...] = (),

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from jax_plmc._checks import count, number
 from jax_plmc._positions import Layout
-from jax_plmc.kernels import Kernel
+from jax_plmc.kernels import Kernel, Stepper, stepper_of
 from jax_plmc.studies._quadrature import Panels
 
 _MASS_TOLERANCE = 1e-6
@@ -73,6 +73,7 @@ class RadialChain:
         self._kernel, self.dim = kernel, count("dim", dim)
         self._start = number("start_radius", start_radius, at_least=0)
         self._check_kernel()
+        self._stepper = stepper_of(kernel, Layout.of(np.zeros(self.dim)))
         self._sigma = math.sqrt(2 * kernel.step_size)
         reach, spread = self._target_extent()
         self._check_radial(reach / 2)
@@ -168,7 +169,7 @@ class RadialChain:
                 f"{self._width:g}. Raise step_size, or lower start_radius."
             )
         edges = self._width * np.arange(math.ceil(end / self._width) + 1)
-        ball = self._kernel._bind(self._layout).dynamics(0).radius
+        ball = self._stepper.dynamics(0).radius
         if ball is not None and ball < edges[-1]:  # The drift has a kink there.
             edges = np.union1d(edges, [float(ball)])
         self._panels = Panels(edges)
@@ -190,15 +191,11 @@ class RadialChain:
         self._first, self._transition = rows[-1:].toarray()[0], rows[:-1].T.tocsr()
         self._laws: dict[int, np.ndarray] = {}
 
-    @property
-    def _layout(self) -> Layout:
-        return Layout.of(np.zeros(self.dim))
-
     def _on_axis(self, radii: np.ndarray, direction: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Return U at these radii, and the radii to which a step without noise leads."""
         direction = np.eye(1, self.dim)[0] if direction is None else direction
         padded = np.resize(radii, (math.ceil(len(radii) / _BATCH), _BATCH))
-        parts = [_drift(self._layout, self._kernel, np.outer(part, direction)) for part in padded]
+        parts = [_drift(self._stepper, np.outer(part, direction)) for part in padded]
         value, length = np.concatenate(parts, axis=1, dtype=float)[:, : len(radii)]
         # Where norm(x) makes the gradient at the origin NaN, symmetry makes it 0.
         length = np.where(radii == 0, 0, np.nan_to_num(length, nan=1e30, posinf=1e30))
@@ -237,8 +234,7 @@ class RadialChain:
             )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _drift(layout: Layout, kernel: Kernel, x: jax.Array) -> jax.Array:
-    stepper = kernel._bind(layout)
-    moved = jax.vmap(lambda y: stepper.move(y, (), jnp.zeros_like(y), 0)[0])(x)
+@jax.jit
+def _drift(stepper: Stepper, x: jax.Array) -> jax.Array:
+    moved = jax.vmap(lambda y: stepper.move(y, (), jnp.zeros_like(y), stepper.dynamics(0))[0])(x)
     return jnp.stack([jax.vmap(stepper.potential)(x), jnp.linalg.norm(moved, axis=1)])

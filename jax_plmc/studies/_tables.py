@@ -10,8 +10,7 @@ from jax import Array
 
 from jax_plmc._noise import seed_from
 from jax_plmc._positions import array_module
-from jax_plmc.kernels import Kernel
-from jax_plmc.kernels._plmc import plmc
+from jax_plmc.kernels import Kernel, plmc
 from jax_plmc.studies import _printed
 from jax_plmc.studies._curves import Curves, fit_order
 from jax_plmc.studies._radial import RadialChain

@@ -9,12 +9,10 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import count, number, warn
-from jax_plmc._driver.coupling import Coupled, check_couplable, run_coupled
-from jax_plmc._driver.devices import Placement
-from jax_plmc._driver.job import Chains, Observables, checked_observables, flat_start
-from jax_plmc._driver.loop import observe
-from jax_plmc._driver.survey import survey
-from jax_plmc.kernels import Kernel
+from jax_plmc._engine import Chains, Ensemble, Job, Placement
+from jax_plmc._potential import Observables, trace_observables
+from jax_plmc._run import check_start, flat_start, run_chunks
+from jax_plmc.kernels import Kernel, check_couplable, couple, stepper_of
 from jax_plmc.studies._curves import fit_order
 
 
@@ -77,28 +75,29 @@ def weak_errors(
     default = None if isinstance(start, Chains) else 3000
     layout, chains = flat_start(start, default if num_chains is None else num_chains)
     count("num_chains", len(chains.positions), at_least=2)
-    functions, frame = checked_observables(test_functions), kernel._bind(layout).frame
-    survey(kernel, functions, layout)
-    evaluate = jax.jit(jax.vmap(lambda y: observe(functions, layout, frame.colour(y))))
-    for name, value in jax.eval_shape(evaluate, chains.positions).items():
-        if getattr(value, "ndim", None) != 1:
+    functions, stepper = trace_observables(test_functions, layout), stepper_of(kernel, layout)
+    for name, value in jax.eval_shape(functions, layout.flat).items():
+        if getattr(value, "shape", None) != ():
             raise ValueError(f"The test function {name!r} must return a scalar.")
 
-    coupled = Coupled(kernel, layout, tuple(round(h / reference) for h in sizes))
-    y, num_steps = np.asarray(jax.vmap(frame.whiten)(chains.positions)), round(time / reference)
-    outcome = run_coupled(
-        key, coupled, y, num_steps // coupled.stride, Placement(devices), progress=progress
-    )
-    if outcome.diverged.any():
-        message = f"{outcome.diverged.sum():,} of {len(y):,} paths diverged at some step size"
-        if np.sum(~outcome.diverged) < 2:
+    coupled, stride = couple(stepper, tuple(round(h / reference) for h in sizes))
+    nothing, num_steps = trace_observables(None, layout), round(time / reference) // stride
+    job = Job(key, coupled, nothing, layout, Chains(chains.positions), num_steps)
+    ensemble = Ensemble(job, Placement(devices))
+    check_start(ensemble)
+    outcome = run_chunks(ensemble, progress=progress)
+    ends = np.concatenate([outcome.carry.y[:, None], outcome.carry.memory.y], axis=1)
+    diverged = outcome.diverged | ~np.isfinite(ends).all(axis=(1, 2))
+    if diverged.any():
+        message = f"{diverged.sum():,} of {len(ends):,} paths diverged at some step size"
+        if np.sum(~diverged) < 2:
             raise ValueError(f"{message}. Drop the largest step sizes, or use plmc.")
         warn(f"{message} and are left out, which biases the errors. Drop the largest step sizes.")
 
-    ends = outcome.draws[~outcome.diverged, 0]
-    values = evaluate(ends.reshape(-1, layout.dim))
+    ends = stepper.geometry.colour(ends[~diverged])
+    values = jax.jit(jax.vmap(functions))(ends.reshape(-1, layout.dim))
     study = WeakErrors(np.array(sizes), {}, {}, {}, {})
-    for name in functions:
+    for name in test_functions:
         levels = np.asarray(values[name], float).reshape(len(ends), -1)
         differences = levels[:, 1:] - levels[:, :1]
         covariance = np.atleast_2d(np.cov(differences.T)) / len(ends)

@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import SamplingWarning
-from jax_plmc._driver.run import run
 from jax_plmc._noise import seed_from
-from jax_plmc.kernels._plmc import ula
-from jax_plmc.kernels._tamed import mtlmc
+from jax_plmc._run import run
+from jax_plmc.kernels import mtlmc, ula
 from jax_plmc.studies._curves import Curves
 from jax_plmc.studies._radial import RadialLaw
 from jax_plmc.studies._tables import (

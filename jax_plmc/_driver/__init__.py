@@ -1,1 +1,0 @@
-"""`run`: the compiled loop, and the checks, devices and saves around it."""

@@ -1,0 +1,73 @@
+"""Abstract traces of a stepper, which tell the engine the size of what it is to run."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jax_plmc._checks import setting
+from jax_plmc._tracing import Traced
+from jax_plmc.kernels import Stepper
+
+_MARK = 7919  # A batch size by which to tell a chain's own arrays from shared data.
+
+
+class Cost(NamedTuple):
+    """The work of one step of one chain, in array entries."""
+
+    dim: int
+    noise_size: int
+    width: int  # Of the largest array on the way to the gradient.
+    work: int  # Of all those arrays.
+
+
+def signature(tree: Any) -> tuple[Any, ...]:
+    """Return a hashable stand-in for a pytree, equal for trees that can share a compilation."""
+    leaves, structure = jax.tree.flatten(tree)
+    types = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
+    return structure, types, setting("jax_enable_x64"), setting("jax_default_matmul_precision")
+
+
+def cost_of(stepper: Stepper) -> Cost:
+    """Measure the trace of the gradient."""
+    points = jax.ShapeDtypeStruct((_MARK, stepper.dim), stepper.dtype)
+    traced = _abstract(_gradients, signature((stepper.energy.value_and_gradient, points)))[0]
+    sizes = [(stepper.dim, 1), *_sizes(traced.jaxpr)]
+    width, work = max(size for size, _ in sizes), sum(size * times for size, times in sizes)
+    return Cost(stepper.dim, stepper.noise_size, width, work)
+
+
+def shapes_of(stepper: Stepper, observables: Traced) -> tuple[Any, Any]:
+    """Return the shapes of one chain's memory, and of its observables and statistics."""
+    return _abstract(_first_state, signature((stepper, observables)))[1]
+
+
+def _gradients(value_and_gradient: Traced, points: jax.Array) -> Any:
+    return jax.vmap(value_and_gradient)(points)
+
+
+def _first_state(stepper: Stepper, observables: Traced) -> Any:
+    y = jnp.zeros(stepper.dim, stepper.dtype)
+    memory = stepper.start(y, jnp.zeros(stepper.noise_size, y.dtype), 0)
+    return memory, (observables(y), stepper.scheme.statistics(y, memory, stepper.dynamics(0)))
+
+
+@functools.lru_cache(maxsize=128)
+def _abstract(function: Callable[..., Any], key: tuple[Any, ...]) -> Any:
+    leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in key[1]]
+    return jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(key[0], leaves))
+
+
+def _sizes(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
+    """Yield the size per chain of each array that a jaxpr makes, and how often it does."""
+    for equation in jaxpr.eqns:
+        for variable in equation.outvars:
+            shape = getattr(variable.aval, "shape", ())
+            if _MARK in shape:
+                yield math.prod(shape) // _MARK, repeats
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from _sizes(inner, repeats * equation.params.get("length", 1))

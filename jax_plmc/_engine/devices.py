@@ -1,0 +1,90 @@
+"""The devices of a run: where its batches of chains live."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jax_plmc._checks import count, setting
+from jax_plmc._engine.plan import cores
+
+
+def _resolve(devices: Any) -> tuple[Any, ...]:
+    if devices is None:
+        default = setting("jax_default_device")
+        if isinstance(default, jax.Device):
+            return (default,)
+        return (jax.local_devices(backend=default)[0],)
+    if isinstance(devices, int | np.integer):
+        if count("devices", devices) > jax.device_count():
+            raise ValueError(f"devices={devices}, but JAX sees only {jax.device_count()}.")
+        return tuple(jax.devices()[:devices])
+    chosen = tuple(np.ravel(np.array(devices, object)))
+    if not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be a number or a list like jax.devices(); got {devices!r}.")
+    if len(set(chosen)) != len(chosen) or len({device.platform for device in chosen}) != 1:
+        raise ValueError(f"devices must be distinct devices of one platform; got {devices!r}.")
+    return chosen
+
+
+class Placement:
+    """The devices of a run. Chains are split among them; all else is copied to each."""
+
+    def __init__(self, devices: Any) -> None:
+        self.devices = _resolve(devices)
+        self.platform = self.devices[0].platform
+        self.distributed = any(d.process_index != jax.process_index() for d in self.devices)
+        if self.distributed and len({d.process_index for d in self.devices}) < jax.process_count():
+            raise ValueError("devices must be this process's own, or include every process's.")
+        self.leads = not self.distributed or jax.process_index() == 0
+        self._mesh = Mesh(np.array(self.devices), ("chains",)) if len(self.devices) > 1 else None
+
+    def spread(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """Run `function(shared, batch)` on each device's own chains, with no communication."""
+        if self._mesh is None:
+            return function
+        split = PartitionSpec("chains")
+        return jax.shard_map(
+            function,
+            mesh=self._mesh,
+            in_specs=(PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
+        )
+
+    def put(self, tree: Any, *, split: bool) -> Any:
+        """Move arrays to the devices, split along their leading axis or whole."""
+        if self._mesh is None:
+            return jax.device_put(tree, self.devices[0])
+        sharding = NamedSharding(self._mesh, PartitionSpec("chains") if split else PartitionSpec())
+        if not self.distributed:
+            return jax.device_put(tree, sharding)
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(
+                np.shape(a), sharding, np.asarray(a).__getitem__
+            ),
+            tree,
+        )
+
+    def fetch(self, tree: Any) -> Any:
+        """Bring arrays, whole, to the host of every process."""
+        if self.distributed:
+            return multihost_utils.process_allgather(tree, tiled=True)
+        return jax.tree.map(np.asarray, tree)
+
+    def agree(self, *values: int) -> list[int]:
+        """Return the first process's values, so that all processes act alike."""
+        if self.distributed:
+            return multihost_utils.broadcast_one_to_all(np.array(values, np.int32)).tolist()
+        return list(values)
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Apply `function` to the batches from several threads. JAX lets them run side by side."""
+        if len(items) == 1:
+            return [function(items[0])]
+        with ThreadPoolExecutor(min(len(items), cores())) as pool:
+            return list(pool.map(function, items))

@@ -1,0 +1,108 @@
+"""The chains of an eager run, held on their devices in batches."""
+
+import dataclasses
+import math
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_plmc._engine import host, loop
+from jax_plmc._engine.devices import Placement
+from jax_plmc._engine.job import Job
+from jax_plmc._engine.plan import make_plan
+from jax_plmc._engine.programs import program
+from jax_plmc.kernels import Probe
+
+PROBED = 128
+"""About how many chains are probed at a time."""
+
+
+class Ensemble:
+    """Starts a job's chains and advances them chunk by chunk. Only NumPy arrays go in and out."""
+
+    def __init__(self, job: Job, placement: Placement) -> None:
+        self.job, self.placement = job, placement
+        devices, draws = len(placement.devices), job.draws_by(job.num_steps)
+        plan = make_plan(job.cost, job.num_chains, draws, placement.platform, devices, eager=True)
+        self.plan, self._size = plan, plan.tiles * plan.tile * devices
+        ids = np.arange(math.ceil(job.num_chains / self._size) * self._size, dtype=np.uint32)
+        self._ids = placement.put(list(ids.reshape(-1, self._size)), split=True)
+        self._shared = placement.put(job.shared(), split=False)
+
+        shared = self._shared._replace(seed=placement.put(job.shared(1).seed, split=False))
+        parts = self._split(job.per_chain())
+        starts = [(ids, *part) for ids, part in zip(self._ids, parts, strict=True)]
+        begin = program(loop.begin, plan, placement, shared, starts[0])
+        y = np.empty((self._size, 0))
+        blank = loop.first_carry(plan, y, None, job.stepper.scheme.adjusted, job.shapes[1])
+        blank = placement.put(blank, split=True)
+        y, memory = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=self._ids[0].sharding),
+            begin.outputs,
+        )
+        batch = self._ids[0], blank._replace(y=y, memory=memory)
+        self._advance = program(loop.advance, plan, placement, self._shared, batch)
+
+        states = placement.map(lambda start: begin(shared, start), starts)
+        self._carries = [blank._replace(y=y, memory=memory) for y, memory in states]
+        self.positions = host.allocate((job.num_chains, job.layout.dim), job.layout.dtype)
+        self.positions[...] = job.start.positions
+
+    def advance(self, first: int, stop: int, draws: np.ndarray) -> None:
+        """Take the steps first, …, stop − 1, and write the draws they complete into `draws`."""
+        placement, job, shared = self.placement, self.job, self._shared_at(first, stop)
+        low, high = job.draws_by(first), job.draws_by(stop)
+
+        def advance_batch(index: int) -> None:
+            batch = self._ids[index], self._carries[index]
+            self._carries[index], kept = self._advance(shared, batch)
+            if high > low or stop == job.num_steps:
+                rows = slice(index * self._size, (index + 1) * self._size)
+                kept = placement.fetch(kept)[: job.num_chains - rows.start]
+                draws[rows, low:high], self.positions[rows] = kept[:, : high - low], kept[:, -1]
+
+        self._advance.compiled.result()  # Compilation is no part of the pace.
+        began = time.perf_counter()
+        placement.map(advance_batch, range(len(self._carries)))
+        self._advance.pace = (stop - first) / max(time.perf_counter() - began, 1e-6)
+
+    @property
+    def pace(self) -> float | None:
+        """The steps a second of the last chunk of this program, in this run or an earlier one."""
+        return self._advance.pace
+
+    def carry(self) -> loop.Carry:
+        """Return the state of all chains."""
+        return self._join(self._carries, self.job.num_chains)
+
+    def restore(self, carry: loop.Carry, positions: np.ndarray) -> None:
+        """Go on from a saved state."""
+        self._carries, self.positions = self._split(carry), positions
+
+    def probe(self, x: np.ndarray, index: int) -> Probe:
+        """Probe positions, as the run's step with this index sees them."""
+        placement, job = self.placement, self.job
+        tiles = min(math.ceil(PROBED / self.plan.tile), self.plan.tiles)
+        plan = dataclasses.replace(self.plan, tiles=tiles)
+        size = tiles * plan.tile * len(placement.devices)
+        padded = np.resize(x, (math.ceil(len(x) / size), size, job.layout.dim))
+        shared, parts = self._shared_at(index, index), placement.put(list(padded), split=True)
+        probe = program(loop.probe, plan, placement, shared, parts[0])
+        return self._join([probe(shared, part) for part in parts], len(x))
+
+    def _shared_at(self, first: int, stop: int) -> loop.Shared:
+        clock = self.placement.put(self.job.clock(first, stop), split=False)
+        return self._shared._replace(clock=clock)
+
+    def _split(self, tree: Any) -> list[Any]:
+        """Cut into batches on the devices. Copies of the last chain fill the last batch."""
+        last = self.job.num_chains - 1
+        rows = np.minimum(np.arange(len(self._ids) * self._size), last).reshape(-1, self._size)
+        tree = jax.tree.map(np.asarray, tree)
+        parts = [jax.tree.map(lambda leaf, part=part: leaf[part], tree) for part in rows]
+        return self.placement.put(parts, split=True)
+
+    def _join(self, batches: list[Any], size: int) -> Any:
+        return jax.tree.map(lambda *a: np.concatenate(a)[:size], *self.placement.fetch(batches))

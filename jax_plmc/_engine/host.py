@@ -1,0 +1,63 @@
+"""Host memory for the draws."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_plmc._positions import Layout
+
+_ALIGNMENT = 64  # JAX takes over a buffer so aligned without copying it.
+
+
+class TooManyDraws(MemoryError, ValueError):
+    """The draws asked for cannot fit in memory."""
+
+
+def memory_limit() -> float:
+    """Return the bytes that this process could hold at most: the machine's, or its container's."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def check_fits(layout: Layout, num_chains: int, num_draws: int) -> None:
+    """Refuse draws that cannot fit, before any step is spent on them."""
+    size = num_chains * num_draws * layout.dim * layout.dtype.itemsize
+    copies = 1 if len(layout.shapes) == 1 else 2  # Cutting into leaves copies once.
+    if size * copies > 0.8 * (limit := memory_limit()):
+        raise TooManyDraws(
+            f"{num_chains:,} chains × {num_draws:,} draws × {layout.dim:,} entries take "
+            f"{size / 1e9:,.1f} GB, too much for this machine's {limit / 1e9:,.1f} GB of memory. "
+            "Keep fewer draws with a larger thin, or stream averages with observables."
+        )
+
+
+def allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an empty array that `as_jax` need not copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    offset = -raw.ctypes.data % _ALIGNMENT
+    return raw[offset : offset + size].view(dtype).reshape(shape)
+
+
+def as_jax(tree: Any) -> Any:
+    """Return NumPy arrays as JAX arrays in the host's memory, which JAX is free to move."""
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return tree
+    with jax.default_device(cpu):  # Naming the device in `device_put` would commit them to it.
+        return jax.tree.map(lambda a: jax.device_put(a) if _is_numeric(a) else a, tree)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"

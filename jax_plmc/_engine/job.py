@@ -1,0 +1,129 @@
+"""A checked request to run chains, and what comes of it, in flat arrays."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jax_plmc._checks import count, is_traced
+from jax_plmc._engine.cost import Cost, cost_of, shapes_of
+from jax_plmc._engine.loop import Carry, Clock, Shared
+from jax_plmc._noise import MAX_SLOTS, MAX_STEPS, seed_from
+from jax_plmc._positions import Layout, Position, array_module
+from jax_plmc._tracing import Traced
+from jax_plmc.kernels import Stepper
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Chains:
+    """One position for each chain, on a leading axis.
+
+    Attributes:
+        positions: A pytree whose leaves are shaped `(chains, ...)`.
+        step: The steps taken so far. It indexes the noise and the schedule.
+        memory: What a run left so that the next can go on as if unbroken. Leave it as it is.
+    """
+
+    positions: Position
+    step: Any = 0
+    memory: Any = dataclasses.field(default=None, repr=False)
+
+
+class Outcome(NamedTuple):
+    """A finished job."""
+
+    carry: Carry
+    chains: Chains
+    draws: Any
+    diverged: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What to run. `start.positions` is one array of shape (chains, d)."""
+
+    key: Any
+    stepper: Stepper
+    observables: Traced
+    layout: Layout
+    start: Chains
+    num_steps: int
+    burn_in: int = 0
+    thin: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.num_chains * self.stepper.noise_size > MAX_SLOTS:
+            raise ValueError(
+                f"{self.num_chains:,} chains of {self.layout.dim:,} entries would wrap the noise's "
+                "counter at 2³². Lower num_chains, and make several runs with different keys."
+            )
+        step = self.start.step
+        step = 0 if is_traced(step) else count("Chains.step", step, at_least=0)
+        if step + self.num_steps > MAX_STEPS:
+            raise ValueError(
+                f"num_steps={self.num_steps:,} from step {step:,} passes the limit of "
+                f"{MAX_STEPS:,}. Go on from Chains(result.chains.positions) with a new key."
+            )
+
+    @functools.cached_property
+    def cost(self) -> Cost:
+        return cost_of(self.stepper)
+
+    @functools.cached_property
+    def shapes(self) -> tuple[Any, Any]:
+        """The shapes of one chain's memory, and of what is summed for it."""
+        return shapes_of(self.stepper, self.observables)
+
+    @property
+    def num_chains(self) -> int:
+        return self.start.positions.shape[0]
+
+    def draws_by(self, step: int) -> int:
+        """Return the number of thinned draws that the first `step` steps complete."""
+        return max(step - self.burn_in, 0) // self.thin if self.thin else 0
+
+    def shared(self, purpose: int = 0) -> Shared:
+        """Return what the chains share, with the seed of the steps (0) or of the start (1)."""
+        clock = self.clock(0, self.num_steps)
+        return Shared(self.stepper, self.observables, seed_from(self.key, purpose), clock)
+
+    def clock(self, first: int, stop: int) -> Clock:
+        """Return the clock of the steps first, …, stop − 1."""
+        origin = array_module(self.start.step).asarray(self.start.step, np.int32)
+        return Clock(
+            origin, *map(np.int32, [self.burn_in, self.thin or 1, self.num_steps, first, stop])
+        )
+
+    def per_chain(self) -> tuple[Any, Any, Any]:
+        """Return the positions, and what of the start's memory this kernel can use."""
+        left, x = self.start.memory or {}, self.start.positions
+
+        def recall(name: str, shapes: Any) -> Any:
+            blank = jax.tree.map(
+                lambda s: np.broadcast_to(np.array(np.nan, x.dtype), (len(x), *s.shape)), shapes
+            )
+            fits = jax.tree.map(np.shape, left.get(name)) == jax.tree.map(np.shape, blank)
+            return jax.tree.map(lambda a: a.astype(x.dtype), left[name]) if fits else blank
+
+        scheme, whitened = self.stepper.scheme, self.layout.flat
+        return (
+            x,
+            None if self.stepper.geometry.trivial else recall("whitened", whitened),
+            None if scheme.adjusted else recall(scheme.name, self.shapes[0]),
+        )
+
+    def outcome(self, carry: Carry, positions: Any, draws: Any) -> Outcome:
+        """Flag the chains that diverged, and pack what a later run needs to go on."""
+        xp, scheme = array_module((carry, positions)), self.stepper.scheme
+        diverged = carry.invalid | ~xp.isfinite(positions).all(axis=1)
+        if xp is not np or diverged.any():  # So that they stay flagged if they are continued.
+            positions = xp.where(diverged[:, None], np.nan, positions)
+        memory = {} if self.stepper.geometry.trivial else {"whitened": carry.y}
+        if jax.tree.leaves(carry.memory) and not scheme.adjusted:
+            memory[scheme.name] = carry.memory
+        step = self.clock(0, 0).origin + np.int32(self.num_steps)
+        chains = Chains(positions, step, memory or None)
+        return Outcome(carry, chains, draws if self.thin else positions[:, None], diverged)

@@ -1,0 +1,261 @@
+"""The pure core: start a tile of chains, and advance it. Chains lead in every array passed."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_plmc._engine.plan import VALUE_CHECK_INTERVAL, Plan
+from jax_plmc._engine.totals import add, no_totals, segment_length
+from jax_plmc._noise import normal, normal_at
+from jax_plmc._projection import project_flat
+from jax_plmc._tracing import Traced
+from jax_plmc.kernels import Probe, Stepper
+
+Counts: TypeAlias = dict[str, Array]
+
+
+class Clock(NamedTuple):
+    """Which steps to take. All but `origin` count from the start of the run."""
+
+    origin: Any  # Steps that the chains had taken before this run.
+    burn_in: Any
+    thin: Any
+    total: Any
+    first: Any  # This call takes the steps first, …, stop − 1.
+    stop: Any
+
+    def draws_by(self, index: Any) -> Array:
+        """Return the number of draws that the first `index` steps complete."""
+        return jnp.maximum(index - self.burn_in, 0) // self.thin
+
+    def running(self, index: Array, since: Any = 0) -> Array:
+        """Whether a step is this call's. Blocks lie on a fixed grid, so the rest are masked."""
+        return (index >= jnp.maximum(self.first, since)) & (index < self.stop)
+
+
+class Shared(NamedTuple):
+    """What all chains have in common."""
+
+    stepper: Stepper
+    observables: Traced
+    seed: Any
+    clock: Clock
+
+
+class Carry(NamedTuple):
+    """All that the chains carry from one step to the next."""
+
+    y: Array
+    memory: Any
+    counts: Counts
+    invalid: Any  # U was seen to be non-finite.
+    sums: Any  # Of the observables, shaped (chains, segments, ...).
+    roundoff: Any  # What Kahan's summation still owes to `sums`.
+    statistics: Any  # The same two for the scheme's own statistics.
+
+
+def tile_by_tile(function: Callable[..., Any], plan: Plan, shared: Any, batch: Any) -> Any:
+    """Apply a function below to one tile after another, so that each stays in the cache."""
+    if plan.tiles == 1:
+        return function(plan, shared, batch)
+    tiles = jax.tree.map(lambda a: a.reshape(plan.tiles, plan.tile, *a.shape[1:]), batch)
+    output = lax.map(lambda tile: function(plan, shared, tile), tiles)
+    return jax.tree.map(lambda a: a.reshape(plan.tiles * plan.tile, *a.shape[2:]), output)
+
+
+def probe(plan: Plan, shared: Shared, x: Array) -> Probe:
+    """Probe a tile of positions, as the clock's first step sees them."""
+    step = shared.clock.origin + shared.clock.first
+    return jax.vmap(lambda x: shared.stepper.probe(x, step))(x)
+
+
+def begin(plan: Plan, shared: Shared, batch: Any) -> tuple[Array, Any]:
+    """Return a tile's y and memory before its first step."""
+    (stepper, _, seed, clock), (ids, x, whitened, memory) = shared, batch
+    y = jax.vmap(stepper.geometry.whiten)(x)
+    if whitened is not None:
+        # Whitening rounds. Where an earlier run's own y still gives x, carry on from that.
+        gap = jnp.abs(jax.vmap(stepper.geometry.colour)(whitened) - x)
+        same = (gap <= 2 * jnp.finfo(x.dtype).eps * jnp.abs(x)).all(axis=1, keepdims=True)
+        y = jnp.where(same, whitened, y)
+
+    size = stepper.noise_size
+    noise = normal_at(seed, clock.origin, (plan.tile, size), x.dtype, ids[0] * jnp.uint32(size))
+    fresh = jax.vmap(stepper.start, (0, 0, None))(y, noise, clock.origin)
+    if memory is not None:  # NaN stands for "none yet", which saves a second compilation.
+        fresh = jax.tree.map(lambda old, new: jnp.where(jnp.isnan(old), new, old), memory, fresh)
+    return y, fresh
+
+
+def first_carry(plan: Plan, y: Any, memory: Any, adjusted: bool, summed: Any) -> Carry:
+    """Return a carry with nothing counted yet. `summed` has the shapes of what is to be summed."""
+    sums, statistics = (no_totals(shapes, len(y), plan.segments) for shapes in summed)
+    names = ["projected", "projected_late"] + ["accepted"] * adjusted
+    counts: Any = {name: np.zeros(len(y), np.int32) for name in names}
+    return Carry(y, memory, counts, np.zeros(len(y), bool), *sums, statistics)
+
+
+def advance(
+    plan: Plan, shared: Shared, batch: Any, num_steps: int | None = None
+) -> tuple[Carry, Array]:
+    """Take the clock's steps. Return the carry, and positions shaped (chains, capacity + 1, d).
+
+    The draws that these steps complete come first among the positions; the last one is the final
+    position. A static `num_steps` makes the whole loop a scan, which `grad` needs.
+    """
+    (ids, carry), clock, geometry = batch, shared.clock, shared.stepper.geometry
+    tile = _Tile(plan, *shared, ids, differentiable=num_steps is not None)
+    carry = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, plan.chain_axis), carry)
+    kept = jnp.zeros((plan.capacity + 1, *carry.y.shape), carry.y.dtype)
+    made: Any = plan.capacity
+    if num_steps is None:
+        steps = (clock.origin + clock.first) % plan.block + clock.stop - clock.first
+        made = jnp.minimum(clock.draws_by(clock.stop) - clock.draws_by(clock.first), made)
+    else:
+        steps = plan.block - 1 + num_steps
+    carry, kept = lax.fori_loop(0, -(-steps // plan.block), tile.take_block, (carry, kept))
+
+    kept = kept.at[-1].set(carry.y)
+    if not geometry.trivial:
+        # One draw at a time: the cost follows the draws made, and the rounding is the same for all.
+        colour = plan.over_chains(geometry.colour)
+        kept = lax.fori_loop(-1, made, lambda i, kept: kept.at[i].set(colour(kept[i])), kept)
+    carry = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, plan.chain_axis, 0), carry)
+    return carry, jnp.moveaxis(kept, -1 if plan.chains_last else 1, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tile:
+    """The steps of one tile of chains, laid out as the plan says."""
+
+    plan: Plan
+    stepper: Stepper
+    observables: Traced
+    seed: Array
+    clock: Clock
+    ids: Array
+    differentiable: bool
+
+    def take_block(self, number: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        plan, clock = self.plan, self.clock
+        first = ((clock.origin + clock.first) // plan.block + jnp.int32(number)) * plan.block
+        noise = _block_noise(plan, self.seed, self.ids[0], self.stepper, first)
+
+        def take_step(state: tuple[Carry, Array], k: Array) -> Any:
+            carry = self.move(state[0], noise(k), first + k)
+            return self.record(carry, state[1], first + k), None
+
+        (carry, kept), _ = lax.scan(take_step, state, jnp.arange(plan.block, dtype=jnp.int32))
+        return self.check_value(carry, first + plan.block), kept
+
+    def move(self, carry: Carry, noise: Array, step: Array) -> Carry:
+        """Project, apply the scheme, and count."""
+        stepper, clock, index = self.stepper, self.clock, step - self.clock.origin
+        active, counted = clock.running(index), clock.running(index, clock.burn_in)
+        late = clock.running(index, clock.burn_in + (clock.total - clock.burn_in) // 2)
+        # A masked step that projects nothing can hand on P(y) for y, so that y need not be kept.
+        # But ∇U may overflow there, which would spoil a gradient of the run.
+        in_place = not self.differentiable and not stepper.scheme.adjusted
+
+        def tally(counts: Counts, outside: Array) -> Counts:
+            counts = _count(counts, "projected", outside & counted)
+            return _count(counts, "projected_late", outside & late)
+
+        def move_one(y: Array, p: Array, memory: Any, noise: Array) -> Any:
+            return stepper.move(y, memory, noise, dataclasses.replace(dynamics, projected=(y, p)))
+
+        p, counts, dynamics = carry.y, carry.counts, stepper.dynamics(step)
+        if dynamics.radius is not None:
+            radius = jnp.where(active, dynamics.radius, jnp.inf) if in_place else dynamics.radius
+            p, counts = _project(self.plan, p, radius, counts, tally)
+        *moved, info = self.plan.over_chains(move_one)(carry.y, p, carry.memory, noise)
+        y, memory = _select(active, tuple(moved), (p if in_place else carry.y, carry.memory))
+        if stepper.scheme.adjusted:
+            counts = _count(counts, "accepted", info.accepted & counted)
+        return carry._replace(y=y, memory=memory, counts=counts)
+
+    def record(self, carry: Carry, kept: Array, step: Array) -> tuple[Carry, Array]:
+        """Add to the sums, and keep the position."""
+        plan, stepper, clock, index = self.plan, self.stepper, self.clock, step - self.clock.origin
+        length = segment_length(clock.total - clock.burn_in, plan.segments)
+        segment = 0 if plan.segments == 1 else (index - clock.burn_in) // length
+        where = clock.running(index, clock.burn_in) & (jnp.arange(plan.segments) == segment)
+
+        def accumulate(carry: Carry) -> Carry:
+            observed = self.observables(stepper.geometry.colour(carry.y))
+            own = stepper.scheme.statistics(carry.y, carry.memory, stepper.dynamics(step))
+            sums, roundoff = add((carry.sums, carry.roundoff), observed, where)
+            statistics = add(carry.statistics, own, where)
+            return carry._replace(sums=sums, roundoff=roundoff, statistics=statistics)
+
+        if plan.capacity:  # Each step overwrites its draw's slot, so the last one stays.
+            slot = (index - clock.burn_in) // clock.thin - clock.draws_by(clock.first)
+            slot = jnp.clip(slot, 0, plan.capacity)
+            kept = lax.dynamic_update_index_in_dim(kept, carry.y, slot, 0)
+        return plan.over_chains(accumulate)(carry), kept
+
+    def check_value(self, carry: Carry, end: Array) -> Carry:
+        """Flag the chains where U is not finite, if a look is due after the steps before `end`."""
+        if self.stepper.scheme.adjusted:  # Its own test looks at every step.
+            return carry
+        stop = self.clock.origin + self.clock.stop
+        due = (end % VALUE_CHECK_INTERVAL == 0) & (end <= stop)
+        due |= (end >= stop) & (self.clock.stop == self.clock.total)
+        value = self.plan.over_chains(lambda y: self.stepper.value(y, jnp.minimum(end, stop) - 1))
+        y = lax.stop_gradient(carry.y)
+        valid = lax.cond(due, lambda: jnp.isfinite(value(y)), lambda: ~carry.invalid)
+        return carry._replace(invalid=carry.invalid | ~valid)
+
+
+def _project(
+    plan: Plan, y: Array, radius: Array, counts: Counts, tally: Callable[[Counts, Array], Counts]
+) -> tuple[Array, Counts]:
+    """Project a tile, and `tally` the chains that were outside."""
+
+    def project(y: Array, counts: Counts) -> tuple[Array, Counts]:
+        p, outside = plan.over_chains(lambda y: project_flat(y, radius))(y)
+        return p, tally(counts, outside)
+
+    if not plan.cpu:  # On a GPU, a branch waits for the host.
+        return project(y, counts)
+    # One plain sum, with a margin for rounding, mostly shows that there is nothing to do.
+    near = plan.over_chains(lambda y: jnp.sum(y**2) >= 0.99 * radius**2)(y)
+    return lax.cond(near.any(), project, lambda *same: same, y, counts)
+
+
+def _count(counts: Counts, name: str, event: Array) -> Counts:
+    return counts | {name: counts[name] + jnp.int32(event)}
+
+
+def _block_noise(
+    plan: Plan, seed: Array, first_chain: Array, stepper: Stepper, first_step: Array
+) -> Callable[[Array], Array]:
+    """Return the function from a step's place in its block to the noise of the tile."""
+    size, dtype = stepper.noise_size, stepper.dtype
+    first_slot = first_chain * jnp.uint32(size)
+    if not plan.cpu:
+        return lambda k: normal_at(seed, first_step + k, (plan.tile, size), dtype, first_slot)
+
+    # With a pair's two steps as the minor axis, LLVM unrolls that axis and runs the cipher and the
+    # logarithm once for both. The slots must lack that axis, or it cannot see that they are equal.
+    slots = first_slot + lax.iota(jnp.uint32, plan.tile * size).reshape(plan.tile, size)
+    slots = slots.T if plan.chains_last else slots
+    shape = (plan.block // 2, slots.size, 2)
+    pair, side = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 2))
+    block = normal(seed, slots.reshape(1, -1, 1), pair + jnp.uint32(first_step // 2), side, dtype)
+
+    def noise(k: Array) -> Array:
+        k = k.astype(jnp.uint32)
+        both = lax.dynamic_index_in_dim(block, k >> 1, 0, keepdims=False)
+        return lax.dynamic_index_in_dim(both, k & 1, -1, keepdims=False).reshape(slots.shape)
+
+    return noise
+
+
+def _select(condition: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

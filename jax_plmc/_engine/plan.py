@@ -1,0 +1,98 @@
+"""How to cut the chains into batches and lay them out. Every CPU-only choice is made here."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jax_plmc._engine.cost import Cost
+
+VALUE_CHECK_INTERVAL = 16
+"""A non-finite gradient stays in the position, so every one is seen. A non-finite U with a finite
+gradient leaves no trace, and U can cost several gradients: it is looked at only this often."""
+
+_LANES = 16  # float32 entries in the widest vector register.
+_NARROW = 32  # Up to this width, a vector register is better filled across chains.
+_TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
+_SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
+_TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
+_INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """All that the compiled loop is specialised to, besides the stepper's structure."""
+
+    tiles: int  # Tiles that one call takes in turn, on each device.
+    tile: int  # Chains that step together.
+    chains_last: bool  # Whether chains are the minor axis inside the loop.
+    block: int  # Steps in the inner scan: a power of two.
+    cpu: bool  # Whether noise is drawn a block ahead, and branches skip what is not needed.
+    capacity: int  # The most draws that one call returns.
+    segments: int  # Stretches of time over which each chain's observables are summed apart.
+    compiler_options: tuple[tuple[str, Any], ...]
+
+    @property
+    def chain_axis(self) -> int:
+        return -1 if self.chains_last else 0
+
+    def over_chains(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Apply a function of one chain to a tile, as it is laid out inside the loop."""
+        return jax.vmap(function, in_axes=self.chain_axis, out_axes=self.chain_axis)
+
+
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def make_plan(
+    cost: Cost, num_chains: int, num_draws: int, platform: str, num_devices: int, *, eager: bool
+) -> Plan:
+    """Plan a run. An eager one goes in chunks; a traced one is a single batch and call."""
+    batches, tiles, tile, cpu = 1, 1, math.ceil(num_chains / num_devices), platform == "cpu"
+    if cpu and eager:
+        batches, tiles, tile = _cpu_tiles(cost, tile, cores() if num_devices == 1 else 1)
+    elif cpu:
+        tiles = math.ceil(tile / _TRACED_TILE)
+        tile = math.ceil(tile / tiles)
+    block = VALUE_CHECK_INTERVAL  # On a GPU, a loop of unknown length waits for the host.
+    if cpu:
+        block = 2 ** min(max(int(math.log2(_TILE_ENTRIES / (tile * cost.noise_size))), 1), 6)
+    capacity = num_draws
+    if eager and num_draws:  # The same for any number of draws, so that one program serves.
+        capacity = min(max((2**21 if cpu else 2**24) // (num_chains * cost.dim), 1), 2**11)
+    chains_last = cpu and cost.width <= _NARROW and tile >= _LANES
+    options = _cpu_options(cost, batches, tile, chains_last) if cpu and eager else {}
+    segments = math.ceil(_INDEPENDENT_MEANS / num_chains)
+    return Plan(tiles, tile, chains_last, block, cpu, capacity, segments, tuple(options.items()))
+
+
+def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int]:
+    """Return the number of batches, of tiles in a batch and of chains in a tile."""
+    # Wide intermediates come from matrix products with data, which want many chains at a time.
+    entries = max(cost.dim, cost.width // 8, cost.noise_size // 6)
+    batches = max(min(threads, num_chains * entries // _SMALLEST_TILE, num_chains), 1)
+    chains = math.ceil(num_chains / batches)
+    tiles = math.ceil(chains / max(_TILE_ENTRIES // entries, _LANES))
+    tile = math.ceil(chains / tiles)
+    if cost.width <= _NARROW and tile > 4 * _LANES:
+        tile = math.ceil(tile / _LANES) * _LANES
+    return math.ceil(num_chains / (tiles * tile)), tiles, tile
+
+
+def _cpu_options(cost: Cost, batches: int, tile: int, chains_last: bool) -> dict[str, Any]:
+    """Return XLA options for this one program. They are hints: a version may not know them."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if chains_last:  # A library call for each short reduction costs more than the step.
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    if tile * cost.width <= _NARROW:  # With nothing to vectorise, take the quicker compiler.
+        options["xla_cpu_use_fusion_emitters"] = False
+    small = tile * cost.width < _TILE_ENTRIES // 4
+    skipped = ["tree_reduction_rewriter"] * small  # It makes three kernels of one short sum.
+    if small or batches >= cores():  # No core is idle, or the work is not worth handing over.
+        skipped.append("cpu-parallel-task-assigner")
+    return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})

@@ -1,0 +1,67 @@
+"""The compiled programs of eager runs.
+
+They are compiled ahead of time, because the threads that call them do not see the caller's JAX
+contexts, and in the background, so that one compiles while the next is traced.
+"""
+
+import collections
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jax_plmc._checks import nan_allowed
+from jax_plmc._engine.cost import signature
+from jax_plmc._engine.devices import Placement
+from jax_plmc._engine.loop import tile_by_tile
+from jax_plmc._engine.plan import Plan
+
+_PROGRAMS: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_MAX_PROGRAMS = 64
+
+
+class Program:
+    """A function that is being compiled. A call waits for it; `outputs` has its shapes at once."""
+
+    def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
+        self.outputs = lowered.out_info
+        self.pace: float | None = None  # Its caller's note of how fast it runs.
+        pool = ThreadPoolExecutor(1)
+        self.compiled = pool.submit(_compile, lowered, options)
+        pool.shutdown(wait=False)
+
+    def __call__(self, shared: Any, batch: Any) -> Any:
+        with nan_allowed():
+            return jax.block_until_ready(self.compiled.result()(shared, batch))
+
+    @property
+    def failed(self) -> bool:
+        return self.compiled.done() and self.compiled.exception() is not None
+
+
+def program(
+    function: Callable[..., Any], plan: Plan, placement: Placement, shared: Any, batch: Any
+) -> Program:
+    """Return `function(plan, shared, batch)` as a program, which is compiled once."""
+    key = (function, plan, placement.devices, signature((shared, batch)))
+    found = _PROGRAMS.pop(key, None)
+    if found is None or found.failed:  # The cause, such as a full memory, may have passed.
+        whole = jax.jit(placement.spread(functools.partial(tile_by_tile, function, plan)))
+        found = Program(whole.lower(shared, batch), dict(plan.compiler_options))
+    _PROGRAMS[key] = found
+    if len(_PROGRAMS) > _MAX_PROGRAMS:
+        _PROGRAMS.popitem(last=False)
+    return found
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compile, leaving out any option that this version of XLA does not know."""
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return _compile(lowered, known)

@@ -1,0 +1,124 @@
+"""The user's potential with its data, and the user's observables."""
+
+import traceback
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_plmc._positions import Layout, Position
+from jax_plmc._tracing import Traced, freeze, thaw, trace
+
+Function: TypeAlias = Callable[..., Any]
+Observables: TypeAlias = Mapping[str, Callable[[Position], Any]]
+
+
+class Energy(NamedTuple):
+    """A potential at one moment, as functions of a flat position."""
+
+    value: Traced
+    value_and_gradient: Traced
+
+
+@jax.tree_util.register_pytree_node_class
+class Potential:
+    """`function(position, *args)`. It copies nothing, so each call sees its data as it then is."""
+
+    def __init__(self, function: Function, args: Any = ()) -> None:
+        if not callable(function):
+            raise TypeError(f"potential must be a function of the position; got {function!r}.")
+        if type(args) not in (tuple, list):
+            raise TypeError(f"args must be a tuple; got {type(args).__name__}. Write args=(data,).")
+        self._parts: Callable[[], Any] = lambda: freeze((function, tuple(args)))
+
+    def trace(self, layout: Layout) -> Energy:
+        """Trace U, and then its gradient: in reverse mode or, where that fails, in forward mode."""
+        value = self._trace_value(layout)
+        try:
+            both = trace(lambda x, u: jax.value_and_grad(u)(x), layout.flat, value, numbers=False)
+        except (ValueError, NotImplementedError):  # As for a while loop.
+            both = trace(lambda x, u: (u(x), jax.jacfwd(u)(x)), layout.flat, value, numbers=False)
+        return Energy(value, both)
+
+    def _trace_value(self, layout: Layout) -> Traced:
+        """Pass tables and their columns as they are or, if that fails, as arrays."""
+
+        def value(x: Array, parts: Any) -> Array:
+            function, args = thaw(parts)
+            return _checked_scalar(function(layout.unravel(x), *args))
+
+        try:
+            return trace(value, layout.flat, self._parts())
+        except Exception as error:
+            function, args = thaw(self._parts())
+            for convert in (_columns, _array) if any(map(_is_table, jax.tree.leaves(args))) else ():
+                try:
+                    plain = jax.tree.map(lambda a, f=convert: f(a) if _is_table(a) else a, args)
+                    return trace(value, layout.flat, freeze((function, plain)))
+                except Exception:  # The first error is the one in the user's own terms.
+                    continue
+            frames = traceback.extract_tb(error.__traceback__)
+            if "pandas" in str(error) + "".join(frame.filename for frame in frames):
+                error.add_note("JAX cannot compute with a pandas object. Call .to_numpy() on it.")
+            raise
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        """Give JAX the numbers and arrays in `args`."""
+        return (self._parts(),), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Any]) -> "Potential":
+        """Rebuild without checks, since JAX passes placeholders."""
+        potential = object.__new__(cls)
+        potential._parts = lambda: children[0]
+        return potential
+
+
+def trace_observables(observables: Observables | None, layout: Layout) -> Traced:
+    """Return one function from a flat position to all the observables, as floats."""
+    functions = {} if observables is None else observables
+    if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+        raise TypeError(f"observables must map names to functions; got {observables!r}.")
+
+    def observe(x: Array, _: Any) -> Any:
+        values = {name: function(layout.unravel(x)) for name, function in functions.items()}
+        with jax.numpy_dtype_promotion("standard"):
+            return jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v, layout.dtype)), values)
+
+    return trace(observe, layout.flat)
+
+
+def _checked_scalar(value: Any) -> Array:
+    if not isinstance(value, jax.Array | float) or jnp.shape(value) != ():
+        got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise ValueError(
+            f"The potential must return a scalar, but it returned {got}. "
+            "Sum its terms, as in jnp.sum(x**4) / 4."
+        )
+    if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        raise TypeError(f"The potential must return a real float; got {jnp.result_type(value)}.")
+    return jnp.asarray(value)
+
+
+def _is_table(value: Any) -> bool:
+    return hasattr(value, "__array__") and not isinstance(value, np.ndarray | np.generic | Array)
+
+
+def _array(table: Any) -> np.ndarray:
+    return np.asarray(table)
+
+
+class _Columns(dict[Any, Any]):
+    """A data frame's columns as arrays, by key or by attribute."""
+
+    def __getattr__(self, name: str) -> Any:
+        return self[name] if name in self else super().__getattribute__(name)
+
+
+def _columns(table: Any) -> Any:
+    if not hasattr(table, "columns"):
+        return _array(table)
+    return _Columns({name: _array(table[name]) for name in table.columns})

@@ -1,0 +1,89 @@
+"""What a run returns."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_plmc._engine import Chains, Job, Outcome, pool
+from jax_plmc._positions import Position, array_module
+from jax_plmc._results.export import to_arviz
+from jax_plmc._results.summary import summarise
+from jax_plmc.kernels import Kernel
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The draws and diagnostics of a run. Chains that diverged count in no average or rate.
+
+    Attributes:
+        draws: The position's pytree, each leaf shaped `(chains, draws, ...)`.
+        chains: The final `Chains`. As `start`, with the same key, they continue the run.
+        means: Each observable's average over chains and over all steps after burn-in.
+        standard_errors: The Monte Carlo standard errors of `means`.
+        projection_rate: The share of steps after burn-in that were projected.
+        diverged: One flag for each chain: it met a non-finite value.
+        acceptance_rate: The share of proposals accepted; None for an unadjusted kernel.
+        kernel: From `sample`: the tuned kernel.
+        bias: From `sample`: the estimated step-size bias, in standard deviations of the target.
+        num_superchains: From `sample`: the number of groups of chains that shared a start.
+    """
+
+    draws: Position
+    chains: Chains
+    means: dict[str, Any]
+    standard_errors: dict[str, Any]
+    projection_rate: Array
+    diverged: Array
+    acceptance_rate: Array | None = None
+    kernel: Kernel | None = None
+    bias: float | None = None
+    num_superchains: int | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def summary(self, max_rows: int = 12) -> str:
+        """Return a table of the parameters and diagnostics, cut to about `max_rows` rows."""
+        return summarise(self, max_rows)
+
+    def to_arviz(self, transform: Callable[[Position], Position] | None = None) -> Any:
+        """Return the installed ArviZ's own object: `InferenceData` in 0.x, a `DataTree` in 1.x.
+
+        Chains that diverged are left out; the others keep their numbers. `transform`, such as the
+        `constrain` of `from_numpyro`, is applied to all the draws first.
+        """
+        return to_arviz(
+            transform(self.draws) if transform else self.draws, np.asarray(self.diverged)
+        )
+
+    def __repr__(self) -> str:
+        return f"<Result: draws of shape {jax.tree.map(np.shape, self.draws)}; see .summary()>"
+
+
+def make_result(job: Job, outcome: Outcome) -> Result:
+    """Pool the chains' counts and sums, and give the positions their own structure back."""
+    xp, carry = array_module(outcome), outcome.carry
+    live, steps = ~outcome.diverged, job.num_steps - job.burn_in
+
+    def rate(name: str) -> Any:
+        if name not in carry.counts:
+            return None
+        share = xp.where(live, carry.counts[name], 0) / max(steps, 1)
+        return (share.sum() / xp.maximum(live.sum(), 1)).astype(job.layout.dtype)
+
+    with jax.numpy_dtype_promotion("standard"):
+        pooled = jax.tree.map(lambda sums: pool(sums, live, steps), carry.sums)
+        projected, accepted = rate("projected"), rate("accepted")
+    means, errors = (jax.tree.map(lambda _, pair, i=i: pair[i], carry.sums, pooled) for i in (0, 1))
+    chains = outcome.chains
+    return Result(
+        draws=job.layout.unravel(outcome.draws),
+        chains=dataclasses.replace(chains, positions=job.layout.unravel(chains.positions)),
+        means=means,
+        standard_errors=errors,
+        projection_rate=projected,
+        diverged=outcome.diverged,
+        acceptance_rate=accepted,
+    )

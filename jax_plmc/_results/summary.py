@@ -1,0 +1,87 @@
+"""The table that `Result.summary` returns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_plmc import diagnostics
+from jax_plmc._checks import count
+from jax_plmc._positions import Layout
+
+_FORMATS = {"ess": ",.0f", "r_hat": ".3f", "nested_r_hat": ".3f", "mcse": ".2g"}
+
+
+class Table(str):
+    """Text that a notebook or a prompt shows as it is, with no quotes."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise(result: Any, max_rows: int) -> Table:
+    """Describe a `Result`. A long table keeps its first rows and the worst for each diagnostic."""
+    max_rows = count("max_rows", max_rows)
+    layout, diverged = Layout.of(result.draws, batch_axes=2), np.asarray(result.diverged)
+    draws = layout.ravel(result.draws, batch_axes=2)
+    lines = [f"{draws.shape[0]:,} chains × {draws.shape[1]:,} draws × {layout.dim:,} parameters"]
+    if not diverged.all():
+        columns = _columns(draws, diverged, result.num_superchains)
+        lines += ["", *_parameters(layout.entry_names(), columns, max_rows)]
+    if result.means:
+        lines += ["", *_observables(result, max_rows)]
+    bias = "not estimated" if result.bias is None else f"{result.bias:.3f} sd"
+    facts = [
+        f"step-size bias: {bias}",
+        f"projection rate: {float(result.projection_rate):.2%}",
+        f"diverged chains: {diverged.sum():,}",
+    ]
+    if result.acceptance_rate is not None:
+        facts.append(f"acceptance rate: {float(result.acceptance_rate):.1%}")
+    return Table("\n".join([*lines, "", "   ".join(facts)]))
+
+
+def _columns(draws: np.ndarray, diverged: np.ndarray, groups: int | None) -> dict[str, np.ndarray]:
+    """Return the columns of a summary, leaving out the chains that diverged."""
+    live = draws[~diverged] if diverged.any() else draws
+    mean, across = live.mean(axis=(0, 1), dtype=float), len(live) >= 64 or live.shape[1] < 4
+    size, error = (f(live, across_chains=across) for f in (diagnostics.ess, diagnostics.mcse))
+    sd, r_hat = live.std(axis=(0, 1), dtype=float), diagnostics.rhat(live)
+    columns = {"mean": mean, "sd": sd, "mcse": error, "ess": size, "r_hat": r_hat}
+    if groups and not diverged.any():
+        columns["nested_r_hat"] = diagnostics.nested_rhat(draws, groups)
+    return columns
+
+
+def _parameters(names: list[str], columns: dict[str, np.ndarray], max_rows: int) -> list[str]:
+    if len(names) <= max_rows:
+        return _table(names, columns)
+    badness = [-columns["ess"], *(columns[c] for c in ("r_hat", "nested_r_hat") if c in columns)]
+    worst = [int(np.argmax(values)) for values in badness]
+    rows = sorted({*range(max(max_rows - len(worst), 1)), *worst})
+    table = _table([names[i] for i in rows], {name: v[rows] for name, v in columns.items()})
+    return [*table, f"… and {len(names) - len(rows):,} more; the worst ess and R-hats are shown"]
+
+
+def _observables(result: Any, max_rows: int) -> list[str]:
+    names = Layout.of(jax.tree.map(np.real, result.means)).entry_names()
+    columns = {
+        column: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])[:max_rows]
+        for column, tree in (("mean", result.means), ("mcse", result.standard_errors))
+    }
+    more = [f"… and {len(names) - max_rows:,} more"] if len(names) > max_rows else []
+    return _table(names[:max_rows], columns, "observable") + more
+
+
+def _table(names: list[str], columns: dict[str, np.ndarray], title: str = "") -> list[str]:
+    cells = [[title, *names]] + [
+        [name, *("–" if np.isnan(v) else format(v, _FORMATS.get(name, ".4g")) for v in values)]
+        for name, values in columns.items()
+    ]
+    widths = [max(map(len, column)) for column in cells]
+    return [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, row, widths[1:])])
+        for name, *row in zip(*cells, strict=True)
+    ]

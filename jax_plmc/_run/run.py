@@ -1,0 +1,113 @@
+"""`run`: many chains of one kernel."""
+
+import os
+from typing import Any
+
+import jax
+from jax import Array
+
+from jax_plmc._checks import count, is_traced, number, setting, warn
+from jax_plmc._engine import Ensemble, Job, Placement, as_jax, check_fits, run_whole
+from jax_plmc._potential import Observables, trace_observables
+from jax_plmc._results import Result, doubts_of_run, make_result
+from jax_plmc._run.chunks import run_chunks
+from jax_plmc._run.start import check_schedule, check_start, flat_start
+from jax_plmc._storage import Checkpoint, identity_of, locked
+from jax_plmc.kernels import Kernel, stepper_of
+
+
+def run(
+    key: Array,
+    kernel: Kernel,
+    start: Any,
+    num_steps: int,
+    *,
+    num_chains: int | None = None,
+    burn_in: int = 0,
+    thin: int | None = None,
+    observables: Observables | None = None,
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    checkpoint_interval: float = 10.0,
+) -> Result:
+    """Run many chains of `kernel`.
+
+    Called eagerly, `run` checks its input and raises a `SamplingWarning` when the run is doubtful.
+    Under `jit`, `vmap` or `grad` it is pure: read `diverged` and `projection_rate` yourself.
+
+    Args:
+        key: A JAX random key.
+        kernel: A kernel, such as `plmc(...)`.
+        start: One position, copied to every chain, or a `Chains`.
+        num_steps: The number of steps, burn-in included.
+        num_chains: The number of copies of a single position; one by default.
+        burn_in: The steps that count towards no draw, average or rate.
+        thin: Keep the positions after steps `burn_in + thin`, `burn_in + 2 * thin`, …
+            None keeps the last position only.
+        observables: Named functions of a position, averaged over chains and steps.
+        devices: The devices to spread the chains over, or their number.
+        checkpoint: A folder to save in. The same call picks up where the last one stopped.
+        progress: Whether to show a bar. None shows one on long interactive runs.
+        checkpoint_interval: The seconds between saves.
+
+    >>> import jax.numpy as jnp, jax_plmc
+    >>> kernel = jax_plmc.plmc(lambda x: jnp.sum(x**4) / 4, step_size=0.01, gamma=3)
+    >>> result = run(jax.random.key(0), kernel, jnp.zeros(3), 500, num_chains=64, thin=100)
+    >>> result.draws.shape
+    (64, 5, 3)
+    """
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"kernel must be a kernel, such as plmc(potential, step_size, gamma=3); got {kernel!r}."
+            " To have one chosen for a potential, call sample."
+        )
+    num_steps, burn_in = count("num_steps", num_steps), count("burn_in", burn_in, at_least=0)
+    thin = None if thin is None else count("thin", thin)
+    if burn_in > num_steps or (burn_in == num_steps and observables):
+        raise ValueError(
+            f"burn_in={burn_in} leaves nothing of num_steps={num_steps}, which includes it."
+        )
+    if thin is not None and thin > num_steps - burn_in:
+        raise ValueError(
+            f"thin={thin} keeps no draw of the {num_steps - burn_in} steps after burn-in. "
+            "Lower it, or pass thin=None for the last position."
+        )
+    layout, chains = flat_start(start, num_chains)
+    stepper, observed = stepper_of(kernel, layout), trace_observables(observables, layout)
+    job = Job(key, stepper, observed, layout, chains, num_steps, burn_in, thin)
+    placement = Placement(devices)
+
+    if under_transformation(key, stepper, observed, chains):
+        if checkpoint is not None:
+            raise ValueError(
+                "checkpoint needs an eager call: jit, vmap and grad cannot write files."
+            )
+        return make_result(job, run_whole(job, placement))
+
+    check_fits(layout, job.num_chains, job.draws_by(num_steps) or 1)
+    check_schedule(job)
+    interval = number("checkpoint_interval", checkpoint_interval, at_least=0)
+    with locked(checkpoint, placement):
+        return execute(job, kernel, placement, checkpoint, interval, progress)
+
+
+def execute(
+    job: Job, kernel: Kernel, placement: Placement, folder: Any, interval: float, progress: Any
+) -> Result:
+    """Run a checked job eagerly, and warn of any doubt. The caller holds the folder's lock."""
+    saves = None
+    if folder is not None:
+        saves = Checkpoint(folder, identity_of(job, kernel), interval, placement.leads)
+    ensemble = Ensemble(job, placement)
+    check_start(ensemble)
+    outcome = run_chunks(ensemble, saves, progress)
+    for doubt in doubts_of_run(job, outcome, lambda x: ensemble.probe(x, job.num_steps - 1)):
+        warn(doubt)
+    return as_jax(make_result(job, outcome))
+
+
+def under_transformation(*inputs: Any) -> bool:
+    """Whether this call is being traced, or JAX's compiler is switched off for debugging."""
+    # Inside `jit` even a constant becomes a tracer when it is put on a device.
+    return is_traced((inputs, jax.device_put(0))) or setting("jax_disable_jit")

@@ -1,0 +1,139 @@
+"""How the potential behaves far out, along rays: its growth order, heavy tails, or no tails."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jax_plmc._geometry import Geometry
+from jax_plmc._noise import seed_from
+from jax_plmc._positions import Position
+from jax_plmc._potential import Function, Potential
+from jax_plmc._run import flat_start
+from jax_plmc._sample.fitting import MAX_DENSE
+from jax_plmc._sample.landscape import Landscape
+
+MAX_WIDTH = 1e14
+_DISTANCES = 2.0 ** np.arange(0, 23, 2)
+_RANDOM_RAYS, _AXES = 16, 32
+_MAX_ORDER = 12
+
+
+@np.errstate(all="ignore")
+def estimate_gamma(
+    key: Array, potential: Function, position: Position, *, args: tuple[Any, ...] = ()
+) -> float:
+    """Estimate γ in ‖∇U(x)‖ ≤ C (1 + ‖x‖)^γ, from the gradient along rays out of `position`.
+
+    The answer is at least 1. It is infinite when the gradient outgrows any polynomial of order 12.
+
+    >>> import jax, jax.numpy as jnp
+    >>> estimate_gamma(jax.random.key(0), lambda x: jnp.sum(x**4 - x**2), jnp.zeros(5))
+    3.0
+    """
+    layout, chains = flat_start(position, None)
+    origin, rng = chains.positions[0], np.random.default_rng(seed_from(key))
+    landscape = Landscape(Potential(potential, args).trace(layout), layout)
+    return Rays(rng, landscape, Geometry(origin, 1 + np.abs(origin))).gamma()
+
+
+def improper(evidence: str) -> ValueError:
+    """Return the error for a density that cannot be normalised."""
+    return ValueError(
+        f"exp(−potential) looks improper: {evidence}. Check the sign: the potential is the "
+        "negative log density. If the sign is right, give every parameter a proper prior."
+    )
+
+
+def check_bounded(geometry: Geometry, start: np.ndarray) -> None:
+    """Refuse a fit that has run off without bound."""
+    if not np.abs(geometry.centre).max() < MAX_WIDTH + 2 * np.abs(start).max():
+        raise improper("the potential keeps falling far from the start")
+    if not geometry.widths.max() < MAX_WIDTH:
+        raise improper(f"the potential is flat in some direction, out to {MAX_WIDTH:g}")
+
+
+def check_no_level_line(rng: np.random.Generator, landscape: Landscape, geometry: Geometry) -> None:
+    """Refuse a potential that is constant along an oblique line, which the gradients all miss."""
+    dim = len(geometry.centre)
+    x = geometry.colour(rng.standard_normal((dim + 32 if dim <= MAX_DENSE else 32, dim)))
+    value, gradient = landscape.where_valid(x)
+    x, g = x[np.isfinite(value)], geometry.pull(gradient[np.isfinite(value)])
+    lines = [np.full(dim, geometry.widths.mean())]  # A lattice's zero mode, at any dimension.
+    if len(g) > dim:
+        lines.append(geometry.stretch(np.linalg.eigh(g.T @ g)[1][:, 0]))
+    reach = np.array([0, -1, 1])[:, None, None] * landscape.epsilon**-0.6
+    for line in lines if len(x) else []:
+        here, *ends = landscape(x[:8] + reach * line)[0]
+        resolved = np.abs(here).max() * landscape.epsilon < 1
+        if resolved and np.all(np.abs(np.array(ends) - here) < 0.1):
+            raise improper(
+                "the potential does not change along some combination of the parameters, as far as "
+                f"{landscape.layout.dtype} can tell"
+            )
+
+
+class Rays:
+    """U and ‖∇U‖ along random directions, and along the axes of the widest entries."""
+
+    def __init__(self, rng: np.random.Generator, landscape: Landscape, geometry: Geometry) -> None:
+        self._dim, self._layout = len(geometry.centre), landscape.layout
+        random = rng.standard_normal((_RANDOM_RAYS // 2, self._dim))
+        self._entries = np.argsort(-geometry.widths)[:_AXES]
+        axes = np.zeros((len(self._entries), self._dim))
+        axes[np.arange(len(axes)), self._entries] = geometry.widths[self._entries]
+        directions = np.concatenate(
+            [geometry.stretch(random), geometry.stretch(-random), axes, -axes]
+        )
+        # A ray through the centre itself could follow a ridge that holds no mass.
+        origins = geometry.colour(0.3 * rng.standard_normal(directions.shape))
+        value, gradient = landscape(origins + _DISTANCES[:, None, None] * directions)
+        self._value, self._rise = value, value - value[0]
+        self._slope = np.linalg.norm(geometry.pull(gradient), axis=-1)
+        # Far out, U ≈ power · ln(distance) where the density falls as a power.
+        self._power = (value[-1] - value[-4]) / math.log(_DISTANCES[-1] / _DISTANCES[-4])
+
+    def gamma(self) -> float:
+        """Return the largest growth order of the gradient, over each ray's last finite stretch."""
+        orders = [1.0]
+        for slopes in self._slope.T:
+            finite = np.maximum.accumulate(slopes[np.logical_and.accumulate(np.isfinite(slopes))])
+            if len(finite) >= 2 and finite[-2] > 0:
+                orders.append(math.log(finite[-1] / finite[-2], _DISTANCES[1]))
+            elif len(finite) < 2 and np.isinf(slopes).any():
+                orders.append(math.inf)
+        return round(max(orders), 1) if max(orders) <= _MAX_ORDER else math.inf
+
+    def check_proper(self) -> None:
+        """Refuse a potential that fails to rise along some ray."""
+        # One very low value can be rounding in a sum of huge terms, so the fall must be steady.
+        deep, falling = np.isfinite(self._rise) & (self._rise < -1e25), self._rise <= 0
+        plunges = (deep[2:] & falling[1:-1] & falling[:-2]).any(axis=0) & ~(self._rise[-1] > 0)
+        # A plateau high above the mass is a guard against log(0), and no chain will find it.
+        level = (self._power < 1.02) & (self._rise[-1] < 25) & np.isfinite(self._rise[-1])
+        rays = np.flatnonzero(plunges | level)
+        if len(rays):
+            falls = plunges[rays[0]] or self._rise[-1, rays[0]] < -1
+            verb = "falls without end" if falls else "levels off"
+            raise improper(f"the potential {verb} along {self._name(rays[0])}")
+
+    def heavy_tail(self) -> str | None:
+        """Return a warning if the density falls so slowly that its fourth moment is infinite."""
+        dims = np.where(np.arange(len(self._power)) < _RANDOM_RAYS, self._dim, 1)
+        near = self._rise[-1] < self._power * math.log(_DISTANCES[-1] * math.sqrt(self._dim)) + 15
+        heavy = (self._power > 0.5) & (self._power < dims + 4.05) & near
+        heavy[:_RANDOM_RAYS] &= heavy[:_RANDOM_RAYS].all()
+        if not heavy.any():
+            return None
+        ray = int(np.flatnonzero(heavy)[-1])
+        return (
+            f"The target has heavy tails: along {self._name(ray)} its density falls only as "
+            f"distance^−{self._power[ray]:.1f}. Langevin chains reach such tails very slowly, so "
+            "the draws may be too narrow. Sample a transform with lighter tails, like arcsinh(x)."
+        )
+
+    def _name(self, ray: int) -> str:
+        if ray < _RANDOM_RAYS:
+            return "a random direction"
+        return self._layout.entry_names()[self._entries[(ray - _RANDOM_RAYS) % len(self._entries)]]

@@ -1,0 +1,138 @@
+"""A run's checkpoint: `state.npz`, replaced at each save, and `draws.bin`, which only grows.
+
+A save appends the new draws and then replaces the state, which says how many draws count. A crash
+at any moment therefore leaves the last good save. A few earlier states are kept too, in case a
+synchronised folder comes back with fewer draws than its state counts.
+"""
+
+import contextlib
+import os
+import time
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_plmc._checks import warn
+from jax_plmc._engine import Ensemble
+from jax_plmc._storage import files
+
+_BYTES_AT_ONCE = 2**24
+
+
+class Checkpoint:
+    """Saves and restores one job. Of several processes, only one `writes`."""
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        identity: dict[str, Any],
+        interval: float,
+        writes: bool,
+    ) -> None:
+        self.interval, self._writes = interval, writes
+        self._state, self._draws = Path(folder, "state.npz"), Path(folder, "draws.bin")
+        self._settings, self._saves = identity, 0
+        self._saved_draws, self._crc, self._saved_at = 0, 0, time.monotonic()
+
+    def open(self, ensemble: Ensemble, draws: np.ndarray) -> int:
+        """Load the last save, if any, into the ensemble and the draws. Return its steps."""
+        if not self._state.exists():
+            if self._draws.exists():
+                raise files.refusal(self._state, "is damaged: state.npz is missing")
+            self.save(ensemble, draws, 0)  # An unwritable folder then fails before any work.
+            return 0
+        facts, arrays = self._last_whole(draws[:, 0].nbytes)
+        if not arrays:
+            return 0
+        carry = ensemble.carry()
+        try:
+            leaves = [arrays[name] for name in _named(carry)]
+            if facts["draws"]:
+                with self._draws.open("rb") as file:
+                    for part in _parts(draws, 0, facts["draws"]):
+                        data = file.read(part.nbytes)
+                        values = np.frombuffer(data, part.dtype.newbyteorder("<"))
+                        part[...] = values.reshape(part.shape)
+                        self._crc = zlib.crc32(data, self._crc)
+            if self._crc != facts["crc32"]:
+                raise ValueError("the checksum differs")
+        except (FileNotFoundError, KeyError, ValueError) as error:
+            problem = "is damaged: its saved draws or state are incomplete or altered"
+            raise files.refusal(self._state, problem) from error
+        ensemble.restore(jax.tree.unflatten(jax.tree.structure(carry), leaves), arrays["positions"])
+        self._saved_draws, self._saves = facts["draws"], facts.get("saves", 0)
+        return facts["steps"]
+
+    def _last_whole(self, draw_size: int) -> tuple[Any, dict[str, np.ndarray]]:
+        """Return the latest save whose draws are all there. The run's start always is one."""
+        last = files.read(self._state, self._settings)
+        present = self._draws.stat().st_size // draw_size if self._draws.exists() else 0
+        if last[0]["draws"] <= present:
+            return last
+        best: tuple[Any, dict[str, np.ndarray]] = {"steps": 0}, {}
+        for path in self._state.parent.glob("earlier_*.npz"):
+            with contextlib.suppress(ValueError):  # It may have been cut short as well.
+                save = files.read(path, self._settings)
+                if save[0]["draws"] <= present and save[0]["steps"] > best[0]["steps"]:
+                    best = save
+        warn(
+            f"{self._draws} holds {present:,} of the {last[0]['draws']:,} draws that were saved, as"
+            " after an unfinished upload. The run resumes from the last save that is whole, at "
+            f"step {best[0]['steps']:,}, and makes the same draws again."
+        )
+        return best
+
+    def due(self) -> bool:
+        """Whether the interval has passed since the last save."""
+        return time.monotonic() - self._saved_at >= self.interval
+
+    def save(self, ensemble: Ensemble, draws: np.ndarray, steps: int) -> None:
+        """Save the state after `steps` steps, and the draws made since the last save."""
+        arrays = _named(ensemble.carry()) | {"positions": ensemble.positions}
+        num_draws = ensemble.job.draws_by(steps)
+        try:
+            if self._writes:
+                self._append(draws, num_draws)
+                self._saves += 1
+                facts = {"steps": steps, "draws": num_draws, "crc32": self._crc}
+                facts["saves"] = self._saves
+                files.write(self._state, self._settings, facts, arrays)
+                if num_draws and steps < ensemble.job.num_steps:
+                    # File k is replaced at every 2ᵏth save, so log₂ n files reach back n saves.
+                    name = f"earlier_{(self._saves & -self._saves).bit_length()}.npz"
+                    files.write(self._state.with_name(name), self._settings, facts, arrays)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot save the checkpoint in {self._state.parent}: {error.strerror}. Any "
+                "earlier save is intact: make room or fix the folder, and repeat the call.",
+            ) from error
+        self._saved_draws, self._saved_at = num_draws, time.monotonic()
+
+    def _append(self, draws: np.ndarray, num_draws: int) -> None:
+        if num_draws == self._saved_draws:
+            return
+        with self._draws.open("ab") as file:
+            file.truncate(self._saved_draws * draws[:, 0].nbytes)  # Drops what a crash left.
+            for part in _parts(draws, self._saved_draws, num_draws):
+                data = part.astype(part.dtype.newbyteorder("<"), copy=False).tobytes()
+                file.write(data)
+                self._crc = zlib.crc32(data, self._crc)
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def _parts(draws: np.ndarray, low: int, high: int) -> list[np.ndarray]:
+    """Return views of a range of draws in the file's order, (draw, chain, entry)."""
+    size = max(_BYTES_AT_ONCE // draws[:, 0].nbytes, 1)
+    return [draws[:, i : min(i + size, high)].swapaxes(0, 1) for i in range(low, high, size)]
+
+
+def _named(tree: Any) -> dict[str, np.ndarray]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }

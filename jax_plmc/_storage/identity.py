@@ -1,0 +1,73 @@
+"""All that decides a run's output, by which a checkpoint knows its own call."""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_plmc._engine import Job
+from jax_plmc._noise import seed_from
+from jax_plmc._storage.files import OPTIONAL
+from jax_plmc._tracing import freeze
+from jax_plmc.kernels import Kernel, potential_of
+
+
+def digest(tree: Any) -> str:
+    """Return a hash of the shapes and values of the leaves."""
+    state = hashlib.sha256()
+    for leaf in jax.tree.leaves(freeze(tree)):
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        state.update(f"{np.shape(leaf)}".encode())
+        state.update(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data)
+    return state.hexdigest()[:32]
+
+
+def identity_of(job: Job, kernel: Kernel) -> dict[str, Any]:
+    """Describe a job. Functions are known by a few of their values, and by the arrays they read."""
+    stepper, layout, x = job.stepper, job.layout, np.asarray(job.start.positions)
+    first = x[np.isfinite(x).all(axis=1).argmax()]
+    wobble = np.sin(np.arange(1, 4 * layout.dim + 1) ** 2).reshape(4, -1)
+    offsets = (wobble * [[0], [0.1], [1], [4]]).astype(layout.dtype)
+
+    def values(y: jax.Array) -> tuple[Any, Any]:
+        observed = job.observables(stepper.geometry.colour(y))
+        return stepper.value_and_gradient(y), observed
+
+    origin = jax.vmap(stepper.geometry.whiten)(first[None])[0]
+    potential, observed = jax.vmap(values)(origin[None] + offsets)
+    args = jax.tree.leaves(potential_of(kernel))
+    read = [leaf for leaf in stepper.energy.value.data if np.ndim(leaf)]
+    step_size = kernel.step_size
+    if callable(step_size):
+        steps = np.linspace(0, job.num_steps - 1, 64).astype(np.int32) + np.int32(job.start.step)
+        step_size = np.asarray(jax.vmap(step_size)(steps), float)[:, None]
+    return {
+        "key": digest(seed_from(job.key)),
+        "scheme": kernel.scheme.name,
+        "potential": np.asarray(potential[0], float)[:, None],
+        "gradient": np.asarray(potential[1], float)[:, :256],
+        "args": digest([jnp.asarray(a) if hasattr(a, "dtype") else a for a in args]),
+        # Another version of JAX may list other arrays for the same function.
+        f"{OPTIONAL}data, under JAX {jax.__version__}": digest(read),
+        "step_size": step_size if isinstance(step_size, np.ndarray) else float(step_size),
+        "gamma": float(kernel.gamma),
+        "theta": float(kernel.theta),
+        "centre": digest(kernel.centre),
+        "preconditioner": digest(kernel.preconditioner),
+        "start": digest((x, int(job.start.step), job.start.memory)),
+        "shapes": [
+            [name, *shape] for name, shape in zip(layout.leaf_names(), layout.shapes, strict=True)
+        ],
+        "dtype": layout.dtype.name,
+        "num_chains": job.num_chains,
+        "num_steps": job.num_steps,
+        "burn_in": job.burn_in,
+        "thin": job.thin or 0,
+        "observables": sorted(map(str, observed)),
+        "values of observables": np.array(
+            [np.resize(np.real(leaf).T, 64) for leaf in jax.tree.leaves(observed)], float
+        ),
+    }

@@ -1,0 +1,158 @@
+"""A user's function as it is at this moment: its operations, and the values that it read.
+
+The values are leaves, and the operations compare by structure. So a function can be traced anew for
+each call, which no change of its data escapes, and still find the program compiled for it before.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from jax_plmc._checks import setting
+
+
+@dataclasses.dataclass(frozen=True)
+class Code:
+    """The operations of a traced function, which take its data first and its argument last."""
+
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    structure: str
+    output: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function of one array."""
+
+    data: list[Any]
+    code: Code = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, x: Any) -> Any:
+        values = jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, []))(*self.data, x)
+        return jax.tree.unflatten(self.code.output, values)
+
+
+def trace(function: Callable[..., Any], x: Any, inputs: Any = (), numbers: bool = True) -> Traced:
+    """Trace `function(x, inputs)`. With `numbers`, the floats written in it become data as well."""
+    # A GPU's default, TF32, keeps ten bits of a product: enough to move a posterior by 0.3 sd.
+    with jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest"):
+        # JAX caches traces by the function's identity, hence the new lambda.
+        closed, shapes = jax.make_jaxpr(lambda a, x: function(x, a), return_shape=True)(inputs, x)
+    data = dict(zip(closed.jaxpr.invars[:-1], jax.tree.leaves(inputs), strict=True))
+    equations: list[Any] = []
+
+    def lift(value: Any, aval: Any) -> Var:
+        variable = Var(aval)
+        plain = isinstance(value, jax.Array | jax.core.Tracer)
+        data[variable] = value if plain else np.asarray(value, aval.dtype)
+        return variable
+
+    def copy(closed: Any, arguments: list[Any], numbers: bool) -> list[Any]:
+        jaxpr = closed.jaxpr
+        names = {v: lift(c, v.aval) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+        names.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(atom: Any, numbers: bool) -> Any:
+            if not isinstance(atom, Literal):
+                return names[atom]
+            aval: Any = atom.aval
+            is_data = aval.shape or (numbers and jnp.issubdtype(aval.dtype, jnp.floating))
+            return lift(atom.val, aval) if is_data else atom
+
+        for equation in jaxpr.eqns:
+            name = equation.primitive.name
+            # XLA makes a known power far cheaper than an unknown one.
+            operands = [read(atom, numbers and name != "pow") for atom in equation.invars]
+            if name == "jit" and _holds_data(equation.params["jaxpr"]):
+                results = copy(equation.params["jaxpr"], operands, False)
+            else:
+                results = [Var(variable.aval) for variable in equation.outvars]
+                equations.append(equation.replace(invars=operands, outvars=results))
+            names.update(zip(equation.outvars, results, strict=True))
+        return [read(atom, numbers) for atom in jaxpr.outvars]
+
+    outputs = copy(closed, list(closed.jaxpr.invars), numbers)
+    variables = [*data, closed.jaxpr.invars[-1]]
+    info = closed.jaxpr.debug_info._replace(arg_names=("",) * len(variables))
+    jaxpr = Jaxpr([], variables, outputs, equations, closed.effects, info)
+    code = Code(jaxpr, repr(_structure(jaxpr)), jax.tree.structure(shapes))
+    return Traced(list(data.values()), code)
+
+
+def _holds_data(closed: Any) -> bool:
+    """Whether a jitted function, or one that it calls, closes over an array."""
+    calls = (e.params["jaxpr"] for e in closed.jaxpr.eqns if e.primitive.name == "jit")
+    return bool(closed.consts) or any(map(_holds_data, calls))
+
+
+def _structure(value: Any) -> Any:
+    """Describe a jaxpr, or a parameter of an operation, in terms that every trace shares."""
+    if isinstance(value, tuple | list):
+        return [_structure(item) for item in value]
+    if isinstance(value, np.ndarray | jax.Array):
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return hash(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    if not hasattr(value, "eqns"):
+        # A callback is known by its identity. The cached program keeps it alive, and so unique.
+        return (value, id(value)) if callable(value) and not hasattr(value, "dtype") else value
+    jaxpr, names = getattr(value, "jaxpr", value), dict[Var, int]()
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return np.asarray(atom.val).tobytes(), atom.aval
+        return names[atom] if atom in names else (names.setdefault(atom, len(names)), atom.aval)
+
+    parts: list[Any] = [_structure(getattr(value, "consts", ()))]
+    parts += map(name, [*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        parameters = equation.params
+        if "call_jaxpr" in parameters:  # A custom derivative shows in the trace of the gradient.
+            parameters = {"call_jaxpr": parameters["call_jaxpr"]}
+        parts += equation.primitive, {k: _structure(v) for k, v in parameters.items()}
+        parts += map(name, [*equation.invars, *equation.outvars])
+    return [*parts, *map(name, jaxpr.outvars)]
+
+
+@jax.tree_util.register_static
+class Static:
+    """A value that rides in a pytree's structure. Unhashable values compare by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._key = value
+        except TypeError:
+            self._key = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key
+
+
+def freeze(tree: Any) -> Any:
+    """Keep the numbers and arrays of `tree` as leaves, and hide flags and all else in `Static`."""
+
+    def is_data(value: Any) -> bool:
+        if isinstance(value, np.ndarray | np.generic):
+            return jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool
+        return isinstance(value, int | float | complex | jax.Array) and not isinstance(value, bool)
+
+    return jax.tree.map(lambda value: value if is_data(value) else Static(value), tree)
+
+
+def thaw(tree: Any) -> Any:
+    """Undo `freeze`."""
+    return jax.tree.map(
+        lambda node: node.value if isinstance(node, Static) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Static),
+    )

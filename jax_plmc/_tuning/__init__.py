@@ -1,1 +1,0 @@
-"""`warmup` and `sample`: choose every setting from the chains themselves."""

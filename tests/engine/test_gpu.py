@@ -1,0 +1,100 @@
+"""Evidence for GPUs: lowering for CUDA, which needs none, and exact values on a real one."""
+
+import functools
+import re
+
+import jax
+import jax.export
+import numpy as np
+import pytest
+from common import (
+    KERNELS,
+    KEY,
+    QUARTIC_SECOND_MOMENT,
+    assert_same,
+    quartic,
+    square,
+    well,
+    with_warnings,
+)
+from kernels.test_accuracy import worst_z
+
+import jax_plmc
+from jax_plmc._engine import ensemble, plan, whole
+
+
+def no_gpu():
+    return jax.default_backend() != "gpu"
+
+
+@pytest.fixture
+def gpu_plans(monkeypatch):
+    """Make the driver plan as it does for a GPU, and collect the plans."""
+    plans = []
+
+    def for_gpu(cost, chains, draws, platform, *rest, **options):
+        plans.append(plan.make_plan(cost, chains, draws, "gpu", *rest, **options))
+        return plans[-1]
+
+    for module in (ensemble, whole):
+        monkeypatch.setattr(module, "make_plan", for_gpu)
+    return plans
+
+
+def short_run(name, key=KEY, step_size=0.01):
+    kernel = KERNELS[name](
+        quartic, step_size, centre=np.zeros(3, "f4"), preconditioner=np.eye(3, dtype="f4") / 2
+    )
+    options = {"num_chains": 64, "burn_in": 5, "thin": 7, "observables": {"square": square}}
+    return jax_plmc.run(key, kernel, np.zeros(3, np.float32), 40, **options)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_run_lowers_for_cuda(name, gpu_plans, x64):
+    """With x64 on, so that a stray float64 would show."""
+
+    def leaves(key, step_size):
+        return jax.tree.leaves(short_run(name, key, step_size))
+
+    text = jax.export.export(jax.jit(leaves), platforms=["cuda"])(
+        KEY, np.float32(0.01)
+    ).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"callback|custom_call|xla_cpu|xf64>|infeed|outfeed", text)
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and all("HIGHEST" in line for line in products)
+    choices = [(p.compiler_options, p.cpu, p.chains_last) for p in gpu_plans]
+    assert choices and not any(map(any, choices))
+
+
+def test_the_gpu_plan_gives_the_draws_of_the_cpu_plan(request):
+    """The ball is tight, so that steps with and without a projection both occur."""
+    kernel = jax_plmc.projected_lm(quartic, 0.01, gamma=3, theta=0.7, preconditioner=np.eye(3))
+    call = functools.partial(jax_plmc.run, KEY, kernel, np.zeros(3), 99, num_chains=64, thin=7)
+    expected = with_warnings(call)[0]
+    plans = request.getfixturevalue("gpu_plans")
+    result = with_warnings(call)[0]
+    np.testing.assert_allclose(result.draws, expected.draws, atol=1e-5)
+    assert 0 < result.projection_rate == pytest.approx(float(expected.projection_rate))
+    assert plans and not plans[0].compiler_options
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif("no_gpu()", reason="JAX sees no GPU")
+class TestOnARealGpu:
+    @pytest.mark.parametrize("setting", [(10, 4.0, 2**-7, 768), (100, 1.0, 2**-4, 80)])
+    def test_plmc_matches_its_exact_law(self, setting):
+        assert worst_z(jax_plmc.plmc(well, setting[2], gamma=3, args=(setting[1],)), setting)[0] < 4
+
+    def test_draws_are_those_of_the_cpu_and_come_back_to_the_host(self):
+        result = short_run("plmc")
+        assert {device.platform for device in result.draws.devices()} == {"cpu"}
+        assert_same(result, short_run("plmc"))
+        with jax.default_device(jax.devices("cpu")[0]):
+            np.testing.assert_allclose(result.draws, short_run("plmc").draws, atol=1e-4)
+
+    def test_sample(self):
+        result = jax_plmc.sample(KEY, quartic, np.zeros(50))
+        assert np.sqrt(np.mean(np.square(result.draws)) / QUARTIC_SECOND_MOMENT) == pytest.approx(
+            1, abs=0.02
+        )

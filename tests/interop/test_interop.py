@@ -1,0 +1,160 @@
+import sys
+
+import arviz
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import optax
+import posteriors
+import pytest
+from common import KERNELS, KEY, bowl, z_score
+
+import jax_plmc
+from jax_plmc import Chains, Result, interop
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_blackjax_drives_every_kernel(name):
+    util = pytest.importorskip("blackjax.util", reason="BlackJAX needs a newer JAX than Colab's")
+    kernel = KERNELS[name](lambda p: bowl(p["x"] / 0.1), 1e-4)
+    _, (states, _) = util.run_inference_algorithm(
+        jax.random.key(0), kernel, 200_000, initial_position={"x": 0.0}
+    )
+    batches = np.reshape(states.position["x"] / 0.1, (40, -1))
+    assert abs(z_score(np.mean(batches**2, axis=1), 1)) < 4
+
+
+def result_of(draws, diverged=()):
+    chains = len(jax.tree.leaves(draws)[0])
+    return Result(draws, Chains(None), {}, {}, 0.0, np.isin(np.arange(chains), diverged))
+
+
+def test_arviz_gets_the_axes_of_many_short_chains_right():
+    draws = {
+        "layer": {"w": np.random.default_rng(0).normal(size=(2000, 5, 3))},
+        "b": np.ones((2000, 5)),
+    }
+    data = result_of(draws).to_arviz()
+    assert type(data).__name__ == ("InferenceData" if arviz.__version__ < "1" else "DataTree")
+    assert dict(data.posterior["layer.w"].sizes) == {"chain": 2000, "draw": 5, "layer.w_dim_0": 3}
+    np.testing.assert_array_equal(data.posterior["layer.w"], draws["layer"]["w"])
+    assert data.posterior["b"].dims == ("chain", "draw")
+
+
+def test_arviz_is_spared_the_chains_that_diverged():
+    data = result_of(np.ones((4, 6)), diverged=[1]).to_arviz()
+    assert data.posterior["x"].chain.values.tolist() == [0, 2, 3]
+
+
+def test_a_missing_extra_says_what_to_install(monkeypatch):
+    for name in ("arviz", "numpyro"):
+        monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ImportError, match="pip install arviz"):
+        result_of(np.ones((4, 6))).to_arviz()
+    with pytest.raises(ImportError, match="pip install numpyro"):
+        interop.from_numpyro(KEY, eight_schools)
+
+
+def eight_schools(sigma, y=None):
+    mu = numpyro.sample("mu", dist.Normal(0, 5))
+    tau = numpyro.sample("tau", dist.HalfCauchy(5))
+    with numpyro.plate("school", len(sigma)):
+        theta = numpyro.deterministic("theta", mu + tau * numpyro.sample("z", dist.Normal()))
+        numpyro.sample("y", dist.Normal(theta, sigma), obs=y)
+
+
+@pytest.mark.slow
+def test_eight_schools_from_numpyro_to_arviz():
+    data, published = (
+        posteriors.read("eight_schools_noncentered", f) for f in ("data.json", "reference.json")
+    )
+    potential, start, constrain = interop.from_numpyro(
+        KEY, eight_schools, np.array(data["sigma"]), y=np.array(data["y"])
+    )
+    result = jax_plmc.sample(KEY, potential, start)
+    table = arviz.summary(
+        result.to_arviz(constrain), var_names=["theta", "mu", "tau"], kind="stats", round_to=4
+    )
+    errors = np.hypot(published["mean_se"], np.array(published["sd"]) / np.sqrt(20_000))
+    assert np.abs((table["mean"].astype(float) - published["mean"]) / errors).max() < 4
+
+
+def test_constrain_takes_one_position_or_draws():
+    def model():
+        numpyro.sample("shares", dist.Dirichlet(jnp.ones(3)))
+
+    potential, start, constrain = interop.from_numpyro(KEY, model)
+    assert np.isfinite(potential(start)) and constrain(start)["shares"].shape == (3,)
+    np.testing.assert_allclose(
+        constrain({"shares": np.zeros((4, 5, 2))})["shares"], np.full((4, 5, 3), 1 / 3), rtol=1e-6
+    )
+
+
+def test_the_optax_transformation_recovers_a_gaussian_posterior():
+    data, batch, h = np.random.default_rng(0).normal(2, 1, 200).astype("f4"), 50, 1e-4
+    precision, mean = len(data) + 1, data.sum() / (len(data) + 1)
+
+    def loss(params, rows):
+        return len(data) * jnp.mean((rows - params["mean"]) ** 2) / 2 + params["mean"] ** 2 / 2
+
+    def train(key):
+        sampler = interop.projected_langevin(key, h, gamma=3)
+
+        def step(carry, key):
+            params, state = carry
+            gradients = jax.grad(loss)(params, jax.random.choice(key, data, (batch,)))
+            updates, state = sampler.update(gradients, state, params)
+            return (optax.apply_updates(params, updates), state), None
+
+        params = {"mean": jnp.float32(1e3)}
+        return jax.lax.scan(step, (params, sampler.init(params)), jax.random.split(key, 700))[0]
+
+    params, state = jax.jit(jax.vmap(train))(jax.random.split(KEY, 1000))
+    assert np.all(state.projected == 1)
+    # The scheme's exact variance: the step and the minibatches add 5% to the posterior's.
+    variance = (2 + h * len(data) ** 2 * data.var() / batch) / (2 - h * precision) / precision
+    assert variance * precision == pytest.approx(1, abs=0.06)
+    assert abs(z_score(params["mean"], mean)) < 4
+    assert abs(z_score((params["mean"] - mean) ** 2, variance)) < 4
+
+
+def test_the_optax_transformation_follows_the_projected_points_of_plmc():
+    kernel, schedule = jax_plmc.plmc(bowl, 0.1, gamma=3, theta=0.5), optax.constant_schedule(0.1)
+    with pytest.warns(jax_plmc.SamplingWarning, match="cuts off"):
+        expected = jax_plmc.run(KEY, kernel, np.zeros(3), 20).draws[0, 0]
+    sampler, params = interop.projected_langevin(KEY, schedule, gamma=3, theta=0.5), jnp.zeros(3)
+    state = sampler.init(params)
+    for _ in range(20):
+        updates, state = sampler.update(params, state, params)
+        params = optax.apply_updates(params, updates)
+    np.testing.assert_allclose(
+        params, jax_plmc.project(expected, jax_plmc.projection_radius(3, 0.1, 3, 0.5)), atol=1e-5
+    )
+    with pytest.raises(ValueError, match="needs the parameters"):
+        sampler.update(params, state)
+    with pytest.raises(TypeError, match="bfloat16"):
+        sampler.init(params.astype(jnp.bfloat16))
+
+
+def test_arviz_gets_every_variable_whatever_its_name():
+    names = ["a.b", "a/b", "chain", "draw", "draw_", "w", "w_dim_0"]
+    draws = {name: np.full((4, 6, 2), float(i)) for i, name in enumerate(names)}
+    posterior = result_of(draws).to_arviz().posterior
+    found = {name: float(value.mean()) for name, value in posterior.data_vars.items()}
+    assert sorted(found.values()) == list(range(7))
+    assert (found["a.b"], found["a.b_"], found["chain_"], found["draw_"]) == (0, 1, 2, 4)
+
+
+def test_a_site_that_depends_on_an_enumerated_variable_is_left_out():
+    def model():
+        shift = numpyro.sample("shift", dist.Normal())
+        which = numpyro.sample("which", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+        numpyro.deterministic("twice", 2 * shift)
+        numpyro.sample("y", dist.Normal(numpyro.deterministic("mean", shift + which)), obs=0.5)
+
+    with pytest.warns(jax_plmc.SamplingWarning, match="mean depends on a discrete"):
+        potential, start, constrain = interop.from_numpyro(KEY, model)
+    assert set(constrain(start)) == {"shift", "twice"}
+    assert potential({"shift": 0.0}) == pytest.approx(np.log(2 * np.pi) + 1 / 8)

@@ -1,0 +1,236 @@
+import errno
+import json
+import os
+import shutil
+import time
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, ROOT, assert_same, bowl, square, start_python
+
+import jax_plmc
+from jax_plmc._engine import Ensemble
+from jax_plmc._storage import checkpoint, files
+
+
+def call(folder, potential=bowl, step_size=0.05, mean=0.5, **options):
+    """The call that made tests/data/checkpoint_v1, which was stopped after 128 of its steps."""
+    args = (mean,)
+    kernel = jax_plmc.projected_lm(
+        potential, step_size, gamma=3, theta=5, args=args, preconditioner=np.full(3, 0.9)
+    )
+    defaults = {
+        "key": KEY,
+        "start": np.zeros(3),
+        "num_steps": 400,
+        "num_chains": 5,
+        "burn_in": 10,
+        "thin": 13,
+    }
+    defaults |= {"observables": {"square": square}, "checkpoint_interval": 0}
+    return jax_plmc.run(kernel=kernel, checkpoint=folder, **defaults | options)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def saved_steps(folder):
+    with np.load(folder / "state.npz") as state:
+        return json.loads(state["header"].item())["facts"]["steps"]
+
+
+@pytest.fixture
+def chunks(monkeypatch):
+    """The first step of each chunk that is run. Ctrl-C comes at any step in `chunks.stops`."""
+
+    class Chunks(list):
+        stops = ()
+
+    seen, advance = Chunks(), Ensemble.advance
+
+    def watched(self, first, stop, draws):
+        if first in seen.stops:
+            raise KeyboardInterrupt
+        seen.append(first)
+        advance(self, first, stop, draws)
+
+    monkeypatch.setattr("jax_plmc._run.chunks._FIRST_CHUNK_WORK", 0)
+    monkeypatch.setattr(Ensemble, "advance", watched)
+    return seen
+
+
+@pytest.fixture
+def saved(tmp_path):
+    return shutil.copytree(ROOT / "tests/data/checkpoint_v1", tmp_path / "saved")
+
+
+def test_ctrl_c_leaves_a_save_to_go_on_from(tmp_path, chunks):
+    whole, chunks.stops = call(None), (128,)
+    with pytest.raises(KeyboardInterrupt):
+        call(tmp_path)
+    with (tmp_path / "draws.bin").open("ab") as file:
+        file.write(b"half of a later save")
+    chunks.stops, chunks[:] = (), []
+    assert_same(call(tmp_path), whole)
+    assert chunks[0] == 128
+    chunks.clear()
+    assert_same(call(tmp_path), whole)
+    assert not chunks
+
+
+def test_the_first_format_of_sample_still_opens_whole(tmp_path, chunks):
+    folder = shutil.copytree(ROOT / "tests/data/checkpoint_v1_sample", tmp_path / "saved")
+    stored = np.fromfile(folder / "draws.bin", "<f4").reshape(50, 16, 2).swapaxes(0, 1)
+    result = jax_plmc.sample(KEY, bowl, np.zeros(2), num_chains=16, num_draws=50, checkpoint=folder)
+    np.testing.assert_array_equal(result.draws, stored)
+    assert not chunks and result.kernel.preconditioner.shape == (2, 2)
+
+
+def test_the_first_format_still_opens_whole(saved, chunks):
+    stored = np.fromfile(saved / "draws.bin", "<f4").reshape(9, 5, 3).swapaxes(0, 1)
+    result = call(saved)
+    assert chunks[0] == 128
+    np.testing.assert_array_equal(result.draws[:, :9], stored)
+    whole = call(None)
+    np.testing.assert_allclose(result.draws, whole.draws, atol=1e-4)
+    np.testing.assert_allclose(result.means["square"], whole.means["square"], rtol=1e-4)
+
+
+def test_a_save_writes_only_the_new_draws(tmp_path, monkeypatch, chunks):
+    written, parts = [], checkpoint._parts
+    monkeypatch.setattr(
+        checkpoint, "_parts", lambda d, low, high: written.append(high - low) or parts(d, low, high)
+    )
+    call(tmp_path)
+    assert len(written) > 5 and sum(written) == 30
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"key": np.uint32([0, 1])}, "key"),
+        ({"step_size": 0.0500001}, "step_size was 0.05"),
+        ({"mean": 0.5000001}, "args"),
+        ({"potential": lambda x, mean: 1.001 * bowl(x, mean)}, "potential"),
+        ({"start": np.ones(3)}, "start"),
+        ({"num_steps": 500}, "num_steps was 400, now 500"),
+        ({"thin": 10}, "thin"),
+        ({"observables": {"square": abs}}, "observables"),
+    ],
+)
+def test_other_settings_are_refused(saved, change, name):
+    before = contents(saved)
+    with pytest.raises(ValueError, match=f"other settings.*{name}"):
+        call(saved, **change)
+    assert contents(saved) == before
+
+
+HARMS = [lambda b: b[:300] + b"xx" + b[302:], lambda b: b[:-50], lambda b: b"", None]
+
+
+@pytest.mark.parametrize("harm", HARMS[1:])
+def test_a_first_format_with_draws_missing_starts_over(saved, harm):
+    path = saved / "draws.bin"
+    path.write_bytes(harm(path.read_bytes())) if harm else path.unlink()
+    with pytest.warns(jax_plmc.SamplingWarning, match="of the 9 draws.*at step 0"):
+        assert_same(call(saved), call(None))
+
+
+@pytest.mark.parametrize("kept", [29, 20])
+def test_missing_draws_cost_only_the_saves_that_need_them(tmp_path, chunks, kept):
+    whole = call(tmp_path)
+    os.truncate(tmp_path / "draws.bin", kept * 5 * 3 * 4 + 7)
+    chunks.clear()
+    with pytest.warns(jax_plmc.SamplingWarning, match=f"holds {kept} of the 30.*last save"):
+        assert_same(call(tmp_path), whole)
+    assert 0 < chunks[0] < 10 + 13 * (kept + 1)
+    assert_same(call(tmp_path), whole)
+
+
+def test_a_change_in_data_that_is_closed_over_is_refused(tmp_path):
+    data = np.zeros((100_000, 1), "f4")
+
+    def potential(x, mean):
+        return bowl(x, mean + jnp.mean(data, axis=0))
+
+    call(tmp_path, potential)
+    data[0] = 1e-3
+    with pytest.raises(ValueError, match=r"other settings.*the data"):
+        call(tmp_path, potential)
+
+
+@pytest.mark.parametrize(
+    ("name", "harm"), [("draws.bin", HARMS[0]), *(("state.npz", harm) for harm in HARMS)]
+)
+def test_a_damaged_checkpoint_is_refused(saved, name, harm):
+    path = saved / name
+    path.write_bytes(harm(path.read_bytes())) if harm else path.unlink()
+    before = contents(saved)
+    with pytest.raises(ValueError, match="damaged"):
+        call(saved)
+    assert contents(saved) == before
+
+
+def test_a_newer_format_is_refused(saved):
+    np.savez(saved / "state.npz", header=json.dumps({"format_version": files.FORMAT_VERSION + 1}))
+    before = contents(saved)
+    with pytest.raises(ValueError, match=r"newer format.*Upgrade"):
+        call(saved)
+    assert contents(saved) == before
+
+
+@pytest.mark.parametrize("writes_left", [0, 1])
+def test_a_full_disk_leaves_the_last_save(saved, monkeypatch, chunks, writes_left):
+    left = iter(range(writes_left))
+
+    def fsync(descriptor):
+        if next(left, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(OSError, match=r"No space left.*intact"):
+            call(saved)
+    assert saved_steps(saved) == 128 and set(contents(saved)) == {"state.npz", "draws.bin"}
+    np.testing.assert_allclose(call(saved).draws, call(None).draws, atol=1e-4)
+
+
+def test_sigkill_at_any_moment_loses_nothing(tmp_path):
+    """With a save after every chunk, most kills land in the middle of one.
+
+    While the other process lives it holds the folder, and its death frees it.
+    """
+    script = """
+import sys, time
+from storage import test_checkpoint
+from jax_plmc._engine import ensemble
+from jax_plmc._run import chunks
+
+def advance(self, first, stop, draws, real=ensemble.Ensemble.advance, calls=iter(range(250))):
+    if next(calls, None) is None:  # However late the kill comes, the run must not end before it.
+        time.sleep(600)
+    real(self, first, stop, draws)
+
+ensemble.Ensemble.advance, chunks._FIRST_CHUNK_WORK = advance, 0
+test_checkpoint.call(sys.argv[1], num_steps=50_000)
+"""
+    reached = 0
+    for delay in (0.003, 0.013, 0.041):
+        process, deadline = start_python("-c", script, tmp_path), time.monotonic() + 120
+        try:
+            while not (tmp_path / "state.npz").exists() or saved_steps(tmp_path) <= reached:
+                assert process.poll() is None and time.monotonic() < deadline
+                time.sleep(0.002)
+            with pytest.raises(ValueError, match="in use by another process"):
+                call(tmp_path, num_steps=50_000)
+            time.sleep(delay)
+        finally:
+            process.kill()
+            process.communicate()
+        assert reached < saved_steps(tmp_path) < 50_000
+        reached = saved_steps(tmp_path)
+    assert_same(
+        call(tmp_path, num_steps=50_000, checkpoint_interval=10), call(None, num_steps=50_000)
+    )
