@@ -10,7 +10,7 @@ from jax_plmc._projection import project, projection_radius
 from jax_plmc._results import Result
 from jax_plmc._run import run
 from jax_plmc._sample import estimate_bias, estimate_gamma, sample, warmup
-from jax_plmc.kernels import mtlmc, plmc, projected_lm, projected_mala, tula, ula
+from jax_plmc.kernels import mtlmc, plmc, projected_lm, projected_mala, projected_malt, tula, ula
 
 __version__ = "0.1.0"
 
@@ -28,6 +28,7 @@ __all__ = [
     "project",
     "projected_lm",
     "projected_mala",
+    "projected_malt",
     "projection_radius",
     "run",
     "sample",

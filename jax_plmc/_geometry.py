@@ -11,6 +11,17 @@ from jax_plmc._checks import is_traced
 from jax_plmc._positions import Layout, array_module, ravel
 
 
+class LowRank(NamedTuple):
+    """The preconditioner L = diag(scale) (I + Σₖ (stretchesₖ − 1) axesₖ axesₖᵀ).
+
+    The rows of `axes` are orthonormal, or zero. A product with L costs O(d) for each.
+    """
+
+    scale: Any
+    axes: Any
+    stretches: Any
+
+
 class Geometry(NamedTuple):
     """The map x = c + L y on the last axis of NumPy's or JAX's arrays.
 
@@ -18,15 +29,21 @@ class Geometry(NamedTuple):
         centre: c, or None for the origin.
         scale: L as a matrix, its diagonal, or None for the identity.
         inverse: L⁻¹, if L is a matrix.
+        axes, stretches: The rest of a `LowRank` L.
     """
 
     centre: Any = None
     scale: Any = None
     inverse: Any = None
+    axes: Any = None
+    stretches: Any = None
 
     @classmethod
     def checked(cls, centre: Any, preconditioner: Any) -> "Geometry":
         """Check a user's centre and preconditioner. They stay pytrees until `flattened`."""
+        if isinstance(preconditioner, LowRank):
+            diagonal = cls.checked(centre, preconditioner.scale)
+            return diagonal._replace(axes=preconditioner.axes, stretches=preconditioner.stretches)
         for name, tree in (("centre", centre), ("preconditioner", preconditioner)):
             known = tree is not None and not is_traced(tree)
             if known and not np.isfinite(ravel(tree, float)).all():
@@ -55,7 +72,8 @@ class Geometry(NamedTuple):
         """Return flat arrays in the position's float type, or refuse parts that do not fit it."""
         centre = _vector("centre", self.centre, layout)
         if not self.dense:
-            return Geometry(centre, _vector("preconditioner", self.scale, layout))
+            rest = jax.tree.map(lambda a: a.astype(layout.dtype), (self.axes, self.stretches))
+            return Geometry(centre, _vector("preconditioner", self.scale, layout), None, *rest)
         if self.scale.shape != (layout.dim, layout.dim):
             raise ValueError(
                 f"preconditioner has shape {self.scale.shape}, but the position has "
@@ -74,19 +92,36 @@ class Geometry(NamedTuple):
         return self.inverse is not None
 
     @property
+    def preconditioner(self) -> Any:
+        """L, in the form that a kernel takes."""
+        return self.scale if self.axes is None else LowRank(self.scale, self.axes, self.stretches)
+
+    @property
     def widths(self) -> np.ndarray:
         """The standard deviation of each entry of x when y is standard normal."""
+        if self.axes is not None:
+            return self.scale * np.sqrt(1 + (self.stretches**2 - 1) @ self.axes**2)
         return np.linalg.norm(self.scale, axis=1) if self.dense else self.scale
+
+    @property
+    def log_volume(self) -> Any:
+        """ln det L."""
+        xp = array_module(self)
+        if self.dense:
+            return xp.linalg.slogdet(self.scale)[1]
+        return sum(xp.log(a).sum() for a in (self.scale, self.stretches) if a is not None)
 
     def as_dense(self) -> "Geometry":
         """Return the same map, with L as a matrix."""
-        return self if self.dense else self.of_matrix(self.centre, np.diag(self.scale))
+        if self.dense:
+            return self
+        return self.of_matrix(self.centre, self.stretch(np.eye(len(self.scale))).T)
 
     def stretch(self, y: Any) -> Any:
         """Return L y."""
         if self.dense:
             return _times(y, self.scale.T)
-        return y if self.scale is None else y * self.scale
+        return y if self.scale is None else self._along_axes(y, 1) * self.scale
 
     def colour(self, y: Any) -> Any:
         """Return x = c + L y."""
@@ -97,11 +132,18 @@ class Geometry(NamedTuple):
         x = x if self.centre is None else x - self.centre
         if self.dense:
             return _times(x, self.inverse.T)
-        return x if self.scale is None else x / self.scale
+        return x if self.scale is None else self._along_axes(x / self.scale, -1)
 
     def pull(self, gradient: Any) -> Any:
         """Turn a gradient in x into one in y."""
-        return _times(gradient, self.scale) if self.dense else self.stretch(gradient)
+        if self.dense:
+            return _times(gradient, self.scale)
+        return gradient if self.scale is None else self._along_axes(gradient * self.scale, 1)
+
+    def _along_axes(self, y: Any, power: int) -> Any:
+        if self.axes is None:
+            return y
+        return y + _times(_times(y, self.axes.T) * (self.stretches**power - 1), self.axes)
 
 
 def _times(rows: Any, matrix: Any) -> Any:
@@ -114,7 +156,7 @@ def _times(rows: Any, matrix: Any) -> Any:
 def _vector(name: str, tree: Any, layout: Layout) -> Any:
     if tree is None:
         return None
-    vector, structure = layout.ravel(tree), jax.tree.structure(tree)
+    vector, structure = ravel(tree, layout.dtype), jax.tree.structure(tree)
     other_keys = isinstance(tree, dict) and structure != layout.structure
     if other_keys or vector.size not in (1, layout.dim):
         raise ValueError(

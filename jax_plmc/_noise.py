@@ -11,7 +11,7 @@ Within the limits below, which `run` enforces, no two draws share a counter.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -138,3 +138,24 @@ def _polynomial(coefficients: list[Any], x: Array) -> Array:
         unpaired = coefficients[-1:] if len(coefficients) % 2 else []
         coefficients, x = [low + high * x for low, high in pairs] + unpaired, x * x
     return coefficients[0]
+
+
+class Stream(NamedTuple):
+    """Further noise for one step of one chain, for a scheme with a loop of its own.
+
+    The step and the index go into the cipher's key, so nothing here repeats the noise above.
+    """
+
+    seed: Any
+    step: Any
+    chain: Any
+    part: Any = 0  # Tells apart the rungs of a ladder.
+
+    def normal(self, index: Any, like: Array) -> Array:
+        """Return standard normals in the shape and type of `like`. `index` is −1 or more."""
+        step, chain, part, index = (
+            jnp.asarray(n).astype(jnp.uint32) for n in (self.step, self.chain, self.part, index + 2)
+        )
+        slot = lax.iota(jnp.uint32, like.size) + part * np.uint32(like.size)
+        key = self.seed[0] + index, self.seed[1] + step
+        return normal(key, slot, chain, jnp.uint32(0), like.dtype).reshape(like.shape)

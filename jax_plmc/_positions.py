@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_plmc._bounds import Bounds
 from jax_plmc._checks import is_traced
 
 Position: TypeAlias = Any
@@ -24,13 +25,15 @@ def array_module(tree: Any) -> Any:
 class Layout:
     """The structure and leaf shapes of a position, and the float type to compute it in.
 
-    `carried` holds, by their place among the leaves, the ones that are not sampled.
+    `carried` holds, by their place among the leaves, the ones that are not sampled. With `bounds`,
+    a position is inside them and its flat vector is unbounded.
     """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
     carried: dict[int, Any]
+    bounds: Bounds | None = None
 
     @classmethod
     def of(cls, position: Position, name: str = "position", batch_axes: int = 0) -> "Layout":
@@ -58,12 +61,18 @@ class Layout:
         """The number of entries in all leaves."""
         return sum(map(math.prod, self.shapes))
 
+    def within(self, bounds: Bounds | None) -> "Layout":
+        """Return this layout with other bounds, or with none."""
+        return dataclasses.replace(self, bounds=bounds)
+
     def ravel(self, position: Position, batch_axes: int = 0) -> Any:
         """Join the leaves into an array of shape `(*batch, dim)`."""
-        return ravel(position, self.dtype, batch_axes)
+        flat = ravel(position, self.dtype, batch_axes)
+        return self.bounds.release(flat, array_module(flat)) if self.bounds else flat
 
     def unravel(self, flat: Any) -> Position:
         """Split an array of shape `(*batch, dim)` into the position's leaves."""
+        flat = self.bounds.constrain(flat, array_module(flat)) if self.bounds else flat
         leaves, end = [], 0
         for shape in self.shapes:
             start, end = end, end + math.prod(shape)

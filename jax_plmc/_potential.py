@@ -48,7 +48,8 @@ class Potential:
 
         def value(x: Array, parts: Any) -> Array:
             function, args = thaw(parts)
-            return _checked_scalar(function(layout.unravel(x), *args))
+            value = _checked_scalar(function(layout.unravel(x), *args))
+            return value - layout.bounds.log_jacobian(x) if layout.bounds else value
 
         try:
             return trace(value, layout.flat, self._parts())

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,10 @@ from numpy.typing import ArrayLike
 
 from jax_plmc._checks import count, number
 
-__all__ = ["Target", "double_well", "gaussian", "ginzburg_landau"]
+__all__ = ["Target", "double_well", "gaussian", "ginzburg_landau", "many_wells", "phi4_chain"]
+
+_SPACING = 0.01
+_GRID = _SPACING * (np.arange(-900, 900) + 0.5)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +31,8 @@ class Target:
         gamma: The growth order of ∇U.
         mean: The exact E[xᵢ].
         second_moment: The exact E[xᵢ²], or None where it is not known.
+        log_z: The exact logarithm of the integral of exp(−U), or None.
+        positive: The exact P(xᵢ > 0), or None.
     """
 
     potential: Callable[[Array], Array]
@@ -34,6 +40,8 @@ class Target:
     gamma: float
     mean: np.ndarray
     second_moment: np.ndarray | None
+    log_z: float | None = None
+    positive: np.ndarray | None = None
 
 
 def _double_well(x: Array, alpha: float, beta: float) -> Array:
@@ -109,6 +117,64 @@ def ginzburg_landau(
         return jnp.sum((1 - tau) / 2 * x**2 + tau * lam / 4 * x**4) + tau * alpha * roughness(x)
 
     return Target(potential, side**3, 3.0, np.zeros(side**3), None)
+
+
+@functools.cache
+def many_wells(dim: int = 32) -> Target:
+    """Return U = Σ x⁴ − 6x² − x / 2 + y² / 2 over pairs (x, y), which has 2^(dim / 2) modes.
+
+    >>> round(many_wells().log_z, 6), round(float(many_wells().positive[0]), 4)
+    (164.695675, 0.8443)
+    """
+    if count("dim", dim) % 2:
+        raise ValueError(f"many_wells is made of pairs, so dim must be even; got dim={dim}.")
+
+    def well(x: Any) -> Any:
+        return x**4 - 6 * x**2 - x / 2
+
+    def potential(x: Array) -> Array:
+        return jnp.sum(jnp.where(np.arange(dim) % 2 == 0, well(x), x**2 / 2))
+
+    masses = np.exp(-np.array([well(_GRID), _GRID**2 / 2])) * _SPACING
+    log_z = dim / 2 * np.log(masses.sum(axis=1)).sum()
+    return _on_grid(potential, np.tile(masses, (dim // 2, 1)), log_z)
+
+
+@functools.cache
+def phi4_chain(dim: int = 100) -> Target:
+    """Return U = 100 Σ (xᵢ₊₁ − xᵢ)² + Σ (1 − xᵢ²)² / 2 + xᵢ / 100, with both ends held at 0.
+
+    At the default length it has two modes, of unequal weight. Its exact values come from the
+    transfer operator.
+
+    >>> round(phi4_chain().log_z, 6), round(float(phi4_chain().positive[49]), 4)
+    (-196.633253, 0.1738)
+    """
+    dim = count("dim", dim)
+
+    def site(x: Any) -> Any:
+        return (1 - x**2) ** 2 / 2 + x / 100
+
+    def potential(x: Array) -> Array:
+        return 100 * jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) + jnp.sum(site(x))
+
+    spring = np.exp(-100 * (_SPACING * np.arange(-100, 101)) ** 2)
+    weight, messages, log_z = np.exp(-site(_GRID)) * _SPACING, [np.exp(-100 * _GRID**2)], 0.0
+    for _ in range(
+        dim - 1
+    ):  # What reaches each site from the left, and by symmetry from the right.
+        message = np.convolve(messages[-1] * weight, spring, "same")
+        messages.append(message / message.max())
+        log_z += math.log(message.max())
+    masses = np.array(messages) * weight * messages[::-1]
+    return _on_grid(potential, masses, log_z + math.log(masses[-1].sum()))
+
+
+def _on_grid(potential: Callable[[Array], Array], masses: np.ndarray, log_z: float) -> Target:
+    """Return a quartic target whose marginals have these masses on the grid."""
+    masses = masses / masses.sum(axis=1, keepdims=True)
+    moments = masses @ _GRID, masses @ _GRID**2
+    return Target(potential, len(masses), 3.0, *moments, float(log_z), masses @ (_GRID > 0))
 
 
 def gaussian(dim: int, mean: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Target:

@@ -14,7 +14,8 @@ import jax_plmc
 from jax_plmc import targets
 from jax_plmc._checks import count, number, warn
 from jax_plmc._cli.output import check_writable, png, write_all
-from jax_plmc._sample import MAX_DRIFT, METHODS, mixing_of
+from jax_plmc._results import moments_of
+from jax_plmc._sample import MAX_DRIFT, METHODS
 
 _BUILT_IN = ("double_well", "ginzburg_landau", "gaussian")
 _KERNELS = {  # Each with the options that it takes.
@@ -71,7 +72,7 @@ def execute(options: argparse.Namespace) -> None:
             start,
             num_chains=options.chains,
             num_draws=options.draws,
-            method=options.method or "projected_lm",
+            method=options.method or "auto",
             burn_in=options.burn_in or 0,
             checkpoint=options.checkpoint,
             **fixed,
@@ -133,9 +134,8 @@ def _run(options: Any, key: Any, kernel: Any, start: np.ndarray) -> jax_plmc.Res
     )
     live = np.asarray(result.draws)[~np.asarray(result.diverged)]
     if len(live) and live.shape[1] >= 8:
-        with np.errstate(all="ignore"):
-            mixing = mixing_of(live)
-        if mixing.drift > MAX_DRIFT or mixing.memory > 0.6:
+        found = moments_of(live)
+        if np.any(found.drift > MAX_DRIFT) or np.any(found.memory > 0.6):
             warn(
                 "The chains have not mixed, so the draws may be wrong. Raise --steps, or leave out "
                 "--step-size to have the run tuned."

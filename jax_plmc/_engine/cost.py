@@ -22,6 +22,8 @@ class Cost(NamedTuple):
     noise_size: int
     width: int  # Of the largest array on the way to the gradient.
     work: int  # Of all those arrays.
+    memory: int = 0
+    loops: bool = False  # Whether a step may repeat that work many times.
 
 
 def signature(tree: Any) -> tuple[Any, ...]:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jax_plmc._engine import host, loop
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.job import Job
-from jax_plmc._engine.plan import make_plan
+from jax_plmc._engine.plan import family_plan, make_plan
 from jax_plmc._engine.programs import program
 from jax_plmc.kernels import Probe
 
@@ -22,33 +23,43 @@ PROBED = 128
 class Ensemble:
     """Starts a job's chains and advances them chunk by chunk. Only NumPy arrays go in and out."""
 
-    def __init__(self, job: Job, placement: Placement) -> None:
+    def __init__(self, job: Job, placement: Placement, state: Any = None) -> None:
+        """Start to compile. A caller that has each chain's y and memory passes them as `state`."""
         self.job, self.placement = job, placement
-        devices, draws = len(placement.devices), job.draws_by(job.num_steps)
-        plan = make_plan(job.cost, job.num_chains, draws, placement.platform, devices, eager=True)
-        self.plan, self._size = plan, plan.tiles * plan.tile * devices
+        where = placement.platform, len(placement.devices)
+        if job.family:
+            plan = family_plan(job.cost, job.family, *where)
+        else:
+            draws = job.draws_by(job.num_steps)
+            plan = make_plan(job.cost, job.num_chains, draws, *where, eager=True)
+        self.plan, self._size = plan, plan.tiles * plan.tile * len(placement.devices)
         ids = np.arange(math.ceil(job.num_chains / self._size) * self._size, dtype=np.uint32)
         self._ids = placement.put(list(ids.reshape(-1, self._size)), split=True)
         self._shared = placement.put(job.shared(), split=False)
-
-        shared = self._shared._replace(seed=placement.put(job.shared(1).seed, split=False))
-        parts = self._split(job.per_chain())
-        starts = [(ids, *part) for ids, part in zip(self._ids, parts, strict=True)]
-        begin = program(loop.begin, plan, placement, shared, starts[0])
-        y = np.empty((self._size, 0))
-        blank = loop.first_carry(plan, y, None, job.stepper.scheme.adjusted, job.shapes[1])
-        blank = placement.put(blank, split=True)
-        y, memory = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=self._ids[0].sharding),
-            begin.outputs,
-        )
-        batch = self._ids[0], blank._replace(y=y, memory=memory)
-        self._advance = program(loop.advance, plan, placement, self._shared, batch)
-
-        states = placement.map(lambda start: begin(shared, start), starts)
-        self._carries = [blank._replace(y=y, memory=memory) for y, memory in states]
         self.positions = host.allocate((job.num_chains, job.layout.dim), job.layout.dtype)
         self.positions[...] = job.start.positions
+
+        if state is None:
+            shared = self._shared._replace(seed=placement.put(job.shared(1).seed, split=False))
+            parts = self._split(job.per_chain())
+            starts = [(ids, *part) for ids, part in zip(self._ids, parts, strict=True)]
+            begin = program(loop.begin, plan, placement, shared, starts[0])
+        blank = self._prepare()
+        states = self._split(state) if state else placement.map(partial(begin, shared), starts)
+        self._carries = [blank._replace(y=y, memory=memory) for y, memory in states]
+
+    def _prepare(self) -> loop.Carry:
+        """Start to compile the loop, and return a batch's carry without its y and memory."""
+        job, sharding = self.job, self._ids[0].sharding
+        y, memory = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct((self._size, *a.shape), a.dtype, sharding=sharding),
+            (job.layout.flat, job.shapes[0]),
+        )
+        blank = loop.first_carry(self.plan, y, memory, job.stepper.scheme.adjusted, job.shapes[1])
+        blank = self.placement.put(blank._replace(y=None, memory=None), split=True)
+        batch = self._ids[0], blank._replace(y=y, memory=memory)
+        self._advance = program(loop.advance, self.plan, self.placement, self._shared, batch)
+        return blank
 
     def advance(self, first: int, stop: int, draws: np.ndarray) -> None:
         """Take the steps first, …, stop − 1, and write the draws they complete into `draws`."""
@@ -66,12 +77,16 @@ class Ensemble:
         self._advance.compiled.result()  # Compilation is no part of the pace.
         began = time.perf_counter()
         placement.map(advance_batch, range(len(self._carries)))
-        self._advance.pace = (stop - first) / max(time.perf_counter() - began, 1e-6)
+        self._advance.pace = (stop - first) * self._load / max(time.perf_counter() - began, 1e-6)
 
     @property
     def pace(self) -> float | None:
         """The steps a second of the last chunk of this program, in this run or an earlier one."""
-        return self._advance.pace
+        return self._advance.pace and self._advance.pace / self._load
+
+    @property
+    def _load(self) -> int:
+        return len(self._ids) * self.job.stepper.gradients
 
     def carry(self) -> loop.Carry:
         """Return the state of all chains."""

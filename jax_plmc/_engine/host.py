@@ -1,13 +1,16 @@
-"""Host memory for the draws."""
+"""The host: memory for the draws, and its threads."""
 
 import contextlib
+import functools
 import math
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import threadpoolctl
 
 from jax_plmc._positions import Layout
 
@@ -39,6 +42,19 @@ def check_fits(layout: Layout, num_chains: int, num_draws: int) -> None:
             f"{size / 1e9:,.1f} GB, too much for this machine's {limit / 1e9:,.1f} GB of memory. "
             "Keep fewer draws with a larger thin, or stream averages with observables."
         )
+
+
+def single_blas() -> Any:
+    """Return a context in which BLAS keeps to one thread.
+
+    Its idle threads spin, and on small matrices beside XLA's threads that costs many times the work.
+    """
+    return _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+@functools.lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> Any:
+    return threadpoolctl.ThreadpoolController()
 
 
 def allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

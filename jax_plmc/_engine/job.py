@@ -43,7 +43,10 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """What to run. `start.positions` is one array of shape (chains, d)."""
+    """What to run. `start.positions` is one array of shape (chains, d).
+
+    Jobs of one `family`, which is the most chains that any of them has, share a compiled program.
+    """
 
     key: Any
     stepper: Stepper
@@ -53,6 +56,7 @@ class Job:
     num_steps: int
     burn_in: int = 0
     thin: int | None = None
+    family: int | None = None
 
     def __post_init__(self) -> None:
         if self.num_chains * self.stepper.noise_size > MAX_SLOTS:
@@ -70,7 +74,8 @@ class Job:
 
     @functools.cached_property
     def cost(self) -> Cost:
-        return cost_of(self.stepper)
+        memory = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[0]))
+        return cost_of(self.stepper)._replace(memory=memory, loops=self.stepper.scheme.loops)
 
     @functools.cached_property
     def shapes(self) -> tuple[Any, Any]:
@@ -112,7 +117,7 @@ class Job:
         return (
             x,
             None if self.stepper.geometry.trivial else recall("whitened", whitened),
-            None if scheme.adjusted else recall(scheme.name, self.shapes[0]),
+            None if scheme.only_caches else recall(scheme.name, self.shapes[0]),
         )
 
     def outcome(self, carry: Carry, positions: Any, draws: Any) -> Outcome:
@@ -122,7 +127,7 @@ class Job:
         if xp is not np or diverged.any():  # So that they stay flagged if they are continued.
             positions = xp.where(diverged[:, None], np.nan, positions)
         memory = {} if self.stepper.geometry.trivial else {"whitened": carry.y}
-        if jax.tree.leaves(carry.memory) and not scheme.adjusted:
+        if jax.tree.leaves(carry.memory) and not scheme.only_caches:
             memory[scheme.name] = carry.memory
         step = self.clock(0, 0).origin + np.int32(self.num_steps)
         chains = Chains(positions, step, memory or None)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jax_plmc._engine.plan import VALUE_CHECK_INTERVAL, Plan
 from jax_plmc._engine.totals import add, no_totals, segment_length
-from jax_plmc._noise import normal, normal_at
+from jax_plmc._noise import Stream, normal, normal_at
 from jax_plmc._projection import project_flat
 from jax_plmc._tracing import Traced
 from jax_plmc.kernels import Probe, Stepper
@@ -94,10 +94,10 @@ def begin(plan: Plan, shared: Shared, batch: Any) -> tuple[Array, Any]:
 
 def first_carry(plan: Plan, y: Any, memory: Any, adjusted: bool, summed: Any) -> Carry:
     """Return a carry with nothing counted yet. `summed` has the shapes of what is to be summed."""
-    sums, statistics = (no_totals(shapes, len(y), plan.segments) for shapes in summed)
+    sums, statistics = (no_totals(shapes, y.shape[0], plan.segments) for shapes in summed)
     names = ["projected", "projected_late"] + ["accepted"] * adjusted
-    counts: Any = {name: np.zeros(len(y), np.int32) for name in names}
-    return Carry(y, memory, counts, np.zeros(len(y), bool), *sums, statistics)
+    counts: Any = {name: np.zeros(y.shape[0], np.int32) for name in names}
+    return Carry(y, memory, counts, np.zeros(y.shape[0], bool), *sums, statistics)
 
 
 def advance(
@@ -166,14 +166,15 @@ class _Tile:
             counts = _count(counts, "projected", outside & counted)
             return _count(counts, "projected_late", outside & late)
 
-        def move_one(y: Array, p: Array, memory: Any, noise: Array) -> Any:
-            return stepper.move(y, memory, noise, dataclasses.replace(dynamics, projected=(y, p)))
+        def move_one(y: Array, p: Array, memory: Any, noise: Array, chain: Array) -> Any:
+            known: Any = {"projected": (y, p), "stream": Stream(self.seed, step, chain)}
+            return stepper.move(y, memory, noise, dataclasses.replace(dynamics, **known))
 
         p, counts, dynamics = carry.y, carry.counts, stepper.dynamics(step)
         if dynamics.radius is not None:
             radius = jnp.where(active, dynamics.radius, jnp.inf) if in_place else dynamics.radius
             p, counts = _project(self.plan, p, radius, counts, tally)
-        *moved, info = self.plan.over_chains(move_one)(carry.y, p, carry.memory, noise)
+        *moved, info = self.plan.over_chains(move_one)(carry.y, p, carry.memory, noise, self.ids)
         y, memory = _select(active, tuple(moved), (p if in_place else carry.y, carry.memory))
         if stepper.scheme.adjusted:
             counts = _count(counts, "accepted", info.accepted & counted)

@@ -19,6 +19,7 @@ _NARROW = 32  # Up to this width, a vector register is better filled across chai
 _TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
 _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
 _TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
+_FAMILY_TILE, _FAMILY_DRAWS = 64, 128
 _INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
 
 
@@ -44,6 +45,16 @@ class Plan:
         return jax.vmap(function, in_axes=self.chain_axis, out_axes=self.chain_axis)
 
 
+QUICK_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+}
+"""For a CPU program that may well take longer to compile than to run. They halve the former."""
+
+
 def cores() -> int:
     """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -62,6 +73,7 @@ def make_plan(
     block = VALUE_CHECK_INTERVAL  # On a GPU, a loop of unknown length waits for the host.
     if cpu:
         block = 2 ** min(max(int(math.log2(_TILE_ENTRIES / (tile * cost.noise_size))), 1), 6)
+    block = 2 if cpu and cost.loops else block  # Masked steps cost as much as any.
     capacity = num_draws
     if eager and num_draws:  # The same for any number of draws, so that one program serves.
         capacity = min(max((2**21 if cpu else 2**24) // (num_chains * cost.dim), 1), 2**11)
@@ -71,10 +83,37 @@ def make_plan(
     return Plan(tiles, tile, chains_last, block, cpu, capacity, segments, tuple(options.items()))
 
 
+def family_plan(cost: Cost, family: int, platform: str, num_devices: int) -> Plan:
+    """Plan for the windows of a warm-up and the run after it, all in one program.
+
+    On a CPU the program takes one small tile, and is called as often as there are chains for it.
+    """
+    plan = make_plan(cost, family, _FAMILY_DRAWS, platform, num_devices, eager=True)
+    if not plan.cpu:
+        return dataclasses.replace(plan, capacity=min(plan.capacity, _FAMILY_DRAWS))
+    fitting = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
+    tile = min(max(min(fitting, _FAMILY_TILE), _LANES), max(family, _LANES))
+    chains_last = cost.width <= _NARROW
+    return dataclasses.replace(
+        plan,
+        tiles=1,
+        tile=tile,
+        chains_last=chains_last,
+        block=2,
+        capacity=min(max(2**18 // (tile * cost.dim), 4), _FAMILY_DRAWS),
+        compiler_options=tuple(QUICK_OPTIONS.items()),
+    )
+
+
+def _entries(cost: Cost) -> int:
+    """Return the share of the cache that a chain takes."""
+    # Wide intermediates come from matrix products with data, which want many chains at a time.
+    return max(cost.dim, cost.width // 8, cost.noise_size // 6, cost.memory // 2 * cost.loops)
+
+
 def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int]:
     """Return the number of batches, of tiles in a batch and of chains in a tile."""
-    # Wide intermediates come from matrix products with data, which want many chains at a time.
-    entries = max(cost.dim, cost.width // 8, cost.noise_size // 6)
+    entries = _entries(cost)
     batches = max(min(threads, num_chains * entries // _SMALLEST_TILE, num_chains), 1)
     chains = math.ceil(num_chains / batches)
     tiles = math.ceil(chains / max(_TILE_ENTRIES // entries, _LANES))

@@ -45,11 +45,19 @@ def program(
     function: Callable[..., Any], plan: Plan, placement: Placement, shared: Any, batch: Any
 ) -> Program:
     """Return `function(plan, shared, batch)` as a program, which is compiled once."""
-    key = (function, plan, placement.devices, signature((shared, batch)))
+    whole = placement.spread(functools.partial(tile_by_tile, function, plan))
+    key = function, plan, placement.devices
+    return compile_once(key, whole, dict(plan.compiler_options), shared, batch)
+
+
+def compile_once(
+    name: Any, function: Callable[..., Any], options: dict[str, Any], shared: Any, batch: Any
+) -> Program:
+    """Return the program kept under `name` for such arguments, or start to compile it."""
+    key = name, signature((shared, batch))
     found = _PROGRAMS.pop(key, None)
     if found is None or found.failed:  # The cause, such as a full memory, may have passed.
-        whole = jax.jit(placement.spread(functools.partial(tile_by_tile, function, plan)))
-        found = Program(whole.lower(shared, batch), dict(plan.compiler_options))
+        found = Program(jax.jit(function).lower(shared, batch), options)
     _PROGRAMS[key] = found
     if len(_PROGRAMS) > _MAX_PROGRAMS:
         _PROGRAMS.popitem(last=False)

@@ -31,7 +31,7 @@ def doubts_of_run(
         yield (
             f"{job.num_chains - len(live):,} of {job.num_chains:,} chains diverged: they met a "
             "non-finite value. They are flagged in result.diverged and left out of the averages. "
-            f"{remedy}. If the potential is finite only in a region, use projected_mala."
+            f"{remedy}. If the potential is finite only in a region, use projected_malt."
         )
     if not len(live):
         return

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_plmc._engine import Chains, Job, Outcome, pool
+from jax_plmc._engine import Chains, Job, Outcome, as_jax, pool
 from jax_plmc._positions import Position, array_module
 from jax_plmc._results.export import to_arviz
+from jax_plmc._results.ladder import Tempering, read_ladder
 from jax_plmc._results.summary import summarise
-from jax_plmc.kernels import Kernel
+from jax_plmc.kernels import TEMPERED, Kernel
 
 
 @jax.tree_util.register_dataclass
@@ -31,6 +32,9 @@ class Result:
         kernel: From `sample`: the tuned kernel.
         bias: From `sample`: the estimated step-size bias, in standard deviations of the target.
         num_superchains: From `sample`: the number of groups of chains that shared a start.
+        log_z: With tempering: the logarithm of the integral of exp(−U).
+        log_z_error: Its standard error.
+        tempering: With tempering: the ladder's `betas`, `swap_rates` and `round_trips`.
     """
 
     draws: Position
@@ -43,6 +47,12 @@ class Result:
     kernel: Kernel | None = None
     bias: float | None = None
     num_superchains: int | None = dataclasses.field(default=None, metadata={"static": True})
+    log_z: Any = None
+    log_z_error: Any = None
+    tempering: Tempering | None = None
+    # From `sample`, for the summary: what was chosen and why, and the gradients that it all took.
+    _notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    _gradients: float | None = None
 
     def summary(self, max_rows: int = 12) -> str:
         """Return a table of the parameters and diagnostics, cut to about `max_rows` rows."""
@@ -62,7 +72,7 @@ class Result:
         return f"<Result: draws of shape {jax.tree.map(np.shape, self.draws)}; see .summary()>"
 
 
-def make_result(job: Job, outcome: Outcome) -> Result:
+def make_result(job: Job, outcome: Outcome, groups: int | None = None) -> Result:
     """Pool the chains' counts and sums, and give the positions their own structure back."""
     xp, carry = array_module(outcome), outcome.carry
     live, steps = ~outcome.diverged, job.num_steps - job.burn_in
@@ -77,7 +87,9 @@ def make_result(job: Job, outcome: Outcome) -> Result:
         pooled = jax.tree.map(lambda sums: pool(sums, live, steps), carry.sums)
         projected, accepted = rate("projected"), rate("accepted")
     means, errors = (jax.tree.map(lambda _, pair, i=i: pair[i], carry.sums, pooled) for i in (0, 1))
-    chains = outcome.chains
+    chains, ladder = outcome.chains, {}
+    if job.stepper.scheme is TEMPERED:
+        ladder = read_ladder(job.stepper, carry.statistics[0], steps, groups)
     return Result(
         draws=job.layout.unravel(outcome.draws),
         chains=dataclasses.replace(chains, positions=job.layout.unravel(chains.positions)),
@@ -86,4 +98,11 @@ def make_result(job: Job, outcome: Outcome) -> Result:
         projection_rate=projected,
         diverged=outcome.diverged,
         acceptance_rate=accepted,
+        num_superchains=groups,
+        **ladder,
     )
+
+
+def finished(result: Result, job: Job, kernel: Kernel | None = None) -> Result:
+    """Return an eager result as JAX arrays."""
+    return dataclasses.replace(as_jax(result), kernel=kernel)

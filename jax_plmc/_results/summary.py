@@ -8,7 +8,9 @@ import numpy as np
 from jax_plmc import diagnostics
 from jax_plmc._checks import count
 from jax_plmc._positions import Layout
+from jax_plmc._results.moments import moments_of
 
+_MANY_CHAINS = 64  # From here on, the spread of their means gives the effective sample size.
 _FORMATS = {"ess": ",.0f", "r_hat": ".3f", "nested_r_hat": ".3f", "mcse": ".2g"}
 
 
@@ -40,18 +42,34 @@ def summarise(result: Any, max_rows: int) -> Table:
     ]
     if result.acceptance_rate is not None:
         facts.append(f"acceptance rate: {float(result.acceptance_rate):.1%}")
-    return Table("\n".join([*lines, "", "   ".join(facts)]))
+    if result._gradients:
+        facts.append(f"gradients: {float(result._gradients):,.0f}")
+    return Table("\n".join([*lines, "", "   ".join(facts), *result._notes, *_ladder(result)]))
+
+
+def _ladder(result: Any) -> list[str]:
+    if result.tempering is None:
+        return []
+    betas, swap_rates, round_trips = result.tempering
+    return [
+        f"log Z: {float(result.log_z):.4f} ± {float(result.log_z_error):.4f}",
+        f"tempering: {len(betas)} rungs, {float(round_trips):,.0f} round trips",
+        f"swap rates by rung: {' '.join(f'{rate:.2f}' for rate in np.asarray(swap_rates))}",
+    ]
 
 
 def _columns(draws: np.ndarray, diverged: np.ndarray, groups: int | None) -> dict[str, np.ndarray]:
     """Return the columns of a summary, leaving out the chains that diverged."""
     live = draws[~diverged] if diverged.any() else draws
-    mean, across = live.mean(axis=(0, 1), dtype=float), len(live) >= 64 or live.shape[1] < 4
-    size, error = (f(live, across_chains=across) for f in (diagnostics.ess, diagnostics.mcse))
-    sd, r_hat = live.std(axis=(0, 1), dtype=float), diagnostics.rhat(live)
-    columns = {"mean": mean, "sd": sd, "mcse": error, "ess": size, "r_hat": r_hat}
-    if groups and not diverged.any():
-        columns["nested_r_hat"] = diagnostics.nested_rhat(draws, groups)
+    if len(live) >= _MANY_CHAINS or live.shape[1] < 4:
+        found = moments_of(live, None if diverged.any() else groups)
+        mean, sd, size, r_hat, nested = found.mean, found.sd, found.ess[0], *found[-2:]
+    else:
+        mean, sd = live.mean(axis=(0, 1), dtype=float), live.std(axis=(0, 1), dtype=float)
+        size, r_hat = diagnostics.ess(live), diagnostics.rhat(live)
+        nested = diagnostics.nested_rhat(live, groups) if groups and not diverged.any() else None
+    columns = {"mean": mean, "sd": sd, "mcse": sd / np.sqrt(size), "ess": size, "r_hat": r_hat}
+    columns |= {} if nested is None else {"nested_r_hat": nested}
     return columns
 
 

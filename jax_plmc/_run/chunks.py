@@ -19,7 +19,7 @@ def run_chunks(
     target = min(_CHUNK_SECONDS, checkpoint.interval) if checkpoint else _CHUNK_SECONDS
 
     def chunk_length() -> int:
-        work = job.num_chains * (job.cost.work + job.cost.noise_size)
+        work = job.num_chains * (job.cost.work + job.cost.noise_size) * job.stepper.gradients
         steps = int(ensemble.pace * target) if ensemble.pace else _FIRST_CHUNK_WORK // work
         return min(max(steps // block, 1) * block, 2**30)
 

@@ -7,13 +7,13 @@ import jax
 from jax import Array
 
 from jax_plmc._checks import count, is_traced, number, setting, warn
-from jax_plmc._engine import Ensemble, Job, Placement, as_jax, check_fits, run_whole
+from jax_plmc._engine import Ensemble, Job, Placement, check_fits, run_whole
 from jax_plmc._potential import Observables, trace_observables
-from jax_plmc._results import Result, doubts_of_run, make_result
+from jax_plmc._results import Result, doubts_of_run, finished, make_result
 from jax_plmc._run.chunks import run_chunks
 from jax_plmc._run.start import check_schedule, check_start, flat_start
 from jax_plmc._storage import Checkpoint, identity_of, locked
-from jax_plmc.kernels import Kernel, stepper_of
+from jax_plmc.kernels import Kernel, bounds_of, stepper_of
 
 
 def run(
@@ -73,7 +73,7 @@ def run(
             f"thin={thin} keeps no draw of the {num_steps - burn_in} steps after burn-in. "
             "Lower it, or pass thin=None for the last position."
         )
-    layout, chains = flat_start(start, num_chains)
+    layout, chains = flat_start(start, num_chains, bounds_of(kernel))
     stepper, observed = stepper_of(kernel, layout), trace_observables(observables, layout)
     job = Job(key, stepper, observed, layout, chains, num_steps, burn_in, thin)
     placement = Placement(devices)
@@ -89,22 +89,15 @@ def run(
     check_schedule(job)
     interval = number("checkpoint_interval", checkpoint_interval, at_least=0)
     with locked(checkpoint, placement):
-        return execute(job, kernel, placement, checkpoint, interval, progress)
-
-
-def execute(
-    job: Job, kernel: Kernel, placement: Placement, folder: Any, interval: float, progress: Any
-) -> Result:
-    """Run a checked job eagerly, and warn of any doubt. The caller holds the folder's lock."""
-    saves = None
-    if folder is not None:
-        saves = Checkpoint(folder, identity_of(job, kernel), interval, placement.leads)
-    ensemble = Ensemble(job, placement)
-    check_start(ensemble)
-    outcome = run_chunks(ensemble, saves, progress)
-    for doubt in doubts_of_run(job, outcome, lambda x: ensemble.probe(x, job.num_steps - 1)):
+        saves = None
+        if checkpoint is not None:
+            saves = Checkpoint(checkpoint, identity_of(job, kernel), interval, placement.leads)
+        ensemble = Ensemble(job, placement)
+        check_start(ensemble)
+        outcome = run_chunks(ensemble, saves, progress)
+    for doubt in doubts_of_run(job, outcome, lambda x: ensemble.probe(x, num_steps - 1)):
         warn(doubt)
-    return as_jax(make_result(job, outcome))
+    return finished(make_result(job, outcome), job)
 
 
 def under_transformation(*inputs: Any) -> bool:

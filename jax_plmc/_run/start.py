@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jax_plmc._bounds import Bounds
 from jax_plmc._checks import count, is_traced
 from jax_plmc._engine import Chains, Ensemble, Job
 from jax_plmc._positions import Layout, array_module, sampled_leaves
 
 
-def flat_start(start: Any, num_chains: int | None) -> tuple[Layout, Chains]:
-    """Check one position or a `Chains`, and return it as flat chains."""
+def flat_start(start: Any, num_chains: int | None, bounds: Any = None) -> tuple[Layout, Chains]:
+    """Check one position or a `Chains`, and return it as flat chains, released from any bounds."""
     num_chains = None if num_chains is None else count("num_chains", num_chains)
     if isinstance(start, Chains):
         layout = Layout.of(start.positions, "start", batch_axes=1)
@@ -21,21 +22,69 @@ def flat_start(start: Any, num_chains: int | None) -> tuple[Layout, Chains]:
             raise ValueError(f"Each leaf of a Chains must lead with the chain axis; got {shapes}.")
         if num_chains not in (None, shapes[0][0]):
             raise ValueError(f"num_chains={num_chains}, but start holds {shapes[0][0]} chains.")
-        x = checked = layout.ravel(start.positions, batch_axes=1)
+        x = layout.ravel(start.positions, batch_axes=1)
     else:
         layout = Layout.of(start, "start")
-        checked, start = layout.ravel(start)[None], Chains(None)
-        x = array_module(checked).broadcast_to(checked, (num_chains or 1, layout.dim))
+        x, start = layout.ravel(start)[None], Chains(None)
     # Chains that diverged in an earlier run may go on, and stay flagged.
     if not is_traced((x, start.step)):
-        bad = ~np.isfinite(checked)
+        bad = ~np.isfinite(x)
         if bad.any() and (np.all(start.step == 0) or bad.any(axis=1).all()):
             chain, entry = np.argwhere(bad)[0]
             raise ValueError(
                 f"start must be finite in {layout.dtype}; got "
-                f"{layout.entry_names()[entry]}={checked[chain, entry]} in chain {chain}."
+                f"{layout.entry_names()[entry]}={x[chain, entry]} in chain {chain}."
             )
+    if bounds is not None:
+        layout = layout.within(
+            bounds if isinstance(bounds, Bounds) else _flat_bounds(bounds, layout)
+        )
+        x = _released(x, layout)
+    x = array_module(x).broadcast_to(x, (num_chains or len(x), layout.dim))
     return layout, dataclasses.replace(start, positions=x)
+
+
+def _flat_bounds(bounds: Any, layout: Layout) -> Bounds:
+    """Spread `(lower, upper)` over the entries of a position."""
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (lower, upper); got {bounds!r}.")
+    position = layout.unravel(np.zeros(layout.dim))
+
+    def flat(side: Any, none: float) -> np.ndarray:
+        def fill(bound: Any, part: Any) -> np.ndarray:
+            shapes = [np.shape(leaf) for leaf in sampled_leaves(part)]
+            values = [np.broadcast_to(none if bound is None else bound, s).ravel() for s in shapes]
+            return np.concatenate([[], *values])
+
+        try:
+            if jax.tree_util.treedef_is_leaf(layout.structure):  # A list is then an array.
+                return fill(side, position)
+            filled = jax.tree.map(fill, side, position, is_leaf=lambda bound: bound is None)
+            return np.concatenate(jax.tree.leaves(filled))
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"Each of the bounds must be a number, or a pytree shaped like the position, "
+                f"{jax.tree.map(np.shape, position)}; got {side!r}."
+            ) from error
+
+    lower, upper = flat(bounds[0], -np.inf), flat(bounds[1], np.inf)
+    for entry in np.flatnonzero(~(lower.astype(layout.dtype) < upper.astype(layout.dtype))):
+        raise ValueError(
+            f"bounds must be (lower, upper) with lower < upper; got ({lower[entry]:g}, "
+            f"{upper[entry]:g}) for {layout.entry_names()[entry]}. Use ±inf for no bound."
+        )
+    return Bounds(tuple(lower.tolist()), tuple(upper.tolist()))
+
+
+def _released(x: Any, layout: Layout) -> Any:
+    assert layout.bounds is not None
+    lower, upper = (np.array(b, layout.dtype) for b in (layout.bounds.lower, layout.bounds.upper))
+    for chain, entry in () if is_traced(x) else np.argwhere((x < lower) | (x > upper)):
+        raise ValueError(
+            f"start is outside the bounds: {layout.entry_names()[entry]}={x[chain, entry]:g} is not "
+            f"in [{lower[entry]:g}, {upper[entry]:g}]. Start inside them."
+        )
+    return layout.bounds.release(x, array_module(x))
 
 
 def check_schedule(job: Job) -> None:
@@ -66,7 +115,7 @@ def check_start(ensemble: Ensemble) -> None:
         (
             ~np.isfinite(probe.value),
             "The potential is {value} at the start{where}. Start where it is finite. For a bounded "
-            "parameter, sample an unbounded transform of it, such as its logarithm.",
+            "parameter, pass bounds to sample, or sample its logarithm.",
         ),
         (
             ~probe.gradient_is_finite,

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import count, warn
-from jax_plmc._engine import Chains, Ensemble, Job, Placement, segment_length
+from jax_plmc._engine import Chains, Ensemble, Job, Outcome, Placement, segment_length
 from jax_plmc._potential import trace_observables
 from jax_plmc._run import check_start, flat_start, run_chunks
-from jax_plmc.kernels import Kernel, check_couplable, couple, stepper_of
+from jax_plmc.kernels import Kernel, Scheme, bounds_of, check_couplable, couple, stepper_of
 
 
 class Bias(NamedTuple):
@@ -49,29 +49,37 @@ def estimate_bias(
         raise TypeError(
             f"chains must be a Chains, such as result.chains; got {type(chains).__name__}."
         )
-    layout, start = flat_start(chains, None)
+    layout, start = flat_start(
+        chains, None, bounds_of(kernel) if isinstance(kernel, Kernel) else None
+    )
     if isinstance(kernel, Kernel) and kernel.scheme.adjusted:
-        return Bias(0.0, 0.0, *map(layout.unravel, np.zeros((2, layout.dim))))
+        return Bias(0.0, 0.0, *map(layout.within(None).unravel, np.zeros((2, layout.dim))))
     check_couplable(kernel)
     x = start.positions[np.isfinite(start.positions).all(axis=1)]
     functions = stepper_of(kernel, layout), trace_observables(None, layout)
     job = Job(key, *functions, layout, Chains(x), count("num_steps", num_steps, at_least=8))
-    bias = measure_bias(job, Placement(devices), checked=False)
+    ensemble = Ensemble(coupled_job(job), Placement(devices))
+    check_start(ensemble)
+    bias = read_bias(ensemble.job, run_chunks(ensemble), kernel.scheme)
     if math.isinf(bias.value):
         warn("Chains diverged while the bias was estimated, so it is unbounded. Lower step_size.")
     return bias
 
 
-@np.errstate(all="ignore")
-def measure_bias(job: Job, placement: Placement, checked: bool = True) -> Bias:
-    """Do the work of `estimate_bias`, for the stepper, the start and the steps of a job."""
-    layout, stepper, burn_in = job.layout, job.stepper, job.num_steps // 4
-    halved = dataclasses.replace(stepper, step_size=stepper.step_size / 2)
+def coupled_job(job: Job) -> Job:
+    """Return the job that runs a job's stepper beside a copy with half its step."""
+    halved = dataclasses.replace(job.stepper, step_size=job.stepper.step_size / 2)
     coupled, _ = couple(halved, (2,), origin=job.start.positions.mean(axis=0))
-    ensemble = Ensemble(dataclasses.replace(job, stepper=coupled, burn_in=burn_in), placement)
-    if not checked:
-        check_start(ensemble)
-    outcome = run_chunks(ensemble)
+    nothing = trace_observables(None, job.layout)
+    return dataclasses.replace(
+        job, stepper=coupled, observables=nothing, burn_in=job.num_steps // 4
+    )
+
+
+@np.errstate(all="ignore")
+def read_bias(job: Job, outcome: Outcome, scheme: Scheme) -> Bias:
+    """Extrapolate the difference between the two levels of a coupled job."""
+    layout, burn_in = job.layout.within(None), job.burn_in
     sums = np.array(outcome.carry.statistics[0], float)  # (power, chain, segment, level, entry)
     live = ~outcome.diverged & np.isfinite(sums).all(axis=(0, 2, 3, 4))
     if live.mean() < 0.99:
@@ -85,7 +93,7 @@ def measure_bias(job: Job, placement: Placement, checked: bool = True) -> Bias:
     # Each piece's say in the change of the mean, and of ln sd, from h / 2 to h.
     of_mean = (means[:, 1] - means[:, 0]) / sd[0]
     of_sd = np.diff(variances / sd**2, axis=1)[:, 0] / 2 + np.log(sd[1] / sd[0])
-    changes = np.stack([of_mean, of_sd]) / (1 - 2.0**-stepper.scheme.order)
+    changes = np.stack([of_mean, of_sd]) / (1 - 2.0**-scheme.order)
     bias, error = changes.mean(axis=1), changes.std(axis=1, ddof=1) / math.sqrt(len(means))
     bias[1] = np.expm1(bias[1])
 

@@ -1,38 +1,64 @@
 """The potential and its gradient at any number of points, as NumPy arrays."""
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jax_plmc._checks import nan_allowed
-from jax_plmc._engine import cost_of
+from jax_plmc._engine import QUICK_OPTIONS, Placement, compile_once, cost_of
 from jax_plmc._geometry import Geometry
 from jax_plmc._positions import Layout
 from jax_plmc._potential import Energy
-from jax_plmc.kernels import PLMC, Stepper
+from jax_plmc.kernels import PLMC, Probe, Stepper
 
-_evaluate = jax.jit(lambda function, x: jax.vmap(function)(x))
+_BATCH = 32
+
+
+def _evaluate(function: Any, x: jax.Array) -> jax.Array:
+    value, gradient = jax.vmap(function)(x)
+    return jnp.concatenate(
+        [value[:, None], gradient.astype(jnp.promote_types(value.dtype, x.dtype))], axis=1
+    )
 
 
 class Landscape:
-    """Evaluates in batches of one size, so that one compilation serves all of the warm-up."""
+    """Evaluates in batches of one size, so that one compilation serves all of the warm-up.
+
+    `gradients` counts them, here and in the chains.
+    """
 
     def __init__(self, energy: Energy, layout: Layout) -> None:
-        self.energy, self.layout = jax.device_put(energy), layout
+        self.energy, self.layout, self.gradients = jax.device_put(energy), layout, 0
         self.cost = cost_of(Stepper(PLMC, energy, Geometry(), 1.0))
         self.epsilon = float(np.finfo(layout.dtype).eps)
-        self._batch = int(np.clip(2**17 // self.cost.width, 4, 128))
+        self._batch = int(np.clip(2**17 // self.cost.width, 4, _BATCH))
+        here = Placement(None)
+        options = QUICK_OPTIONS if here.platform == "cpu" else {}
+        self._function = here.put(energy.value_and_gradient, split=False)
+        points = np.zeros((self._batch, layout.dim), layout.dtype)
+        name = _evaluate, here.devices
+        self._program = compile_once(name, _evaluate, options, self._function, points)
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return U and ∇U, in float64, at points shaped (..., d)."""
         points = x.reshape(-1, self.layout.dim).astype(self.layout.dtype)
         padded = np.concatenate([points, points[:1].repeat(-len(points) % self._batch, axis=0)])
         batches = padded.reshape(-1, self._batch, self.layout.dim)
+        self.gradients += len(padded)
+        program = self._program.compiled.result()
         with nan_allowed():
-            outputs = [_evaluate(self.energy.value_and_gradient, batch) for batch in batches]
-        values, gradients = zip(*outputs, strict=True)
-        value = np.concatenate(values, dtype=float)[: len(points)]
-        gradient = np.concatenate(gradients, dtype=float)[: len(points)]
-        return value.reshape(x.shape[:-1]), gradient.reshape(x.shape)
+            outputs = [program(self._function, batch) for batch in batches]
+        both = np.concatenate([np.empty((0, x.shape[-1] + 1)), *map(np.asarray, outputs)])
+        return both[: len(points), 0].reshape(x.shape[:-1]), both[: len(points), 1:].reshape(
+            x.shape
+        )
+
+    def probe(self, x: np.ndarray) -> Probe:
+        """Stand in for the engine's probe. The warm-up has seen to the step's stability."""
+        value, gradient = self(x)
+        return Probe(value.astype(x.dtype), np.isfinite(gradient).all(axis=1), np.zeros(len(x)))
 
     def where_valid(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return U and ∇U, with U = inf wherever either is not finite."""

@@ -1,65 +1,204 @@
 """A search for mass that the chains have missed: they cannot report a mode they never saw."""
 
+import copy
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from jax_plmc._geometry import Geometry
-from jax_plmc._sample.landscape import Landscape
+from jax_plmc._sample.approach import approach
+from jax_plmc._sample.basins import Basin, fit_basin, parted, shrunk, weighty
+from jax_plmc._sample.centre import first_positions
+from jax_plmc._sample.descent import descend
+from jax_plmc._sample.state import State
 
-_SCOUTS = 128
-_BARRIER = 4.0  # A rise of U that chains seldom cross.
-
-
-def missed_mode(
-    rng: np.random.Generator,
-    landscape: Landscape,
-    geometry: Geometry,
-    cloud: np.ndarray,
-    starts: np.ndarray,
-) -> str | None:
-    """Send scouts downhill from far and wide. Return a warning if one ends in a deep basin that
-    lies beyond every point of the cloud, behind a barrier."""
-    geometry = geometry._replace(centre=cloud.mean(axis=0))
-    noise = rng.standard_normal((4, _SCOUTS // 4, cloud.shape[1]))
-    around_cloud = noise[:3] * np.geomspace(2, 200, noise.shape[1])[:, None]
-    widths = np.geomspace(0.1, 30, noise.shape[1])[:, None]
-    around_start = rng.choice(starts, noise.shape[1]) + noise[3] * widths
-    y = np.concatenate([*around_cloud, geometry.whiten(around_start)])
-    y, value, slope = _descend(landscape, geometry, y)
-
-    typical = landscape(cloud[:: max(len(cloud) // 256, 1)])[0]
-    lowest = min(value.min(), typical.min())
-    # A wide basin can hold real mass at a greater height, but only so much.
-    deep = value < lowest + np.clip(np.quantile(typical, 0.99) - lowest + 3, 8, 20)
-    # A scout that is still sliding along a curved ridge has found no basin.
-    deep &= (slope < 0.02) | (value < lowest + 3)
-    beyond = np.sum(y**2, axis=1) > (geometry.whiten(cloud) @ y.T).max(axis=0)
-    for scout in y[deep & beyond]:
-        path = landscape.where_valid(geometry.colour(np.linspace(0, 1, 64)[:, None] * scout))[0]
-        banks = np.maximum(np.minimum.accumulate(path), np.minimum.accumulate(path[::-1])[::-1])
-        if (path - banks > _BARRIER).any():
-            where = np.array2string(geometry.colour(scout), precision=3, threshold=6)
-            return (
-                f"The target has another mode, near {where}, that no chain reached, so the draws "
-                "may miss much of its mass. Langevin chains do not cross high barriers: use "
-                "tempering or sequential Monte Carlo, or sample each mode from its own start."
-            )
-    return None
+_SCOUTS, _DESCENT = 96, 120
+_ROUNDS = 5
+_MAX_BASINS = 64
+_MOVES = 3
+_FAR_HEAVIER = 5.0  # In ln mass.
+_MAX_MISFIT = 3.0
+_OWN = 16  # Chains that go downhill too.
+_STUCK = 0.7  # The chains' memory, as `Moments` has it.
 
 
-def _descend(landscape: Landscape, geometry: Geometry, y: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Run gradient descent on all rows at once, each with Barzilai and Borwein's step length.
+class Basins(NamedTuple):
+    """The modes found, the heaviest first, and whether there seem to be many more."""
 
-    Return where they end, U there, and the length of its gradient.
+    found: list[Basin]
+    countless: bool = False
+
+
+def look_for_modes(state: State) -> State:
+    """Send scouts downhill from far and wide, and move to any basin that has nearly all the mass.
+
+    Other basins with real mass become `suspects`: chains that have not settled cannot tell yet
+    whether they would get there by themselves.
     """
-    value, gradient = landscape.where_valid(geometry.colour(y))
-    g = geometry.pull(gradient)
-    length = np.minimum(1, np.linalg.norm(y, axis=1) / np.linalg.norm(g, axis=1) / 4)
-    for _ in range(80):
-        step = -length[:, None] * g
-        new_value, gradient = landscape.where_valid(geometry.colour(y + step))
-        new_g, better = geometry.pull(gradient), new_value < value
-        secant = np.sum(step**2, axis=1) / np.sum(step * (new_g - g), axis=1)
-        longer = np.where(secant > 0, np.fmin(secant, 8 * length), 4 * length)
-        length = np.where(better, longer, length / 4)
-        y[better], g[better], value[better] = (y + step)[better], new_g[better], new_value[better]
-    return y, value, np.linalg.norm(g, axis=1)
+    chains, landscape, suspects = state.chains, state.problem.landscape, list[Basin]()
+    for _ in range(_MOVES):
+        ends = _bottoms(state, _scouts(state))
+        ends = ends[_beyond(state, ends)]
+        ends = ends[parted(landscape, chains.cloud.mean(axis=0, dtype=float), ends)]
+        if not len(ends):
+            break
+        # The lowest point of the chains' own basin can be far from them, down a curved valley.
+        own = _bottoms(state, chains.x[:_OWN].astype(float))
+        home, rest = fit_basin(chains.rng, landscape, state.geometry), _bottoms(state, ends, True)
+        others = _fitted(state, home, rest[_parted_from_all(state, own, rest)])
+        lowest = _fitted(state, home, ends[:1])
+        found = weighty([home, *others]) or [home]
+        best = max([*found, *lowest], key=lambda basin: basin.log_mass)
+        if best.log_mass < home.log_mass + _FAR_HEAVIER:
+            suspects = [basin for basin in found if any(basin is other for other in others)]
+            break
+        state = approach(moved_to(state, best))
+        chains.strays = np.array([basin.geometry.centre for basin in (home, *found)])
+    return state._replace(suspects=suspects)
+
+
+def look_among_chains(state: State) -> State:
+    """If the chains have not settled, see whether they sit in separate modes."""
+    if state.settled or (state.memory < _STUCK and not state.suspects):
+        return state
+    ends = _bottoms(state, _bottoms(state, state.chains.x[:64].astype(float)), at_rest=True)
+    if len(ends) < 2:
+        return state
+    others = ends[1:][parted(state.problem.landscape, ends[0], ends[1:])]
+    if not len(others):
+        return state
+    # Dips in a funnel's neck have no mass, and those along a curved ridge are far from Gaussian.
+    home = fit_basin(state.chains.rng, state.problem.landscape, state.geometry)
+    lowest = _fitted(state, home, ends[:1])[0]
+    if not (lowest.misfit < _MAX_MISFIT and lowest.log_mass > home.log_mass - _FAR_HEAVIER):
+        return state
+    found = weighty([lowest, *_fitted(state, home, others), *state.suspects])
+    return _separate(state, found, found[1].geometry.centre) if len(found) > 1 else state
+
+
+def try_suspects(state: State) -> State:
+    """Start chains in the suspect basins, and see if they find their way to the settled ones."""
+    far = [basin for basin in state.suspects if _beyond(state, basin.geometry.centre[None])[0]]
+    if not far:
+        return state
+    chains, geometry, tried = copy.copy(state.chains), state.geometry, far[:8]
+    size = len(chains.x) // len(tried)
+    starts = [first_positions(chains.rng, chains.landscape, b.geometry, size) for b in tried]
+    chains.move_to(np.concatenate(starts))
+    draws = geometry.whiten(chains.run(state.tuning, 2 * state.length, mend=False).draws)
+    home = geometry.whiten(state.chains.cloud)
+    for basin, paths in zip(tried, np.array_split(draws, len(tried)), strict=True):
+        direction = geometry.whiten(basin.geometry.centre) - home.mean(axis=0)
+        if not np.mean((paths @ direction < np.quantile(home @ direction, 0.8)).any(axis=1)) > 0.4:
+            ends = _bottoms(state, state.chains.x[:_OWN].astype(float))
+            own = fit_basin(chains.rng, chains.landscape, geometry)
+            found = weighty([own, *_fitted(state, own, ends), *state.suspects])
+            return _separate(state, found, basin.geometry.centre) if len(found) > 1 else state
+    return state
+
+
+def _parted_from_all(state: State, own: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Mark the ends that a barrier parts from the nearest few of the chains' own."""
+    y, marks = state.geometry.whiten(own) if len(own) else own, np.ones(len(ends), bool)
+    for i, end in enumerate(ends if len(own) else ()):
+        nearest = np.argsort(np.linalg.norm(y - state.geometry.whiten(end), axis=1))[:3]
+        marks[i] = parted(state.problem.landscape, end, own[nearest]).all()
+    return marks
+
+
+def _fitted(state: State, like: Basin, ends: Any) -> list[Basin]:
+    """Fit a Gaussian at each end, starting from a narrow one."""
+    narrow, rng = shrunk(like.geometry, 8), state.chains.rng
+    starts = (narrow._replace(centre=end) for end in ends[: _MAX_BASINS + 8])
+    return [fit_basin(rng, state.problem.landscape, start) for start in starts]
+
+
+def moved_to(state: State, basin: Basin) -> State:
+    """Start the chains afresh in a basin."""
+    chains, geometry = state.chains, basin.geometry
+    if not state.geometry.dense and geometry.dense:
+        geometry = geometry._replace(scale=geometry.widths, inverse=None)
+    chains.move_to(first_positions(chains.rng, chains.landscape, geometry, len(chains.x)))
+    step_size = len(geometry.centre) ** -0.5
+    return state._replace(tuning=state.tuning._replace(geometry=geometry, step_size=step_size))
+
+
+def _separate(state: State, found: list[Basin], other: np.ndarray) -> State:
+    if state.problem.settings.may_temper:
+        return state._replace(basins=_search_on(state, weighty(found)))
+    where = np.array2string(other, precision=3, threshold=6)
+    return state._replace(basins=False).doubting(
+        f"The target has another mode, near {where}, that the chains do not cross to, so the draws "
+        "may miss much of its mass. Leave out method, step_size and tempering, to have it tempered."
+    )
+
+
+def _scouts(state: State) -> np.ndarray:
+    """Return points around the chains, around the start, and on the line through both."""
+    rng, geometry, starts = state.chains.rng, state.geometry, state.problem.distinct_starts
+    dim = len(geometry.centre)
+    size = _SCOUTS // (6 if dim <= 256 else 24)
+    noise = rng.standard_normal((4 * size, dim))
+    around_chains = geometry.colour(noise[size:] * np.geomspace(2, 200, 3 * size)[:, None])
+    around_start = rng.choice(starts, size) + noise[:size] * np.geomspace(0.1, 30, size)[:, None]
+    # In many dimensions chance finds little. But a start often lies between modes.
+    away = np.geomspace(0.5, 8, size)[:, None] * (starts.mean(axis=0) - geometry.centre)
+    line = [starts.mean(axis=0) + away, geometry.centre - away[::2]]
+    given = rng.permutation(starts)[: 2 * size]
+    return np.concatenate([around_chains, around_start, *line, given, state.chains.strays])
+
+
+def _bottoms(state: State, x: np.ndarray, at_rest: bool = False) -> np.ndarray:
+    """Descend, and return the distinct ends that could hold mass, the lowest first.
+
+    A point that is still sliding along a ridge has found no basin. Unless they must be `at_rest`,
+    those that are below the chains count all the same.
+    """
+    landscape, geometry = state.problem.landscape, state.geometry
+    if not len(x):
+        return x
+
+    def objective(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = landscape.where_valid(geometry.colour(y))
+        return value, geometry.pull(gradient)
+
+    y, value, resting = descend(objective, geometry.whiten(x), _DESCENT, landscape.epsilon)
+    usual = np.median(landscape(state.chains.x)[0])
+    # A wide basin can hold real mass at a greater height: ten times the width makes up 2.3 d.
+    deep = value < min(usual, value.min() + x.shape[1]) + 15 + 2.3 * x.shape[1]
+    order = [
+        i
+        for i in np.argsort(value)
+        if deep[i] and (resting[i] or (value[i] < usual and not at_rest))
+    ]
+    kept: list[int] = []
+    for i in order:
+        if np.all(np.linalg.norm(y[kept] - y[i], axis=1) > 0.2):
+            kept.append(i)
+    return geometry.colour(y[kept]) if kept else x[:0]
+
+
+def _beyond(state: State, x: np.ndarray) -> np.ndarray:
+    """Mark the points that lie farther out, in their own direction, than every recent draw."""
+    if not len(x):
+        return np.zeros(0, bool)
+    geometry = state.geometry._replace(centre=state.chains.cloud.mean(axis=0, dtype=float))
+    y = geometry.whiten(x)
+    return np.sum(y**2, axis=1) > (geometry.whiten(state.chains.cloud) @ y.T).max(axis=0)
+
+
+def _search_on(state: State, found: list[Basin]) -> Basins:
+    """Scout between and around the modes found, for as long as that turns up new ones."""
+    rng = state.chains.rng
+    for _ in range(_ROUNDS):
+        centres = np.array([basin.geometry.centre for basin in found])
+        spread = np.hypot(centres.std(axis=0), found[0].geometry.widths)
+        x = centres.mean(axis=0) + 1.5 * spread * rng.standard_normal((2 * _SCOUTS, len(spread)))
+        x[: _SCOUTS // 4] = rng.permuted(rng.choice(centres, _SCOUTS // 4), axis=0)  # Crossbreeds.
+        ends = _bottoms(
+            state._replace(tuning=state.tuning._replace(geometry=found[0].geometry)), x, True
+        )
+        new = [end for end in ends if all(basin.distance(end) > 1 for basin in found)]
+        before, found = len(found), weighty([*found, *_fitted(state, found[0], new)])
+        if len(found) > _MAX_BASINS or len(found) <= before:
+            break
+    return Basins(found, countless=len(found) > min(_MAX_BASINS, 1.1 * before))

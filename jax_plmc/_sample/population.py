@@ -1,17 +1,20 @@
-"""The chains during warm-up: run them a window at a time, and mend the ones that stray."""
+"""The few chains of the warm-up: run them a window at a time, and mend the ones that stray."""
 
-import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jax_plmc._engine import Ensemble
 from jax_plmc._geometry import Geometry
 from jax_plmc._run import run_chunks
 from jax_plmc._sample import tails
+from jax_plmc._sample.fitting import points_for
 from jax_plmc._sample.landscape import typical
 from jax_plmc._sample.problem import Problem
-from jax_plmc.kernels import Stepper
+from jax_plmc._sample.tuning import Tuning, started
+
+_DRAWS = 32  # Of each chain, in a window.
+_BOTTOMLESS = -1e25
 
 
 class Window(NamedTuple):
@@ -21,84 +24,87 @@ class Window(NamedTuple):
     strayed: float  # Share of chains.
     projected: float  # Share of late steps.
     accepted: np.ndarray  # Share of steps, for each chain.
+    statistics: Any  # The scheme's own, as means.
 
 
 class Population:
-    """The chains' positions `x`, and the steps spent on them."""
+    """The chains' positions `x`, recent draws as a `cloud`, and the gradients that each has taken.
+
+    `rungs` is the rest of each ladder, under tempering. `strays` are where mended chains had been:
+    any of them may mark a real mode.
+    """
 
     def __init__(self, problem: Problem, rng: np.random.Generator, bar: Any, x: np.ndarray) -> None:
-        self.problem, self.landscape, self.rng, self._bar = problem, problem.landscape, rng, bar
-        self.x = x.astype(problem.layout.dtype)
+        self.problem, self.landscape, self.rng, self.bar = problem, problem.landscape, rng, bar
         self.steps = 0
-        chains, dim = x.shape
-        # Few chains make up for their number with more draws.
-        self.num_draws = max(16 if dim <= 256 else 8, math.ceil(self._points(dim) / chains) * 2)
-        self.cloud = self.x
+        self.rungs: Any = None
+        self.strays = x[:0]
+        self.move_to(x)
 
-    @staticmethod
-    def _points(dim: int) -> int:
-        return 1024 if dim <= 256 else 4096 if dim <= 1024 else 256
+    def move_to(self, x: np.ndarray) -> None:
+        """Put the chains at new positions."""
+        self.x = self.cloud = x.astype(self.problem.layout.dtype)
+
+    def widen(self, size: int) -> None:
+        """Copy chains until there are `size`, if the run itself will have as many."""
+        rows = np.arange(max(min(size, len(self.problem.starts)), len(self.x))) % len(self.x)
+        self.x, self.rungs = jax.tree.map(lambda a: a[rows], (self.x, self.rungs))
 
     def key(self) -> np.ndarray:
         """Return a fresh key."""
         return self.rng.integers(2**32, size=2, dtype=np.uint32)
 
     def spend(self, steps: int) -> None:
-        """Count steps against the budget."""
+        """Count gradients for each chain against the budget."""
         self.steps += steps
-        self._bar.update(steps)
+        self.landscape.gradients += steps * len(self.x)
+        self.bar.update(steps)
 
-    def run(self, stepper: Stepper, length: int) -> Window:
-        """Take `length` steps. Each chain that strays becomes a copy of a sound one."""
-        thin = max(length // self.num_draws, 1)
-        job = self.problem.job(self.key(), stepper, self.x, length, 0, thin)
-        outcome = run_chunks(Ensemble(job, self.problem.placement))
-        self.spend(length)
-        counts, x = outcome.carry.counts, outcome.chains.positions
-        accepted = np.asarray(counts.get("accepted", np.full(len(x), length))) / length
-        projected = counts["projected_late"] / (length - length // 2)
-
-        value = self.landscape.where_valid(x)[0]
-        if np.median(value) < -1e25:
-            raise tails.improper("the potential keeps falling as the chains run")
-        sound = typical(value) & ~outcome.diverged & (projected < 0.5)
-        if np.median(accepted) * length >= 4:
-            sound &= accepted > 0
+    def run(self, tuning: Tuning, length: int, mend: bool = True) -> Window:
+        """Take `length` steps. With `mend`, each chain that strays becomes a copy of a sound one."""
+        problem, thin = self.problem, max(length // _DRAWS, 1)
+        job = problem.job(self.key(), tuning.stepper(problem), self.x, length, 0, thin)
+        if self.rungs is None:
+            state = tuning.first_state(problem, self.rng, self.x)
+        else:
+            state = tuning.geometry.whiten(self.x), self.rungs
+        outcome = run_chunks(started(job, problem, state))
+        self.spend(length * tuning.gradients)
+        carry, x = outcome.carry, outcome.chains.positions
+        accepted = carry.counts.get("accepted", np.full(len(x), length)) / length
+        projected = carry.counts["projected_late"] / (length - length // 2)
+        sound = ~outcome.diverged
+        if self.rungs is not None:  # Heights differ among modes, and a ladder frees its own.
+            self.rungs = carry.memory
+        elif mend:
+            sound &= self._sound(x, carry.memory, tuning) & (projected < 0.5)
         if sound.mean() >= 0.5:  # Otherwise the whole window is void, and the chains stay put.
+            self.strays = np.concatenate([x[~sound & ~outcome.diverged], self.strays])[:_DRAWS]
             self.x = np.where(sound[:, None], x, x[self.rng.choice(np.flatnonzero(sound), len(x))])
-            late = outcome.draws[sound, outcome.draws.shape[1] // 2 :].reshape(-1, x.shape[1])
-            self.cloud = late[:: max(len(late) // (2 * self._points(x.shape[1])), 1)]
-        return Window(outcome.draws[sound], 1 - sound.mean(), float(projected.mean()), accepted)
+            late = outcome.draws[sound, outcome.draws.shape[1] // 4 :].reshape(-1, x.shape[1])
+            size = min(points_for(tuning.geometry), len(late))
+            self.cloud = late[np.linspace(0, len(late) - 1, size).astype(int)]
+        means = jax.tree.map(lambda a: a.sum(1, float).mean(0) / length, carry.statistics[0])
+        return Window(outcome.draws[sound], 1 - sound.mean(), projected.mean(), accepted, means)
+
+    def _sound(self, x: np.ndarray, memory: Any, tuning: Tuning) -> np.ndarray:
+        """Mark the chains that are not far above the rest."""
+        value = memory.value if tuning.scheme.adjusted else self.landscape.where_valid(x)[0]
+        if np.median(value) < _BOTTOMLESS:
+            raise tails.improper("the potential keeps falling as the chains run")
+        return typical(value)
+
+    def radii(self, geometry: Geometry) -> np.ndarray:
+        """Return ‖y‖ for the recent draws or, if they are large, for some."""
+        some = self.cloud[:: max(self.cloud.size // 2**16, 1)]
+        return np.linalg.norm(geometry.whiten(some), axis=1)
+
+    def pick(self, size: int) -> np.ndarray:
+        """Return some of the recent draws."""
+        return self.cloud[self.rng.integers(len(self.cloud), size=size)].astype(float)
 
     def gradients(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the recent points at which U is finite, and the gradients there."""
+        """Return the recent draws at which U is typical, and the gradients there."""
         value, gradient = self.landscape.where_valid(self.cloud)
         keep = typical(value)
-        return self.cloud[keep].astype(float), gradient[keep]
-
-    def curvature(self, geometry: Geometry) -> float:
-        """Return a high quantile, over recent points, of U's largest curvature in y.
-
-        Power iteration on differences of gradients needs no second derivative, and sees a kink as
-        a step of modest length does.
-        """
-        size = 256 if self.x.shape[1] <= 256 else 64
-        x = self.cloud[self.rng.integers(len(self.cloud), size=size)].astype(float)
-        here, change = self.landscape(x)[1], self.rng.standard_normal(x.shape)
-        for _ in range(10):
-            direction = 0.25 * change / np.linalg.norm(change, axis=1, keepdims=True)
-            change = geometry.pull(self.landscape(x + geometry.stretch(direction))[1] - here) / 0.25
-        largest = np.linalg.norm(change, axis=1)
-        steep = np.quantile(np.nan_to_num(largest, nan=0.0, posinf=0.0), 0.98)
-        # Where U is flat or linear, the cloud's own width must set the step.
-        return float(max(steep, 0.5 / geometry.whiten(self.cloud).var(axis=0).min()))
-
-    def too_fine(self) -> str | None:
-        """Return a warning if the float type can hardly resolve the target."""
-        resolution, layout = self.landscape.epsilon * np.abs(self.cloud), self.problem.layout
-        coarse = resolution.max(axis=0) > 0.2 * self.cloud.std(axis=0, dtype=float)
-        message = (
-            f"{layout.entry_names()[coarse.argmax()]} varies too little, for its size, to be "
-            f"resolved in {layout.dtype}. Subtract its typical value, or use float64."
-        )
-        return message if coarse.any() else None
+        return self.cloud[keep], gradient[keep]

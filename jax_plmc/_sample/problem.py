@@ -1,6 +1,7 @@
 """What `sample` and `warmup` were given, checked and traced."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -31,16 +32,17 @@ class Problem:
     settings: Settings
     given: Geometry  # The centre and the preconditioner, where the user fixed them.
     placement: Placement
+    needs_exact: str | None = None  # Why, if a first run has shown so.
 
     @classmethod
     def of(
         cls, key: Any, function: Function, args: Any, start: Any, settings: Settings, **run: Any
     ) -> "Problem":
-        """Check everything, before any work. `run` may hold num_chains, observables and devices."""
+        """Check it all, before any work. `run` may hold num_chains, observables, devices and bounds."""
         num_chains = run.get("num_chains")
         if num_chains is None and not isinstance(start, Chains):
             num_chains = _CHAINS if Layout.of(start, "start").dim <= _LARGE else _CHAINS_IF_LARGE
-        layout, chains = flat_start(start, num_chains)
+        layout, chains = flat_start(start, num_chains, run.get("bounds"))
         energy = Potential(function, args).trace(layout)
         observables = trace_observables(run.get("observables"), layout)
         if under_transformation(key, energy, observables, chains):
@@ -56,6 +58,21 @@ class Problem:
     def layout(self) -> Layout:
         return self.landscape.layout
 
+    @functools.cached_property
+    def distinct_starts(self) -> np.ndarray:
+        """The finite starts, or one if they are all the same."""
+        alike = self.starts.strides[0] == 0 or (self.starts == self.starts[0]).all()
+        starts = self.starts[:1] if alike else self.starts
+        return starts[np.isfinite(starts).all(axis=1)].astype(float)
+
     def job(self, key: Any, stepper: Stepper, x: np.ndarray, *lengths: Any) -> Job:
         """Return a job on this target. `lengths` are the steps, the burn-in and the thinning."""
-        return Job(key, stepper, self.observables, self.layout, Chains(x), *lengths)
+        return Job(
+            key,
+            stepper,
+            self.observables,
+            self.layout,
+            Chains(x),
+            *lengths,
+            family=len(self.starts),
+        )  # type: ignore[misc]

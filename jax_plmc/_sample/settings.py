@@ -4,16 +4,16 @@ import dataclasses
 from typing import Any
 
 from jax_plmc._checks import count, number
-from jax_plmc.kernels import PLMC, PROJECTED_LM, PROJECTED_MALA, Scheme
+from jax_plmc.kernels import PLMC, PROJECTED_LM, PROJECTED_MALA, PROJECTED_MALT, Scheme
 
-METHODS = {scheme.name: scheme for scheme in (PROJECTED_LM, PLMC, PROJECTED_MALA)}
+METHODS = {s.name: s for s in (PROJECTED_LM, PLMC, PROJECTED_MALA, PROJECTED_MALT)}
 
 
 @dataclasses.dataclass
 class Settings:
     """The options of `warmup`. What is None is left to the warm-up."""
 
-    method: str = "projected_lm"
+    method: str = "auto"
     tolerance: float = 0.02
     max_steps: int | None = None
     step_size: float | None = None
@@ -21,26 +21,41 @@ class Settings:
     theta: float | None = None
     centre: Any = None
     preconditioner: Any = None
+    tempering: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
+        if self.method not in ("auto", *METHODS):
             raise ValueError(
-                f"method must be one of {', '.join(METHODS)}; got method={self.method!r}."
+                f"method must be one of auto, {', '.join(METHODS)}; got method={self.method!r}."
             )
-        if self.kind not in (None, "diagonal", "dense"):
+        if self.kind not in (None, "diagonal", "low_rank", "dense"):
             raise ValueError(
-                f'preconditioner must be "diagonal", "dense" or an array; got {self.kind!r}.'
+                'preconditioner must be "diagonal", "low_rank", "dense" or an array; '
+                f"got {self.kind!r}."
             )
+        if self.tempering not in (None, True, False):
+            raise TypeError(f"tempering must be None, True or False; got {self.tempering!r}.")
         self.tolerance = number("tolerance", self.tolerance, finite=False)
         if self.max_steps is not None:
             self.max_steps = count("max_steps", self.max_steps)
         for name, least in (("step_size", None), ("gamma", 1), ("theta", None)):
             if getattr(self, name) is not None:
                 setattr(self, name, number(name, getattr(self, name), at_least=least))
+        if self.tempering and not self.may_temper:
+            raise ValueError(
+                "Tempering moves its rungs by projected_malt, each with a step of its own. Leave "
+                "out method and step_size, or tempering=True."
+            )
 
     @property
-    def scheme(self) -> Scheme:
-        return METHODS[self.method]
+    def scheme(self) -> Scheme | None:
+        """The scheme that the user chose. A step size with no method is one of `projected_lm`."""
+        return METHODS.get(self.method, PROJECTED_LM if self.step_size else None)
+
+    @property
+    def may_temper(self) -> bool:
+        free = self.scheme in (None, PROJECTED_MALT) and not self.step_size
+        return free and self.tempering in (None, True)
 
     @property
     def kind(self) -> str | None:

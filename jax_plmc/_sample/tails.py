@@ -11,13 +11,13 @@ from jax_plmc._noise import seed_from
 from jax_plmc._positions import Position
 from jax_plmc._potential import Function, Potential
 from jax_plmc._run import flat_start
-from jax_plmc._sample.fitting import MAX_DENSE
 from jax_plmc._sample.landscape import Landscape
 
 MAX_WIDTH = 1e14
 _DISTANCES = 2.0 ** np.arange(0, 23, 2)
 _RANDOM_RAYS, _AXES = 16, 32
 _MAX_ORDER = 12
+_MAX_LINE_SEARCH = 512  # Dimensions. The search costs d³.
 
 
 @np.errstate(all="ignore")
@@ -57,7 +57,7 @@ def check_bounded(geometry: Geometry, start: np.ndarray) -> None:
 def check_no_level_line(rng: np.random.Generator, landscape: Landscape, geometry: Geometry) -> None:
     """Refuse a potential that is constant along an oblique line, which the gradients all miss."""
     dim = len(geometry.centre)
-    x = geometry.colour(rng.standard_normal((dim + 32 if dim <= MAX_DENSE else 32, dim)))
+    x = geometry.colour(rng.standard_normal((dim + 32 if dim <= _MAX_LINE_SEARCH else 32, dim)))
     value, gradient = landscape.where_valid(x)
     x, g = x[np.isfinite(value)], geometry.pull(gradient[np.isfinite(value)])
     lines = [np.full(dim, geometry.widths.mean())]  # A lattice's zero mode, at any dimension.
@@ -89,7 +89,10 @@ class Rays:
         # A ray through the centre itself could follow a ridge that holds no mass.
         origins = geometry.colour(0.3 * rng.standard_normal(directions.shape))
         value, gradient = landscape(origins + _DISTANCES[:, None, None] * directions)
-        self._value, self._rise = value, value - value[0]
+        # An origin may lie beyond a wall, high above the rest.
+        self._rise = value - np.fmin(
+            value[0], np.fmin.reduce(landscape(origins)[0]) + 25 + self._dim
+        )
         self._slope = np.linalg.norm(geometry.pull(gradient), axis=-1)
         # Far out, U ≈ power · ln(distance) where the density falls as a power.
         self._power = (value[-1] - value[-4]) / math.log(_DISTANCES[-1] / _DISTANCES[-4])
@@ -107,6 +110,7 @@ class Rays:
 
     def check_proper(self) -> None:
         """Refuse a potential that fails to rise along some ray."""
+        self._check_not_periodic()
         # One very low value can be rounding in a sum of huge terms, so the fall must be steady.
         deep, falling = np.isfinite(self._rise) & (self._rise < -1e25), self._rise <= 0
         plunges = (deep[2:] & falling[1:-1] & falling[:-2]).any(axis=0) & ~(self._rise[-1] > 0)
@@ -118,20 +122,31 @@ class Rays:
             verb = "falls without end" if falls else "levels off"
             raise improper(f"the potential {verb} along {self._name(rays[0])}")
 
-    def heavy_tail(self) -> str | None:
-        """Return a warning if the density falls so slowly that its fourth moment is infinite."""
+    def _check_not_periodic(self) -> None:
+        """Refuse a potential that still goes up and down far out along an axis, both ways."""
+        far = self._rise[-8:, _RANDOM_RAYS:].reshape(8, 2, -1)
+        swing = np.ptp(far, axis=(0, 1))
+        falls, rises = (np.sum(s * np.diff(far, axis=0) > swing / 10, axis=(0, 1)) for s in (-1, 1))
+        for ray in np.flatnonzero((falls >= 2) & (rises >= 2) & (swing > 0.01) & (swing < 1e6)):
+            raise ValueError(
+                f"exp(−potential) is improper: it looks periodic in {self._name(ray + _RANDOM_RAYS)}. "
+                "For an angle, sample one period: pass bounds=(-np.pi, np.pi), or a pair of pytrees "
+                "with those bounds for the angles and ±inf elsewhere."
+            )
+
+    def heavy_tail(self) -> tuple[float, str] | None:
+        """If the fourth moment is infinite, return the power of the tail, and words for it."""
         dims = np.where(np.arange(len(self._power)) < _RANDOM_RAYS, self._dim, 1)
         near = self._rise[-1] < self._power * math.log(_DISTANCES[-1] * math.sqrt(self._dim)) + 15
         heavy = (self._power > 0.5) & (self._power < dims + 4.05) & near
         heavy[:_RANDOM_RAYS] &= heavy[:_RANDOM_RAYS].all()
         if not heavy.any():
             return None
-        ray = int(np.flatnonzero(heavy)[-1])
-        return (
-            f"The target has heavy tails: along {self._name(ray)} its density falls only as "
-            f"distance^−{self._power[ray]:.1f}. Langevin chains reach such tails very slowly, so "
-            "the draws may be too narrow. Sample a transform with lighter tails, like arcsinh(x)."
+        ray = int(np.argmin(np.where(heavy, self._power - dims, np.inf)))
+        words = (
+            f"along {self._name(ray)} its density falls only as distance^−{self._power[ray]:.1f}"
         )
+        return float(self._power[ray] - dims[ray] + 1), words
 
     def _name(self, ray: int) -> str:
         if ray < _RANDOM_RAYS:

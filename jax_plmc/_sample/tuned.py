@@ -7,56 +7,81 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jax_plmc._geometry import Geometry
 from jax_plmc._sample.problem import Problem
-from jax_plmc._sample.state import State
-from jax_plmc._storage import digest, identity_of, read, refusal, write
-from jax_plmc.kernels import Kernel, stepper_of, ula
+from jax_plmc._sample.settings import METHODS
+from jax_plmc._sample.tuning import Tuning
+from jax_plmc._storage import digest, identity_of, named, read, refusal, write
+from jax_plmc.kernels import (
+    PROJECTED_LM,
+    PROJECTED_MALT,
+    TEMPERED,
+    Ladder,
+    Mixture,
+    Rungs,
+    Traffic,
+    Trajectory,
+    stepper_of,
+    ula,
+)
 
 
 class Tuned(NamedTuple):
-    """The warm-up's choices, in flat arrays."""
+    """The warm-up's choices and chains, in flat arrays."""
 
+    tuning: Tuning
     positions: np.ndarray
-    centre: np.ndarray
-    scale: np.ndarray
-    numbers: tuple[float, float, float]  # h, γ and ϑ.
+    rungs: Rungs | None
     bias: float
     autocorrelation_time: float  # In steps, for the slowest feature.
-    max_steps: int
+    max_steps: int  # In gradients.
     settled: bool
     doubts: tuple[str, ...]
-
-    @classmethod
-    def of(cls, state: State) -> "Tuned":
-        numbers = float(state.step_size), state.gamma, state.theta
-        findings = state.bias, state.time / state.step_size, state.max_steps, state.settled
-        frame = state.geometry.centre, state.geometry.scale
-        return cls(state.chains.x, *frame, numbers, *findings, state.doubts)
-
-    def kernel(self, problem: Problem) -> Kernel:
-        """Return the tuned kernel."""
-        (step_size, gamma, theta), layout = self.numbers, problem.layout
-        centre, scale = (part.astype(layout.dtype) for part in (self.centre, self.scale))
-        frame = {"centre": layout.unravel(centre), "preconditioner": scale, "args": problem.args}
-        scheme = problem.settings.scheme
-        return Kernel(scheme, problem.function, step_size, gamma=gamma, theta=theta, **frame)
+    notes: tuple[str, ...] = ()
+    gradients: int = 0
+    format_1: bool = False  # Its run is then laid out by that format's rules.
 
     def save(self, folder: Path, problem: Problem) -> None:
         """Write `warmup.npz`."""
-        arrays = {k: v for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
-        facts = {k: v for k, v in self._asdict().items() if k not in arrays}
-        write(folder / "warmup.npz", _identity(problem), facts, arrays)
+        scheme, geometry, *numbers, parameters = self.tuning
+        arrays = {"parameters": parameters, "rungs": self.rungs, "positions": self.positions}
+        arrays |= geometry._replace(inverse=None)._asdict()
+        facts = dict(list(self._asdict().items())[3:])
+        facts |= {"scheme": scheme.name, "numbers": list(map(float, numbers))}
+        write(folder / "warmup.npz", _identity(problem), facts, named(arrays))
 
     @classmethod
     def load(cls, folder: Path, problem: Problem) -> "Tuned | None":
         """Read `warmup.npz`, if it is there."""
         path = folder / "warmup.npz"
-        if problem.placement.agree(path.exists())[0]:
-            facts, arrays = read(path, _identity(problem))
-            return cls(**facts | arrays)
-        if path.with_name("state.npz").exists():
-            raise refusal(path, "has no warm-up: it comes from run, not from sample")
-        return None
+        if not problem.placement.agree(path.exists())[0]:
+            if path.with_name("state.npz").exists():
+                raise refusal(path, "has no warm-up: it comes from run, not from sample")
+            return None
+        # In format 1 the default method was projected_lm, and `facts` named no scheme.
+        identity, then = _identity(problem), problem.settings.scheme or PROJECTED_LM
+        facts, arrays = read(path, identity, in_format_1=identity | {"method": then.name})
+        facts.setdefault("format_1", True)
+        scheme = {**METHODS, TEMPERED.name: TEMPERED}[facts.pop("scheme", then.name)]
+
+        def filled(name: str, template: Any) -> Any:
+            leaves = [arrays[key] for key in named({name: template})]
+            return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+        geometry = Geometry(*map(arrays.get, Geometry._fields))
+        geometry = Geometry.of_matrix(*geometry[:2]) if geometry.scale.ndim == 2 else geometry
+        trajectory = Trajectory(0, 0, 0)
+        templates = {
+            PROJECTED_MALT: trajectory,
+            TEMPERED: Ladder(0, 0, 0, Mixture(0, 0, 0, 0, 0), trajectory),
+        }
+        parameters = filled("parameters", templates.get(scheme))
+        rungs = (
+            filled("rungs", Rungs(0, 0, 0, Traffic(0, 0, 0, 0, 0))) if scheme is TEMPERED else None
+        )
+        step_size, gamma, theta = facts.pop("numbers")
+        tuning = Tuning(scheme, geometry, step_size, gamma, theta, parameters)
+        return cls(tuning, arrays["positions"], rungs, **facts)
 
 
 def _identity(problem: Problem) -> dict[str, Any]:

@@ -1,22 +1,27 @@
 """`warmup`: a tuned kernel and chains that have reached the target."""
 
+import math
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jax_plmc._checks import warn
-from jax_plmc._engine import Chains, as_jax
+from jax_plmc._engine import Chains, as_jax, single_blas
 from jax_plmc._noise import seed_from
 from jax_plmc._potential import Function
-from jax_plmc._run import progress_bar
-from jax_plmc._sample import modes, stages, tails
+from jax_plmc._results import doubts_of_run
+from jax_plmc._run import progress_bar, run_chunks
+from jax_plmc._sample import approach, choice, modes, tempering
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.settings import Settings
 from jax_plmc._sample.tuned import Tuned
-from jax_plmc.kernels import Kernel
+from jax_plmc._sample.tuning import started
+from jax_plmc.kernels import TEMPERED, Kernel
 
-_MAX_GAMMA = 9.0  # Stands in for exponential growth; theta then sets the radius anyway.
+BURN_IN = 2.5
+"""Autocorrelation times that copies of a chain take to part. That is five relaxation times."""
 
 
 def warmup(
@@ -26,7 +31,7 @@ def warmup(
     *,
     args: tuple[Any, ...] = (),
     num_chains: int | None = None,
-    method: str = "projected_lm",
+    method: str = "auto",
     tolerance: float = 0.02,
     max_steps: int | None = None,
     step_size: float | None = None,
@@ -34,6 +39,8 @@ def warmup(
     theta: float | None = None,
     centre: Any = None,
     preconditioner: Any = None,
+    tempering: bool | None = None,
+    bounds: Any = None,
     devices: Any = None,
     progress: bool | None = None,
 ) -> tuple[Kernel, Chains]:
@@ -45,40 +52,85 @@ def warmup(
         start: One position, or a `Chains`. It need not be near the mass.
         args: Data for the potential.
         num_chains: 1,024 by default, and 256 above 2,048 dimensions.
-        method: `"projected_lm"`, `"plmc"` or `"projected_mala"`.
+        method: As for `sample`.
         tolerance: The step-size bias to accept, in standard deviations of the target.
-        max_steps: Roughly the most steps to spend. The default follows the potential's cost.
-        step_size: Fixes h, which applies in the preconditioned coordinates.
+        max_steps: Roughly the most gradients for a chain to take. The default follows the potential's cost.
+        step_size: Fixes h, in the preconditioned coordinates. `"auto"` is then `"projected_lm"`.
         gamma: Fixes γ.
         theta: Fixes ϑ.
         centre: Fixes the centre.
-        preconditioner: Fixes the preconditioner, or only its kind: `"diagonal"` or `"dense"`.
+        preconditioner: Fixes the preconditioner, or only its kind: `"diagonal"`, `"low_rank"` or
+            `"dense"`. With `bounds`, it and the centre are those of the unbounded variables.
+        tempering: As for `sample`.
+        bounds: As for `sample`. The kernel keeps them.
         devices: As for `run`.
         progress: As for `run`.
     """
     settings = Settings(
-        method, tolerance, max_steps, step_size, gamma, theta, centre, preconditioner
+        method, tolerance, max_steps, step_size, gamma, theta, centre, preconditioner, tempering
     )
-    problem = Problem.of(
-        key, potential, args, start, settings, num_chains=num_chains, devices=devices
-    )
+    options = {"num_chains": num_chains, "devices": devices, "bounds": bounds}
+    problem = Problem.of(key, potential, args, start, settings, **options)
     tuned = tune(problem, progress)
-    for doubt in tuned.doubts:
+    tuning, (x, state) = tuned.tuning, fanned_out(problem, tuned, len(problem.starts))
+    steps = min(BURN_IN * tuned.autocorrelation_time, tuned.max_steps / 4 / tuning.gradients)
+    job = problem.job(seed_from(key, 3), tuning.stepper(problem), x, math.ceil(steps))
+    outcome = run_chunks(started(job, problem, state), progress=progress)
+    for doubt in (*tuned.doubts, *doubts_of_run(job, outcome, problem.landscape.probe)):
         warn(doubt)
-    return tuned.kernel(problem), as_jax(Chains(problem.layout.unravel(tuned.positions)))
+    # A chain that was lost on the way goes back to its start.
+    x = np.where(outcome.diverged[:, None], x, outcome.chains.positions)
+    memory = outcome.chains.memory if tuning.scheme is TEMPERED else None
+    return tuning.kernel(problem), as_jax(Chains(problem.layout.unravel(x), memory=memory))
 
 
 @np.errstate(all="ignore")  # Probing far from the mass overflows by design; all is checked.
 def tune(problem: Problem, progress: bool | None) -> Tuned:
     """The whole warm-up, in order."""
-    rng, landscape = np.random.default_rng(seed_from(problem.key, 2)), problem.landscape
-    with progress_bar(problem.placement.leads and progress, "warm-up", None, leave=False) as bar:
-        state = stages.approach(stages.find_mass(problem, rng, bar))
-        rays = tails.Rays(rng, landscape, state.geometry)
-        rays.check_proper()
-        state = state._replace(gamma=problem.settings.gamma or min(rays.gamma(), _MAX_GAMMA))
-        state = stages.meet_tolerance(stages.settle(state))
-        missed = modes.missed_mode(
-            rng, landscape, state.geometry, state.chains.cloud, problem.starts
-        )
-        return Tuned.of(state.doubting(rays.heavy_tail(), missed, state.chains.too_fine()))
+    rng, before = np.random.default_rng(seed_from(problem.key, 2)), problem.landscape.gradients
+    show, asked = problem.placement.leads and progress, problem.settings.tempering
+    bar = progress_bar(show, "warm-up: finding the mass", None, leave=False)
+    with bar, single_blas():
+
+        def stage(name: str) -> None:
+            bar.set_description(f"warm-up: {name}", refresh=bool(progress))
+
+        state = approach.find_mass(problem, rng, bar)
+        stage("fitting the preconditioner")
+        state = approach.approach(state)
+        stage("looking for other modes")
+        state = approach.look_at_tails(modes.look_for_modes(state))
+        stage("choosing the method and its step")
+        state = modes.look_among_chains(choice.choose(state))
+        if state.basins is None and (state.suspects or not asked):
+            stage("settling")
+            state = modes.try_suspects(choice.finish(state))
+        if state.basins or asked:
+            stage("building the ladder")
+            state = tempering.temper(state)
+    state, chains, budget = choice.with_doubts(state), state.chains, state.max_steps
+    findings: Any = (
+        state.bias,
+        min(state.time, budget),
+        budget,
+        state.settled,
+        state.doubts,
+        state.notes,
+    )
+    return Tuned(state.tuning, chains.x, chains.rungs, *findings)._replace(
+        gradients=problem.landscape.gradients - before
+    )
+
+
+@np.errstate(all="ignore")
+def fanned_out(problem: Problem, tuned: Tuned, groups: int) -> tuple[np.ndarray, Any]:
+    """Copy the warm-up's chains into equal groups of all chains. Return their x and their state."""
+    size, known = len(problem.starts), len(tuned.positions)
+    rows, copies = np.unique(np.arange(groups) * known // groups, return_inverse=True)
+    x, copies = tuned.positions[rows], copies.repeat(size // groups)
+    if tuned.rungs is None:
+        rng = np.random.default_rng(seed_from(problem.key, 4))
+        state = tuned.tuning.first_state(problem, rng, x)
+    else:
+        state = tuned.tuning.geometry.whiten(x), jax.tree.map(lambda a: a[rows], tuned.rungs)
+    return x[copies], jax.tree.map(lambda a: a[copies] if np.ndim(a) else a, state)

@@ -1,6 +1,6 @@
 """Checkpoints."""
 
 from jax_plmc._storage.checkpoint import Checkpoint
-from jax_plmc._storage.files import read, refusal, replacing, write
+from jax_plmc._storage.files import named, read, refusal, replacing, write
 from jax_plmc._storage.identity import digest, identity_of
 from jax_plmc._storage.lock import locked

@@ -49,7 +49,7 @@ class Checkpoint:
             return 0
         carry = ensemble.carry()
         try:
-            leaves = [arrays[name] for name in _named(carry)]
+            leaves = [arrays[name] for name in files.named(carry)]
             if facts["draws"]:
                 with self._draws.open("rb") as file:
                     for part in _parts(draws, 0, facts["draws"]):
@@ -91,7 +91,7 @@ class Checkpoint:
 
     def save(self, ensemble: Ensemble, draws: np.ndarray, steps: int) -> None:
         """Save the state after `steps` steps, and the draws made since the last save."""
-        arrays = _named(ensemble.carry()) | {"positions": ensemble.positions}
+        arrays = files.named(ensemble.carry()) | {"positions": ensemble.positions}
         num_draws = ensemble.job.draws_by(steps)
         try:
             if self._writes:
@@ -129,10 +129,3 @@ def _parts(draws: np.ndarray, low: int, high: int) -> list[np.ndarray]:
     """Return views of a range of draws in the file's order, (draw, chain, entry)."""
     size = max(_BYTES_AT_ONCE // draws[:, 0].nbytes, 1)
     return [draws[:, i : min(i + size, high)].swapaxes(0, 1) for i in range(low, high, size)]
-
-
-def _named(tree: Any) -> dict[str, np.ndarray]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }

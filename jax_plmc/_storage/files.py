@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import jax
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 OPTIONAL = "the "
 """Marks a setting that is compared only if the file has it."""
 
@@ -44,8 +45,13 @@ def write(path: Path, settings: dict[str, Any], facts: Any, arrays: dict[str, An
         np.savez(file, header=np.array(header), **arrays)
 
 
-def read(path: Path, settings: dict[str, Any]) -> tuple[Any, dict[str, np.ndarray]]:
-    """Return the facts and arrays of a file that `write` made with the same settings."""
+def read(
+    path: Path, settings: dict[str, Any], in_format_1: dict[str, Any] | None = None
+) -> tuple[Any, dict[str, np.ndarray]]:
+    """Return the facts and arrays of a file that `write` made with the same settings.
+
+    `in_format_1` has the settings as that format would have put them, where they differ.
+    """
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
@@ -67,8 +73,11 @@ def read(path: Path, settings: dict[str, Any]) -> tuple[Any, dict[str, np.ndarra
     if newer:
         problem = f"has the newer format version {header['format_version']}"
         raise refusal(path, problem, "Upgrade jax_plmc to open it.")
+    settings = in_format_1 if in_format_1 and header["format_version"] == 1 else settings
     changed = [
-        f"{name} was {saved.get(name)}, now {value}" if isinstance(value, int | float) else name
+        f"{name} was {saved.get(name)}, now {value}"
+        if isinstance(value, int | float) or name == "method"
+        else name
         for name, value in settings.items()
         if not _same(saved.get(name, value if name.startswith(OPTIONAL) else None), value)
     ]
@@ -89,3 +98,11 @@ def _same(saved: Any, value: Any) -> bool:
     # Another machine rounds a function differently. Each row is judged by its largest entry.
     scale = np.max(np.abs(value), axis=-1, keepdims=True, initial=0, where=np.isfinite(value))
     return bool(np.isclose(saved, value, rtol=0, atol=2e-5 * scale, equal_nan=True).all())
+
+
+def named(tree: Any) -> dict[str, Any]:
+    """Name the leaves of a pytree by their paths, for a file."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }

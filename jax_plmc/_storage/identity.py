@@ -1,5 +1,6 @@
 """All that decides a run's output, by which a checkpoint knows its own call."""
 
+import dataclasses
 import hashlib
 from typing import Any
 
@@ -55,6 +56,8 @@ def identity_of(job: Job, kernel: Kernel) -> dict[str, Any]:
         "step_size": step_size if isinstance(step_size, np.ndarray) else float(step_size),
         "gamma": float(kernel.gamma),
         "theta": float(kernel.theta),
+        **({"parameters": digest(kernel.parameters)} if kernel.parameters else {}),
+        **({"bounds": digest(dataclasses.astuple(layout.bounds))} if layout.bounds else {}),
         "centre": digest(kernel.centre),
         "preconditioner": digest(kernel.preconditioner),
         "start": digest((x, int(job.start.step), job.start.memory)),

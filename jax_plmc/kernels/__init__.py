@@ -3,13 +3,22 @@
 `__all__` is public. The other names are for the rest of the package.
 """
 
-from jax_plmc.kernels._coupled import check_couplable, couple
-from jax_plmc.kernels._kernel import Kernel, StepSize, potential_of, stepper_of
+from jax_plmc.kernels._coupled import Levels, check_couplable, couple
+from jax_plmc.kernels._kernel import (
+    Kernel,
+    StepSize,
+    bounds_of,
+    potential_of,
+    stepper_of,
+    with_settings,
+)
 from jax_plmc.kernels._plmc import PLMC, plmc, ula
 from jax_plmc.kernels._projected_lm import PROJECTED_LM, projected_lm
 from jax_plmc.kernels._projected_mala import PROJECTED_MALA, projected_mala
+from jax_plmc.kernels._projected_malt import PROJECTED_MALT, Trajectory, projected_malt
 from jax_plmc.kernels._scheme import Dynamics, Scheme
 from jax_plmc.kernels._stepper import Probe, Stepper
 from jax_plmc.kernels._tamed import mtlmc, tula
+from jax_plmc.kernels._tempered import TEMPERED, Ladder, Mixture, Rungs, Traffic
 
 __all__ = ["Dynamics", "Kernel", "Scheme"]

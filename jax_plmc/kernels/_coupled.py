@@ -30,6 +30,11 @@ class Levels(NamedTuple):
     noise: Any  # Summed since the level's last step,
     terms: Any  # over this many fine steps.
 
+    @classmethod
+    def at(cls, y: Any, memory: Any) -> "Levels":
+        """Start one coarse level beside rows of chains, in NumPy."""
+        return cls(memory, y[:, None], jax.tree.map(lambda a: a[:, None], memory), 0, 0)
+
 
 def couple(stepper: Stepper, ratios: tuple[int, ...], origin: Any = None) -> tuple[Stepper, int]:
     """Add copies whose steps are `ratios` times as long, and return the stride as well.
@@ -92,7 +97,7 @@ def check_couplable(kernel: Any) -> None:
         raise ValueError(
             "The kernel's step_size is a schedule; step sizes can be coupled only as numbers."
         )
-    if kernel.scheme.extra_noise:
+    if kernel.scheme.extra_noise or kernel.scheme.adjusted:
         raise ValueError(
             f"{kernel.scheme.name} needs more noise than a Brownian path gives, so its step sizes "
             "cannot be coupled. Use an unadjusted kernel, such as plmc."

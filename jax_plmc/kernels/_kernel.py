@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_plmc._bounds import Bounds
 from jax_plmc._checks import is_traced, number
 from jax_plmc._geometry import Geometry
-from jax_plmc._noise import normal_at, seed_from
-from jax_plmc._positions import Layout, Position
+from jax_plmc._noise import Stream, normal_at, seed_from
+from jax_plmc._positions import Layout, Position, ravel
 from jax_plmc._potential import Function, Potential
-from jax_plmc._tracing import freeze, thaw, trace
+from jax_plmc._tracing import Static, freeze, thaw, trace
 from jax_plmc.kernels._scheme import Scheme
 from jax_plmc.kernels._stepper import Info, Stepper
 
@@ -43,10 +44,19 @@ class Kernel:
         args: Data for the potential.
         centre: c, shaped like the position. The scheme runs on y ↦ U(c + L y).
         preconditioner: L, a square root of the target's covariance: a (d, d) matrix, or standard
-            deviations as a number, a vector of length d or a pytree like the position.
+            deviations as a number, a vector of length d or a pytree like the position. The
+            low-rank `preconditioner` of a tuned kernel serves too.
     """
 
-    _LEAVES = ("_potential", "_step_size", "_gamma", "_theta", "_geometry")
+    _LEAVES = (
+        "_potential",
+        "_step_size",
+        "_gamma",
+        "_theta",
+        "_geometry",
+        "_parameters",
+        "_bounds",
+    )
 
     def __init__(
         self,
@@ -66,17 +76,20 @@ class Kernel:
         self._step_size = freeze(step_size if schedule else number("step_size", step_size))
         self._gamma, self._theta = number("gamma", gamma, at_least=1), number("theta", theta)
         self._geometry = freeze(Geometry.checked(centre, preconditioner))
+        self._parameters: Any = None
+        self._bounds = Static(None)
         self._has_ball = scheme.uses_ball and (is_traced(gamma) or self._gamma > 1)
 
     step_size = property(lambda self: thaw(self._step_size), doc="h, or its schedule.")
     gamma = property(lambda self: self._gamma, doc="The growth order γ.")
     theta = property(lambda self: self._theta, doc="The factor ϑ on the radius.")
     centre = property(lambda self: thaw(self._geometry.centre), doc="c, or None.")
-    preconditioner = property(lambda self: thaw(self._geometry.scale), doc="L, or None.")
+    preconditioner = property(lambda self: thaw(self._geometry).preconditioner, doc="L, or None.")
+    parameters = property(lambda self: thaw(self._parameters), doc="The scheme's own, or None.")
 
     def init(self, position: Position, rng_key: Array | None = None) -> State:
         """Return the state of one chain. The key gives `projected_lm` its first half-noise."""
-        layout = Layout.of(position)
+        layout = Layout.of(position).within(bounds_of(self))
         stepper, x = stepper_of(self, layout), jnp.asarray(layout.ravel(position))
         noise = jnp.zeros(stepper.noise_size, layout.dtype)
         if rng_key is not None:
@@ -93,10 +106,13 @@ class Kernel:
         return self.move(state, _noise_of_step(seed_from(key), state.step, shape, layout.dtype))
 
     def move(self, state: State, noise: Any) -> tuple[State, Info]:
-        """Take one step with the given standard normal noise, flat or shaped like the position."""
-        layout = Layout.of(state.position)
+        """Take one step with the given standard normal noise, flat or shaped like the position.
+
+        A scheme with a loop of its own draws the rest of its noise from a hash of this.
+        """
+        layout = Layout.of(state.position).within(bounds_of(self))
         flat = state._replace(position=layout.ravel(state.position))
-        flat, info = _move(stepper_of(self, layout), flat, layout.ravel(noise))
+        flat, info = _move(stepper_of(self, layout), flat, ravel(noise, layout.dtype))
         return flat._replace(position=layout.unravel(flat.position)), info
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Scheme, bool]]:
@@ -112,7 +128,8 @@ class Kernel:
         return kernel
 
     def __repr__(self) -> str:
-        kind = "dense" if self._geometry.dense else "diagonal"
+        kind = "diagonal" if self._geometry.axes is None else "low-rank"
+        kind = "dense" if self._geometry.dense else kind
         return (
             f"<{self.scheme.name} kernel: step_size={self.step_size}, gamma={self.gamma}, "
             f"theta={self.theta}, {'no' if self.preconditioner is None else kind} preconditioner>"
@@ -124,14 +141,25 @@ def potential_of(kernel: Kernel) -> Potential:
     return kernel._potential
 
 
+def bounds_of(kernel: Kernel) -> Bounds | None:
+    """Return the bounds that the warm-up gave a kernel."""
+    return kernel._bounds.value
+
+
+def with_settings(kernel: Kernel, parameters: Any, bounds: Bounds | None = None) -> Kernel:
+    """Give a new kernel its scheme's parameters, and bounds."""
+    kernel._parameters, kernel._bounds = parameters, Static(bounds)
+    return kernel
+
+
 def stepper_of(kernel: Kernel, layout: Layout) -> Stepper:
     """Tie a kernel to one shape of position, with its functions traced as they are now."""
     step_size = schedule = kernel.step_size
     if callable(schedule):
         step_size = trace(lambda step, _: schedule(step), jax.ShapeDtypeStruct((), jnp.int32))
     geometry = thaw(kernel._geometry).flattened(layout)
-    ball = kernel.gamma, kernel.theta if kernel._has_ball else None
-    return Stepper(kernel.scheme, kernel._potential.trace(layout), geometry, step_size, *ball)
+    settings = kernel.gamma, kernel.theta if kernel._has_ball else None, kernel._parameters
+    return Stepper(kernel.scheme, kernel._potential.trace(layout), geometry, step_size, *settings)
 
 
 _noise_of_step = jax.jit(normal_at, static_argnums=(2, 3))
@@ -140,5 +168,8 @@ _noise_of_step = jax.jit(normal_at, static_argnums=(2, 3))
 @jax.jit
 def _move(stepper: Stepper, state: State, noise: Array) -> tuple[State, Info]:
     y = stepper.geometry.whiten(state.position)
-    y, memory, info = stepper.move(y, state.memory, noise, stepper.dynamics(state.step))
+    bits = jax.lax.bitcast_convert_type(noise.astype(jnp.float32), jnp.uint32)
+    seed = bits.sum(dtype=jnp.uint32), jnp.cumsum(bits).sum(dtype=jnp.uint32)
+    dynamics = stepper.dynamics(state.step, stream=Stream(seed, state.step, 0))
+    y, memory, info = stepper.move(y, state.memory, noise, dynamics)
     return State(stepper.geometry.colour(y), state.step + 1, memory), info

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jax_plmc._projection import project_flat
@@ -43,17 +44,29 @@ class StepDynamics(Dynamics):
         value_and_gradient: U and ∇U, as traced once for the call.
         parameters: The scheme's own settings.
         projected: A point and its projection, if the loop has made that for a whole tile.
+        stream: Further noise for this step.
     """
 
     value_and_gradient: Callable[[Array], tuple[Array, Array]]
     parameters: Any = None
     projected: tuple[Any, Any] = (None, None)
+    stream: Any = None
 
     def gradient(self, y: Array) -> Array:
         return self.value_and_gradient(y)[1]
 
     def project(self, y: Array) -> Array:
         return self.projected[1] if y is self.projected[0] else super().project(y)
+
+    def force(self, y: Array) -> Array:
+        """Return ∇U(P(y)), for a scheme that is exact under any force: here ‖y‖² may overflow."""
+        if self.radius is not None:
+            y = y * jax.lax.rsqrt(jnp.maximum(jnp.sum(y**2) / self.radius**2, 1))
+        return self.gradient(y)
+
+
+def _one(parameters: Any) -> int:
+    return 1
 
 
 def _nothing(*_: Any) -> tuple[()]:
@@ -74,6 +87,8 @@ class Scheme:
         accepted: For a Metropolis-adjusted scheme, `memory -> bool`. The memory of such a scheme
             is a cache, which `start` may rebuild at any time.
         statistics: `(y, memory, dynamics) -> pytree`, which a run sums as it does observables.
+        gradients: `parameters -> int`, the gradients in one step. By default there is one.
+        remembers: Whether an adjusted scheme's memory is more than a cache.
     """
 
     name: str
@@ -84,6 +99,18 @@ class Scheme:
     extra_noise: int = 0
     accepted: Callable[[Any], Array] | None = None
     statistics: Callable[[Array, Any, Any], Any] = _nothing
+    gradients: Callable[[Any], Any] = _one
+    remembers: bool = False
+
+    @property
+    def loops(self) -> bool:
+        """Whether a step may take many gradients."""
+        return self.gradients is not _one
+
+    @property
+    def only_caches(self) -> bool:
+        """Whether `start` may rebuild the memory at any time."""
+        return self.adjusted and not self.remembers
 
     @property
     def adjusted(self) -> bool:

@@ -64,6 +64,11 @@ class Stepper:
         return self.dim + self.scheme.extra_noise
 
     @property
+    def gradients(self) -> int:
+        """The gradients in one step."""
+        return int(self.scheme.gradients(thaw(self.parameters)))
+
+    @property
     def scheduled(self) -> bool:
         return isinstance(self.step_size, Traced)
 
@@ -89,7 +94,7 @@ class Stepper:
 
     def start(self, y: Array, noise: Array, step: Any) -> Any:
         """Return the scheme's memory before its first step."""
-        return self.scheme.start(y, noise, self.dynamics(step))
+        return jax.tree.map(jnp.asarray, self.scheme.start(y, noise, self.dynamics(step)))
 
     def move(
         self, y: Array, memory: Any, noise: Array, dynamics: StepDynamics
@@ -97,7 +102,7 @@ class Stepper:
         """Take one step."""
         chex.assert_shape(noise, (self.noise_size,))
         scheme = self.scheme
-        if scheme.adjusted and self.scheduled:  # The cache is of another step size.
+        if scheme.only_caches and self.scheduled:  # The cache is of another step size.
             memory = scheme.start(y, noise, dynamics)
         moved, memory = scheme.update(y, memory, noise, dynamics)
         chex.assert_trees_all_equal_shapes_and_dtypes(y, moved)

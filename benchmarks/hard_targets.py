@@ -1,0 +1,149 @@
+"""Hard targets with exact answers, for the benchmarks and the tests.
+
+Each function returns a `Hard`. `report` maps a position to the quantities whose truth is known.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+from jax_plmc import targets
+
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+class Hard(NamedTuple):
+    potential: Any
+    dim: int
+    mean: Any
+    sd: Any
+    report: Any = lambda x: x
+    log_z: Any = None
+    events: Any = None  # From a position to flags, such as one for each mode,
+    chances: Any = None  # and their probabilities.
+
+
+def funnel():
+    def potential(x):
+        return x[0] ** 2 / 18 + 4.5 * x[0] + jnp.exp(-x[0]) * jnp.sum(x[1:] ** 2) / 2
+
+    return Hard(potential, 10, 0, 3, lambda x: x[:1], 10.287998)
+
+
+def _schools(theta, mu, log_tau):
+    """All of the model but the prior on θ, with every density normalised."""
+    density = jax.scipy.stats.norm.logpdf
+    tau = jax.scipy.stats.cauchy.logpdf(jnp.exp(log_tau), 0, 5) + np.log(2) + log_tau
+    return -jnp.sum(density(EFFECTS, theta, ERRORS)) - density(mu, 0, 5) - tau
+
+
+def centred_schools():
+    def potential(q):
+        prior = jnp.sum(jax.scipy.stats.norm.logpdf(q[:8], q[8], jnp.exp(q[9])))
+        return _schools(q[:8], q[8], q[9]) - prior
+
+    return Hard(potential, 10, [4.397, 0.802], [3.318, 1.171], lambda q: q[8:], -31.3113)
+
+
+def noncentred_schools():
+    def potential(q):
+        prior = jnp.sum(jax.scipy.stats.norm.logpdf(q[:8]))
+        return _schools(q[8] + jnp.exp(q[9]) * q[:8], q[8], q[9]) - prior
+
+    return centred_schools()._replace(potential=potential)
+
+
+def banana():
+    def potential(x):
+        return x[0] ** 2 / 200 + (x[1] - 0.03 * (x[0] ** 2 - 100)) ** 2 / 2
+
+    return Hard(potential, 2, 0, [10, 19**0.5])
+
+
+def student():
+    levels = np.array([0.005, 0.05, 0.5, 0.95, 0.995])
+    edges = scipy.stats.t(4).ppf(levels)
+    tails = {"events": lambda x: x[:, None] < edges, "chances": levels}
+    return Hard(lambda x: 2.5 * jnp.sum(jnp.log1p(x**2 / 4)), 10, 0, 2**0.5, **tails)
+
+
+def few_directions(dim=2000):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, 4)))[0]
+    extra = np.array([1000, 100, -0.99, -0.995])
+
+    def potential(x):
+        return jnp.sum(x**2) / 2 + jnp.sum(extra * (x @ axes) ** 2) / 2
+
+    sd = np.sqrt(np.append(1 / (1 + extra), 1 + axes**2 @ (1 / (1 + extra) - 1)))
+    return Hard(potential, dim, 0, sd, lambda x: jnp.append(x @ axes, x))
+
+
+def tilted_wells():
+    def potential(x):
+        return (12 * (x**2 - 1) ** 2 + x).sum(axis=-1)
+
+    x, dx = np.linspace(-3, 3, 6000, retstep=True)
+    density = np.exp(-potential(x[:, None]))
+    mean, square, right = (np.average(f, weights=density) for f in (x, x**2, x > 0))
+    known = {"log_z": np.log(density.sum() * dx), "events": lambda x: x > 0, "chances": right}
+    return Hard(potential, 1, mean, (square - mean**2) ** 0.5, **known)
+
+
+def many_wells():
+    mean, square = np.tile([[1.187961, 0], [2.959806, 1]], 16)
+    known = {"log_z": 164.695675, "events": lambda x: x[::2] > 0, "chances": 0.844307}
+    return Hard(targets.many_wells().potential, 32, mean, (square - mean**2) ** 0.5, **known)
+
+
+def phi4_chain():
+    target = targets.phi4_chain()
+    sd = (target.second_moment - target.mean**2) ** 0.5
+    known = {"log_z": -196.633253, "events": lambda x: x[49] > 0, "chances": 0.173823}
+    return Hard(target.potential, 100, target.mean, sd, **known)
+
+
+def mixture(weights, centres, scales, log_z=0.0):
+    """Round Gaussians. An event is that one of them is the likeliest."""
+    dim, weights, scales = centres.shape[1], np.asarray(weights), np.asarray(scales)
+
+    def parts(x):
+        height = log_z + np.log(weights) - dim * np.log(scales * (2 * np.pi) ** 0.5)
+        return height - jnp.sum((x - centres) ** 2, axis=1) / (2 * scales**2)
+
+    def events(x):
+        return jax.nn.softmax(parts(x))
+
+    mean = weights @ centres
+    sd = np.sqrt(weights @ ((centres - mean) ** 2 + scales[:, None] ** 2))
+    known = {"log_z": log_z, "events": events, "chances": weights}
+    return Hard(lambda x: -jax.nn.logsumexp(parts(x)), dim, mean, sd, **known)
+
+
+def forty_gaussians():
+    centres = np.random.default_rng(0).uniform(-40, 40, (40, 2))
+    return mixture(np.full(40, 1 / 40), centres, np.full(40, 1.3133), 6.071843)
+
+
+def unlike_gaussians():
+    return mixture([0.7, 0.3], np.outer([4.0, -2.0], np.ones(16)), [0.5, 1.5])
+
+
+VARYING_CURVATURE = (funnel, centred_schools, banana, student, few_directions)
+SEPARATE_MODES = (tilted_wells, many_wells, forty_gaussians, unlike_gaussians, phi4_chain)
+HARD = {make.__name__: make for make in (*VARYING_CURVATURE, *SEPARATE_MODES)}
+
+
+def errors(target, draws):
+    """Return the worst error of a mean (in sds), of an sd (relative) and of a probability."""
+    rows = np.reshape(draws, (-1, target.dim))
+    values = np.asarray(jax.jit(jax.vmap(target.report))(rows))
+    of_mean = np.abs((values.mean(axis=0, dtype=float) - target.mean) / target.sd).max()
+    of_sd = np.abs(values.std(axis=0, dtype=float) / target.sd - 1).max()
+    if target.events is None:
+        return of_mean, of_sd, np.nan
+    chances = np.mean(np.asarray(jax.jit(jax.vmap(target.events))(rows)), axis=0, dtype=float)
+    return of_mean, of_sd, np.abs(chances - target.chances).max()

@@ -1,0 +1,123 @@
+"""A kinetic Langevin trajectory with the force at the projected point, and one Metropolis test.
+
+Leapfrog is reversible and keeps volume under any force that depends on the position alone, so the
+projection costs the test none of its exactness. The trajectory is Riou-Durand and Vogrinc's MALT.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_plmc._checks import count, number
+from jax_plmc._potential import Function
+from jax_plmc._tracing import Static
+from jax_plmc.kernels._kernel import Kernel, StepSize, with_settings
+from jax_plmc.kernels._scheme import Scheme, StepDynamics
+
+
+class Trajectory(NamedTuple):
+    """The settings of a trajectory, as `projected_malt` describes them."""
+
+    num_leapfrogs: Any
+    step_range: Any
+    friction: Any = 0.7
+
+
+class Point(NamedTuple):
+    """What is known at the chain's position y."""
+
+    value: Any  # U(y)
+    force: Any  # ∇U(P(y))
+    accepted: Any
+
+
+def _start(y: Array, noise: Array, dynamics: StepDynamics) -> Point:
+    return Point(dynamics.potential(y), dynamics.force(y), True)
+
+
+def _stretch(num_leapfrogs: Any) -> Any:
+    """Return the leapfrogs between two meetings with friction, whose noise costs more than they.
+
+    It divides their number, so that the trajectory reads the same backwards.
+    """
+    stretch = 1
+    for length, multiple in ((2, 2), (4, 4), (16, 64)):
+        stretch += (num_leapfrogs % multiple == 0) * (length - stretch)
+    return stretch
+
+
+def _update(y: Array, here: Point, noise: Array, dynamics: StepDynamics) -> tuple[Array, Point]:
+    num_leapfrogs, step_range, friction = dynamics.parameters
+    # Half a χ² of two degrees is exponential.
+    log_uniform = -(noise[-4:-2] ** 2 + noise[-2:] ** 2) / 2
+    # The step must not depend on the state, or the way back would take another.
+    eps = jnp.sqrt(2 * dynamics.step_size * step_range ** -jnp.exp(log_uniform[0]))
+    stretch = _stretch(num_leapfrogs)
+    keep = jnp.exp(-friction / jnp.asarray(num_leapfrogs // stretch, y.dtype))
+
+    def leapfrog(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        q, velocity, force = state
+        half = velocity - eps / 2 * force
+        q = q + eps * half
+        force = dynamics.force(q)
+        return q, half - eps / 2 * force, force
+
+    def glide_and_refresh(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        q, before, force, heat = state
+        q, after, force = lax.fori_loop(0, stretch, leapfrog, (q, before, force))
+        refreshed = keep * after + jnp.sqrt(1 - keep**2) * dynamics.stream.normal(k, y)
+        return q, refreshed, force, heat + (after - before) * (after + before) / 2
+
+    start = y, noise[:-4], here.force, jnp.zeros_like(y)
+    end, _, force, heat = lax.fori_loop(0, num_leapfrogs // stretch, glide_and_refresh, start)
+    value = dynamics.potential(end)
+    # NaN compares false.
+    accept = (log_uniform[1] < here.value - value - jnp.sum(heat)) & jnp.isfinite(value)
+    value, force = jnp.where(accept, value, here.value), jnp.where(accept, force, here.force)
+    return jnp.where(accept, end, y), Point(value, force, accept)
+
+
+PROJECTED_MALT = Scheme(
+    "projected_malt",
+    _update,
+    _start,
+    extra_noise=4,
+    accepted=lambda point: point.accepted,
+    gradients=lambda trajectory: trajectory.num_leapfrogs,
+)
+
+
+def projected_malt(
+    potential: Function,
+    step_size: StepSize,
+    *,
+    gamma: float,
+    theta: float = 1.0,
+    args: tuple[Any, ...] = (),
+    centre: Any = None,
+    preconditioner: Any = None,
+    num_leapfrogs: int = 8,
+    step_range: float = 100.0,
+    friction: float = 0.7,
+) -> Kernel:
+    """Return the kernel whose step is a trajectory with momentum, and which has no bias.
+
+    Each trajectory draws h′ log-uniformly between `step_size / step_range` and `step_size`, so
+    some steps suit every curvature in that range. A leapfrog step lasts √(2h′), which makes one
+    of them the proposal of `projected_mala`. A trajectory that meets a non-finite force, or ends
+    where U is not finite, is rejected. `jax_plmc.kernels.Kernel` describes the other arguments.
+
+    Args:
+        num_leapfrogs: The gradients in one trajectory.
+        step_range: The ratio of the largest h′ to the smallest.
+        friction: Over a trajectory, the velocity keeps e^(−friction) of its past.
+    """
+    trajectory = Trajectory(
+        Static(count("num_leapfrogs", num_leapfrogs)),
+        number("step_range", step_range, at_least=1),
+        number("friction", friction),
+    )
+    options = {"args": args, "centre": centre, "preconditioner": preconditioner}
+    kernel = Kernel(PROJECTED_MALT, potential, step_size, gamma=gamma, theta=theta, **options)
+    return with_settings(kernel, trajectory)
