@@ -33,6 +33,7 @@ def _fit(function: Callable[[Any], Any], degree: int, low: float, high: float) -
 
 
 _LOG1P_OVER_X = _fit(lambda x: np.log1p(x) / x, 8, 0.5**0.5 - 1, 2**0.5 - 1)
+_ARTANH_OVER_X = [2 / (2 * k + 1) for k in range(10)]  # Twice that, in x², to 2e-17 at x = 0.172.
 _SIN_OVER_X = {  # sin(2πx) / x as a polynomial in x². float64 takes Taylor's series.
     "float32": _fit(lambda square: 2 * np.pi * np.sinc(2 * square**0.5), 4, 0, 1 / 16),
     "float64": [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)],
@@ -85,9 +86,10 @@ def normal_at(
     seed: Any, step: Any, shape: tuple[int, ...], dtype: DTypeLike, first: Any = 0
 ) -> Array:
     """Return the noise of one step, for consecutive slots from `first` on."""
-    slot = lax.iota(jnp.uint32, math.prod(shape)) + jnp.asarray(first, jnp.uint32)
+    # Slots in the final shape: a reshape would keep a GPU from fusing the noise into the step.
+    slot = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + jnp.asarray(first, jnp.uint32)
     step = jnp.asarray(step).astype(jnp.uint32)
-    return normal(seed, slot, step >> 1, step & 1, dtype).reshape(shape)
+    return normal(seed, slot, step >> 1, step & 1, dtype)
 
 
 def box_muller(
@@ -107,22 +109,28 @@ def _fraction(words: Sequence[Array], dtype: DTypeLike) -> Array:
 
     Both ends of the range so keep all their digits, and a signed integer converts fastest.
     """
-    value: Any = 0.5
-    for word in reversed([lax.bitcast_convert_type(words[0], jnp.int32), *words[1:]]):
-        value = word.astype(dtype) * 2.0**-32 + value * 2.0**-32
-    return value
+    high = lax.bitcast_convert_type(words[0], jnp.int32).astype(dtype)
+    if len(words) == 1:
+        return high * 2.0**-32 + 2.0**-33
+    low = lax.bitcast_convert_type(words[1] ^ np.uint32(2**31), jnp.int32).astype(dtype)
+    return high * 2.0**-32 + (low * 2.0**-64 + (2.0**-33 + 2.0**-65))
 
 
 def _log(fraction: Array) -> Array:
     """Return ln u, where u is `fraction` modulo 1."""
-    if fraction.dtype != jnp.float32:
-        return jnp.where(fraction < 0, jnp.log1p(fraction), jnp.log(fraction))
-    # ln u = e ln 2 + ln m, where u = 2ᵉ m and √½ ≤ m < √2.
-    bits = lax.bitcast_convert_type(jnp.where(fraction < 0, fraction + 1, fraction), jnp.int32)
+    # ln u = e ln 2 + ln m, where u = 2ᵉ m and √½ ≤ m < √2. float32 finds e for float64 as well,
+    # since vector units lack the 64-bit shift and conversion.
+    u = jnp.where(fraction < 0, fraction + 1, fraction)
+    bits = lax.bitcast_convert_type(u.astype(jnp.float32), jnp.int32)
     exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
+    if fraction.dtype == jnp.float32:
+        mantissa = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
+        x = jnp.where(exponent == 0, fraction, mantissa - 1)
+        return exponent.astype(u.dtype) * math.log(2) + x * _polynomial(_LOG1P_OVER_X, x)
+    mantissa = u * lax.bitcast_convert_type((127 - exponent) << 23, jnp.float32).astype(u.dtype)
     x = jnp.where(exponent == 0, fraction, mantissa - 1)
-    return exponent.astype(jnp.float32) * math.log(2) + x * _polynomial(_LOG1P_OVER_X, x)
+    s = x * lax.reciprocal(2 + x)  # ln(1 + x) = 2 artanh s
+    return exponent.astype(u.dtype) * math.log(2) + s * _polynomial(_ARTANH_OVER_X, s * s)
 
 
 def _cos(turns: Array) -> Array:

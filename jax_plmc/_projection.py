@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_plmc._checks import count, is_traced, number
 from jax_plmc._positions import Layout, Position
@@ -51,6 +51,23 @@ def project_flat(x: Array, radius: Any) -> tuple[Array, Array]:
     shrink = jnp.where(outside, radius, 1) / jnp.where(outside, length, 1)
     # Two factors, because their product can underflow.
     return (x * jnp.where(outside, 1 / unit, 1)) * shrink, outside
+
+
+def project_in_one_pass(x: Array, radius: Array) -> tuple[Array, Array]:
+    """Return what `project_flat` does, by one reduction to one number, which a GPU does in one launch.
+
+    The two sums ride in a complex number. The sign of the factor says that ‖x‖² overflowed.
+    """
+    tiny = 2.0 ** -(jnp.finfo(x.dtype).maxexp * 3 // 4)
+    sums = jnp.sum(lax.complex(jnp.square(x), jnp.square(x * tiny)))
+    overflow = sums.real == jnp.inf
+    square = jnp.maximum(jnp.where(overflow, sums.imag, sums.real), jnp.finfo(x.dtype).tiny)
+    # With the division last, XLA keeps all this in the reduction's kernel.
+    signed = jnp.where(overflow, -radius, radius) / jnp.sqrt(square)
+    outside = jnp.where(signed < 0, -signed * tiny, signed) < 1
+    return x * jnp.where(outside & (signed < 0), tiny, 1) * jnp.where(
+        outside, jnp.abs(signed), 1
+    ), outside
 
 
 def norm(x: Array) -> Array:

@@ -22,6 +22,7 @@ class Cost(NamedTuple):
     noise_size: int
     width: int  # Of the largest array on the way to the gradient.
     work: int  # Of all those arrays.
+    operations: int  # That make them.
     memory: int = 0
     loops: bool = False  # Whether a step may repeat that work many times.
 
@@ -39,7 +40,7 @@ def cost_of(stepper: Stepper) -> Cost:
     traced = _abstract(_gradients, signature((stepper.energy.value_and_gradient, points)))[0]
     sizes = [(stepper.dim, 1), *_sizes(traced.jaxpr)]
     width, work = max(size for size, _ in sizes), sum(size * times for size, times in sizes)
-    return Cost(stepper.dim, stepper.noise_size, width, work)
+    return Cost(stepper.dim, stepper.noise_size, width, work, sum(times for _, times in sizes))
 
 
 def shapes_of(stepper: Stepper, observables: Traced) -> tuple[Any, Any]:

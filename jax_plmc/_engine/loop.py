@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax_plmc._engine.plan import VALUE_CHECK_INTERVAL, Plan
 from jax_plmc._engine.totals import add, no_totals, segment_length
 from jax_plmc._noise import Stream, normal, normal_at
-from jax_plmc._projection import project_flat
+from jax_plmc._projection import project_flat, project_in_one_pass
 from jax_plmc._tracing import Traced
 from jax_plmc.kernels import Probe, Stepper
 
@@ -109,7 +109,8 @@ def advance(
     position. A static `num_steps` makes the whole loop a scan, which `grad` needs.
     """
     (ids, carry), clock, geometry = batch, shared.clock, shared.stepper.geometry
-    tile = _Tile(plan, *shared, ids, differentiable=num_steps is not None)
+    constant = None if shared.stepper.scheduled else shared.stepper.dynamics(0)
+    tile = _Tile(plan, *shared, ids, constant, differentiable=num_steps is not None)
     carry = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, plan.chain_axis), carry)
     kept = jnp.zeros((plan.capacity + 1, *carry.y.shape), carry.y.dtype)
     made: Any = plan.capacity
@@ -139,18 +140,28 @@ class _Tile:
     seed: Array
     clock: Clock
     ids: Array
+    constant: (
+        Any  # The dynamics of every step, made once outside the loop, if there is no schedule.
+    )
     differentiable: bool
+
+    def dynamics(self, step: Array) -> Any:
+        return self.constant or self.stepper.dynamics(step)
 
     def take_block(self, number: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
         plan, clock = self.plan, self.clock
         first = ((clock.origin + clock.first) // plan.block + jnp.int32(number)) * plan.block
         noise = _block_noise(plan, self.seed, self.ids[0], self.stepper, first)
 
-        def take_step(state: tuple[Carry, Array], k: Array) -> Any:
-            carry = self.move(state[0], noise(k), first + k)
-            return self.record(carry, state[1], first + k), None
+        def take_steps(state: tuple[Carry, Array], group: Array) -> Any:
+            (carry, kept), path = state, []
+            for k in (group + k for k in range(plan.unroll)):
+                carry = self.accumulate(self.move(carry, noise(k), first + k), first + k)
+                path.append(carry.y)
+            return (carry, self.keep(kept, path, first + group)), None
 
-        (carry, kept), _ = lax.scan(take_step, state, jnp.arange(plan.block, dtype=jnp.int32))
+        groups = jnp.arange(0, plan.block, plan.unroll, dtype=jnp.int32)
+        (carry, kept), _ = lax.scan(take_steps, state, groups)
         return self.check_value(carry, first + plan.block), kept
 
     def move(self, carry: Carry, noise: Array, step: Array) -> Carry:
@@ -170,7 +181,7 @@ class _Tile:
             known: Any = {"projected": (y, p), "stream": Stream(self.seed, step, chain)}
             return stepper.move(y, memory, noise, dataclasses.replace(dynamics, **known))
 
-        p, counts, dynamics = carry.y, carry.counts, stepper.dynamics(step)
+        p, counts, dynamics = carry.y, carry.counts, self.dynamics(step)
         if dynamics.radius is not None:
             radius = jnp.where(active, dynamics.radius, jnp.inf) if in_place else dynamics.radius
             p, counts = _project(self.plan, p, radius, counts, tally)
@@ -180,25 +191,37 @@ class _Tile:
             counts = _count(counts, "accepted", info.accepted & counted)
         return carry._replace(y=y, memory=memory, counts=counts)
 
-    def record(self, carry: Carry, kept: Array, step: Array) -> tuple[Carry, Array]:
-        """Add to the sums, and keep the position."""
+    def accumulate(self, carry: Carry, step: Array) -> Carry:
+        """Add the observables and the scheme's statistics to their sums."""
         plan, stepper, clock, index = self.plan, self.stepper, self.clock, step - self.clock.origin
         length = segment_length(clock.total - clock.burn_in, plan.segments)
         segment = 0 if plan.segments == 1 else (index - clock.burn_in) // length
         where = clock.running(index, clock.burn_in) & (jnp.arange(plan.segments) == segment)
 
-        def accumulate(carry: Carry) -> Carry:
+        def add_one(carry: Carry) -> Carry:
             observed = self.observables(stepper.geometry.colour(carry.y))
-            own = stepper.scheme.statistics(carry.y, carry.memory, stepper.dynamics(step))
+            own = stepper.scheme.statistics(carry.y, carry.memory, self.dynamics(step))
             sums, roundoff = add((carry.sums, carry.roundoff), observed, where)
             statistics = add(carry.statistics, own, where)
             return carry._replace(sums=sums, roundoff=roundoff, statistics=statistics)
 
-        if plan.capacity:  # Each step overwrites its draw's slot, so the last one stays.
-            slot = (index - clock.burn_in) // clock.thin - clock.draws_by(clock.first)
-            slot = jnp.clip(slot, 0, plan.capacity)
-            kept = lax.dynamic_update_index_in_dim(kept, carry.y, slot, 0)
-        return plan.over_chains(accumulate)(carry), kept
+        return plan.over_chains(add_one)(carry)
+
+    def keep(self, kept: Array, path: list[Array], first_step: Array) -> Array:
+        """Write the draws among these positions."""
+        clock, capacity = self.clock, self.plan.capacity
+        if not capacity:
+            return kept
+        since = first_step - clock.origin - clock.burn_in + jnp.arange(len(path), dtype=jnp.int32)
+        slots = since // clock.thin - clock.draws_by(clock.first)
+        if len(path) == 1:  # Each step overwrites its draw's slot, so the last one stays.
+            return lax.dynamic_update_index_in_dim(
+                kept, path[0], jnp.clip(slots[0], 0, capacity), 0
+            )
+        is_draw = ((since + 1) % clock.thin == 0) & (slots >= 0) & (slots < capacity)
+        nowhere = capacity + 1 + jnp.arange(len(path), dtype=jnp.int32)
+        places = kept.at[jnp.where(is_draw, slots, nowhere)]
+        return places.set(jnp.stack(path), mode="drop", unique_indices=True)
 
     def check_value(self, carry: Carry, end: Array) -> Carry:
         """Flag the chains where U is not finite, if a look is due after the steps before `end`."""
@@ -207,9 +230,13 @@ class _Tile:
         stop = self.clock.origin + self.clock.stop
         due = (end % VALUE_CHECK_INTERVAL == 0) & (end <= stop)
         due |= (end >= stop) & (self.clock.stop == self.clock.total)
-        value = self.plan.over_chains(lambda y: self.stepper.value(y, jnp.minimum(end, stop) - 1))
+        dynamics = self.dynamics(jnp.minimum(end, stop) - 1)
+        value = self.plan.over_chains(lambda y: self.stepper.value(y, dynamics))
         y = lax.stop_gradient(carry.y)
-        valid = lax.cond(due, lambda: jnp.isfinite(value(y)), lambda: ~carry.invalid)
+        if self.plan.cpu:
+            valid = lax.cond(due, lambda: jnp.isfinite(value(y)), lambda: ~carry.invalid)
+        else:  # A branch would wait for the host, and a look is due after nearly every block.
+            valid = jnp.isfinite(value(y)) | ~due
         return carry._replace(invalid=carry.invalid | ~valid)
 
 
@@ -219,7 +246,8 @@ def _project(
     """Project a tile, and `tally` the chains that were outside."""
 
     def project(y: Array, counts: Counts) -> tuple[Array, Counts]:
-        p, outside = plan.over_chains(lambda y: project_flat(y, radius))(y)
+        one = project_flat if plan.cpu else project_in_one_pass
+        p, outside = plan.over_chains(lambda y: one(y, radius))(y)
         return p, tally(counts, outside)
 
     if not plan.cpu:  # On a GPU, a branch waits for the host.

@@ -19,6 +19,8 @@ _NARROW = 32  # Up to this width, a vector register is better filled across chai
 _TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
 _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
 _TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
+_LONG_BLOCK, _UNROLL = 64, 8
+_FEW_OPERATIONS = 64  # A longer gradient gains little from unrolling, and is slow to compile.
 _FAMILY_TILE, _FAMILY_DRAWS = 64, 128
 _INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
 
@@ -31,6 +33,7 @@ class Plan:
     tile: int  # Chains that step together.
     chains_last: bool  # Whether chains are the minor axis inside the loop.
     block: int  # Steps in the inner scan: a power of two.
+    unroll: int  # Steps that the compiler sees at once.
     cpu: bool  # Whether noise is drawn a block ahead, and branches skip what is not needed.
     capacity: int  # The most draws that one call returns.
     segments: int  # Stretches of time over which each chain's observables are summed apart.
@@ -73,14 +76,19 @@ def make_plan(
     block = VALUE_CHECK_INTERVAL  # On a GPU, a loop of unknown length waits for the host.
     if cpu:
         block = 2 ** min(max(int(math.log2(_TILE_ENTRIES / (tile * cost.noise_size))), 1), 6)
-    block = 2 if cpu and cost.loops else block  # Masked steps cost as much as any.
+    block = 2 if cost.loops else block  # Masked steps cost as much as any.
     capacity = num_draws
     if eager and num_draws:  # The same for any number of draws, so that one program serves.
         capacity = min(max((2**21 if cpu else 2**24) // (num_chains * cost.dim), 1), 2**11)
     chains_last = cpu and cost.width <= _NARROW and tile >= _LANES
     options = _cpu_options(cost, batches, tile, chains_last) if cpu and eager else {}
     segments = math.ceil(_INDEPENDENT_MEANS / num_chains)
-    return Plan(tiles, tile, chains_last, block, cpu, capacity, segments, tuple(options.items()))
+    # On a GPU, unrolled steps share the launches for their counters and their draws.
+    unroll = 1
+    if not cpu and not cost.loops and cost.operations <= _FEW_OPERATIONS:
+        block, unroll = _LONG_BLOCK, _UNROLL
+    layout = tiles, tile, chains_last, block, unroll
+    return Plan(*layout, cpu, capacity, segments, tuple(options.items()))
 
 
 def family_plan(cost: Cost, family: int, platform: str, num_devices: int) -> Plan:
@@ -90,7 +98,12 @@ def family_plan(cost: Cost, family: int, platform: str, num_devices: int) -> Pla
     """
     plan = make_plan(cost, family, _FAMILY_DRAWS, platform, num_devices, eager=True)
     if not plan.cpu:
-        return dataclasses.replace(plan, capacity=min(plan.capacity, _FAMILY_DRAWS))
+        return dataclasses.replace(
+            plan,
+            block=min(plan.block, VALUE_CHECK_INTERVAL),
+            unroll=1,
+            capacity=min(plan.capacity, _FAMILY_DRAWS),
+        )
     fitting = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
     tile = min(max(min(fitting, _FAMILY_TILE), _LANES), max(family, _LANES))
     chains_last = cost.width <= _NARROW

@@ -53,8 +53,8 @@ def moments_of(draws: np.ndarray, num_superchains: int | None = None) -> Moments
         size = max(_SLAB // draws[0].size, 1)
         starts = [min(i, len(draws) - size) for i in range(0, len(draws), size)]
         sums = np.empty((3, 2, len(draws), dim), draws.dtype)
-        for i, part in [(i, _on_device(draws[i : i + size], centre)) for i in starts]:
-            sums[:, :, i : i + size] = part
+        for i in starts:
+            sums[:, :, i : i + size] = _on_device(draws[i : i + size], centre)
     halves, squares = sums[:2], sums[2]  # (feature, half, piece, entry)
     means = (halves[:, 0] + halves[:, 1]) / 2
     grand = means.mean(axis=1, dtype=float)
@@ -98,8 +98,10 @@ def _variance(rows: np.ndarray) -> np.ndarray:
 def _runaway(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return the variance that is due to pieces which stay far away through their second half."""
     some = slice(None, None, max(len(means) // _MIN_PIECES, 1))
-    squares = (means - np.median(means[some], axis=0)) ** 2
-    typical = np.median(squares[some] + variances[some], axis=0)
-    return (
-        np.mean(squares * ((squares > _FAR**2 * typical) & (squares > 2 * variances)), axis=0) / 2
-    )
+    middle = np.median(means[some], axis=0)
+    limit = _FAR**2 * np.median((means[some] - middle) ** 2 + variances[some], axis=0)
+    reach = np.maximum(means.max(axis=0) - middle, middle - means.min(axis=0))
+    if not np.any(reach**2 > limit):
+        return np.zeros_like(limit)
+    squares = (means - middle) ** 2
+    return np.mean(squares * ((squares > limit) & (squares > 2 * variances)), axis=0) / 2

@@ -10,9 +10,10 @@ from jax_plmc._sample.population import Population
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.tuning import Tuning
 
-# The ball lies beyond the farthest recent draw by a share of that draw's lead over the median.
+# The ball lies beyond the farthest recent draw by a share of that draw's lead over the median,
+# and some standard deviations beyond the median at least.
 # An exact scheme cannot blow up, and goes where tails are long, so its ball is far wider.
-_BALL_MARGIN, _EXACT_BALL_FACTOR = 0.75, 16
+_BALL_MARGIN, _BALL_SDS, _EXACT_BALL_FACTOR = 0.75, 7, 16
 _BUDGET_NANOSECONDS = 1.5e8  # For each chain: under three minutes of two cores for 1,024.
 _MIN_STEPS, _MAX_STEPS = 5000, 600_000
 
@@ -60,6 +61,7 @@ class State(NamedTuple):
         tuning = tuning._replace(geometry=geometry._replace(centre=centre))
         radii = self.chains.radii(tuning.geometry)
         radius = radii.max() + _BALL_MARGIN * (radii.max() - np.median(radii))
+        radius = max(radius, np.median(radii) + _BALL_SDS * radii.std())
         radius *= _EXACT_BALL_FACTOR if tuning.scheme.loops else 1
         theta = radius / projection_radius(len(centre), tuning.step_size, tuning.gamma)
         theta = self.problem.settings.theta or float(theta) or 1.0

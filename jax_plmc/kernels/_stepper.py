@@ -111,9 +111,9 @@ class Stepper:
         accepted = scheme.accepted is None or scheme.accepted(memory)
         return moved, memory, Info(jnp.asarray(outside), jnp.asarray(accepted))
 
-    def value(self, y: Array, step: Any) -> Array:
+    def value(self, y: Array, dynamics: StepDynamics) -> Array:
         """Return U where the next step would evaluate it."""
-        return self.potential(y if self.scheme.adjusted else self.dynamics(step).project(y))
+        return self.potential(y if self.scheme.adjusted else dynamics.project(y))
 
     def probe(self, x: Array, step: Any) -> Probe:
         """Probe a position, as the step with this number sees it."""
@@ -126,4 +126,4 @@ class Stepper:
             end = self.move(y, self.start(y, silence, step), silence, dynamics)[0]
             direction = (end - origin) / jnp.max(jnp.abs(end - origin))
             rebound = -jnp.sum(dynamics.gradient(end) * direction) / jnp.sum(before * direction)
-        return Probe(self.value(y, step), jnp.isfinite(before).all(), rebound)
+        return Probe(self.value(y, dynamics), jnp.isfinite(before).all(), rebound)
