@@ -1,4 +1,4 @@
-"""What one step asks of a GPU, counted in XLA's compiled program. It needs no GPU, and times nothing.
+"""What one step asks of a GPU, counted in XLA's program. It needs no GPU, and times nothing.
 
 Usage: pip install ".[cuda-compiler]" && JAX_PLATFORMS=cpu python benchmarks/gpu_counts.py
 """

@@ -32,7 +32,11 @@ class Potential:
             raise TypeError(f"potential must be a function of the position; got {function!r}.")
         if type(args) not in (tuple, list):
             raise TypeError(f"args must be a tuple; got {type(args).__name__}. Write args=(data,).")
-        self._parts: Callable[[], Any] = lambda: freeze((function, tuple(args)))
+        self._given: Any = function, tuple(args)
+        self._frozen: Any = None  # Takes its place once JAX has had the leaves.
+
+    def _parts(self) -> Any:
+        return freeze(self._given) if self._given else self._frozen
 
     def trace(self, layout: Layout) -> Energy:
         """Trace U, and then its gradient: in reverse mode or, where that fails, in forward mode."""
@@ -74,7 +78,7 @@ class Potential:
     def tree_unflatten(cls, _: None, children: tuple[Any]) -> "Potential":
         """Rebuild without checks, since JAX passes placeholders."""
         potential = object.__new__(cls)
-        potential._parts = lambda: children[0]
+        potential._given, potential._frozen = None, children[0]
         return potential
 
 

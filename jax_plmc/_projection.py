@@ -54,11 +54,11 @@ def project_flat(x: Array, radius: Any) -> tuple[Array, Array]:
 
 
 def project_in_one_pass(x: Array, radius: Array) -> tuple[Array, Array]:
-    """Return what `project_flat` does, by one reduction to one number, which a GPU does in one launch.
+    """Return what `project_flat` does, by one reduction, which saves a GPU a launch.
 
     The two sums ride in a complex number. The sign of the factor says that ‖x‖² overflowed.
     """
-    tiny = 2.0 ** -(jnp.finfo(x.dtype).maxexp * 3 // 4)
+    tiny = x.dtype.type(2.0 ** -(jnp.finfo(x.dtype).maxexp * 3 // 4))
     sums = jnp.sum(lax.complex(jnp.square(x), jnp.square(x * tiny)))
     overflow = sums.real == jnp.inf
     square = jnp.maximum(jnp.where(overflow, sums.imag, sums.real), jnp.finfo(x.dtype).tiny)

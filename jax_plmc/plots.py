@@ -1,4 +1,4 @@
-"""Figures. Each function draws on `ax`, or on a new figure, and returns the axes. None shows it."""
+"""Figures. Each draws on the `ax` or `figure` given, or on a new one, and returns it unshown."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from jax_plmc._positions import Layout
 from jax_plmc._results import Result
 from jax_plmc.studies import Curves, WeakErrors
 
-__all__ = ["curves", "density", "marginals", "traces", "weak_errors"]
+__all__ = ["curves", "density", "ladder", "marginals", "pairs", "traces", "weak_errors"]
 
 # Okabe and Ito's colours, and a marker for each, so that a figure also reads in grey.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_SHADES = LinearSegmentedColormap.from_list("density", ["white", _COLOURS[0], "#00243a"])
 _MARKERS = "os^Dv<>"
 _FIGURE_SIZE = (5.2, 3.9)
 
@@ -55,14 +58,8 @@ def density(
     """Draw a histogram of each set of samples, and the `exact` density if given."""
     ax = _axes(ax, label, "density")
     for i, (name, values) in enumerate(samples.items()):
-        finite = np.asarray(values, float)[np.isfinite(values)]
-        if not finite.size:
-            raise ValueError(f"{name} has no finite value to draw.")
-        # A few far draws would squeeze the rest into one bin.
-        limits = np.quantile(finite, [0.0002, 0.9998])
-        counts, edges = np.histogram(
-            finite, int(np.clip(2 * finite.size ** (1 / 3), 10, 100)), tuple(limits)
-        )
+        finite, edges = np.asarray(values, float)[np.isfinite(values)], _edges(name, values, 0.0002)
+        counts = np.histogram(finite, edges)[0]
         heights, colour = counts / np.diff(edges) / finite.size, _COLOURS[i % len(_COLOURS)]
         ax.stairs(heights, edges, color=colour, alpha=0.12, fill=True)
         ax.stairs(heights, edges, color=colour, linewidth=1.3, label=name)
@@ -70,6 +67,54 @@ def density(
         grid = np.linspace(*ax.get_xlim(), 300)
         ax.plot(grid, exact(grid), color="black", linewidth=1.2, label="exact")
     ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def pairs(
+    result: Result, entries: Sequence[int | str] | None = None, *, figure: Figure | None = None
+) -> Figure:
+    """Draw a corner plot of some entries, by default the first four, and return its figure.
+
+    Shades follow the square root of the density, so that a neck or a light mode still shows.
+    """
+    draws = {name: x.ravel() for name, x in _entries(result, entries, default=4).items()}
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    side = max(1.7 * len(draws) + 0.6, 4.4)
+    figure.set(layout_engine="constrained", size_inches=(side, side))
+    axes = figure.subplots(len(draws), len(draws), squeeze=False, sharex="col")
+    edges = {name: _edges(name, x, 0.002) for name, x in draws.items()}
+    for (row, y), (column, x) in itertools.product(enumerate(draws), repeat=2):
+        ax = axes[row, column]
+        if column > row:
+            ax.remove()
+            continue
+        if column == row:
+            ax.hist(draws[x], edges[x], density=True, color=_COLOURS[0], histtype="stepfilled")
+            ax.set_yticks([])
+        else:
+            counts = np.histogram2d(draws[y], draws[x], (edges[y], edges[x]))[0]
+            ax.pcolormesh(edges[x], edges[y], np.sqrt(counts), cmap=_SHADES, rasterized=True)
+            ax.locator_params(nbins=4)
+            ax.tick_params(labelleft=column == 0)
+        _axes(ax, x * (row == len(draws) - 1), ("density" if row == 0 else y) * (column == 0))
+        ax.tick_params(labelsize="small")
+    return figure
+
+
+def ladder(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Draw the swap rate between each two rungs of a tempered run. A dip shows a weak link."""
+    if result.tempering is None:
+        raise ValueError("The result has no ladder. Call sample with tempering=True.")
+    betas, rates, round_trips = map(np.asarray, result.tempering)
+    ax = _axes(ax, r"$\beta$, from the reference (0) to the target (1)", "swap rate")
+    ax.stairs(rates, betas, baseline=None, color=_COLOURS[0], linewidth=1.5, label="between rungs")
+    ax.plot(betas, 0 * betas, "|", color=_COLOURS[1], markersize=14, clip_on=False, label="rungs")
+    ax.set_ylim(0, 1.15)
+    ax.set_title(f"{len(betas)} rungs, {round_trips:,.0f} round trips", fontsize="medium")
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="upper center")
     return ax
 
 
@@ -167,11 +212,22 @@ def _axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
     return ax
 
 
-def _entries(result: Result, entries: Sequence[int | str] | None) -> dict[str, np.ndarray]:
+def _edges(name: str, values: Any, tail: float) -> np.ndarray:
+    """Return bins that leave out the tails, where a few far draws would squeeze the rest."""
+    finite = np.asarray(values, float)[np.isfinite(values)]
+    if not finite.size:
+        raise ValueError(f"{name} has no finite value to draw.")
+    bins = int(np.clip(2 * finite.size ** (1 / 3), 10, 100))
+    return np.histogram_bin_edges(finite, bins, tuple(np.quantile(finite, [tail, 1 - tail])))
+
+
+def _entries(
+    result: Result, entries: Sequence[int | str] | None, default: int = 3
+) -> dict[str, np.ndarray]:
     """Return the chosen entries of the chains that did not diverge, by name."""
     layout = Layout.of(result.draws, batch_axes=2)
     names, draws, chosen = layout.entry_names(), layout.ravel(result.draws, batch_axes=2), {}
-    for entry in names[:3] if entries is None else entries:
+    for entry in names[:default] if entries is None else entries:
         if entry not in (names if isinstance(entry, str) else range(-len(names), len(names))):
             raise ValueError(
                 f"There is no entry {entry!r}. The {len(names)} entries begin {names[:5]}."

@@ -25,6 +25,7 @@ KERNELS = {
     "tula": jax_plmc.tula,
     "projected_lm": functools.partial(jax_plmc.projected_lm, gamma=3),
     "projected_mala": functools.partial(jax_plmc.projected_mala, gamma=3),
+    "projected_malt": functools.partial(jax_plmc.projected_malt, gamma=3),
 }
 
 with (ROOT / "tests/data/double_well.csv").open() as file:
@@ -72,7 +73,10 @@ def with_warnings(function, *args, **options):
 
 
 def start_python(*arguments, **options):
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, [ROOT / "tests", ROOT]))}
+    environment = {
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join(map(str, [ROOT / "tests", ROOT / "benchmarks", ROOT])),
+    }
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)], env=environment, **pipes, **options

@@ -1,9 +1,14 @@
+import os
+import tempfile
+
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
 
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_compilation_cache", False)  # The command would turn it on.
+os.environ["XDG_CACHE_HOME"] = (CACHE := tempfile.TemporaryDirectory()).name
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=100, database=None

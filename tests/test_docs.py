@@ -13,8 +13,9 @@ import jax_plmc
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [m.name for m in pkgutil.walk_packages(jax_plmc.__path__, "jax_plmc.")]
-LAYERS = """_checks _noise _positions _projection _tracing _potential _geometry targets diagnostics
-kernels _engine _storage _results _run _sample studies interop plots benchmark _cli __main__"""
+LAYERS = """_checks _bounds _noise _positions _projection _tracing _potential _geometry targets
+diagnostics kernels _engine _storage _results _run _sample studies interop plots benchmark
+_cli __main__"""
 
 
 def examples(page):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 from jax_plmc import Chains, Result, plots
 from jax_plmc.studies import WeakErrors, paper
@@ -55,3 +56,15 @@ def test_the_blow_up_figure():
     data = paper.blow_up(np.zeros(2, np.uint32))
     assert np.isinf(data.y["ula"][-1]) and data.y["plmc"][1:].max() < 3
     assert "overflows" in plots.curves(data).texts[0].get_text()
+
+
+def test_pairs_labels_its_outer_axes_and_counts_the_draws():
+    x = np.random.default_rng(0).normal(size=(50, 40))
+    result = Result({"a": x, "b": x, "c": -x}, None, {}, {}, 0.0, np.zeros(50, bool))
+    figure = plots.pairs(result, figure=Figure())
+    assert [ax.get_xlabel() for ax in figure.axes] == ["", "", "", "a", "b", "c"]
+    assert [ax.get_ylabel() for ax in figure.axes] == ["density", "b", "", "c", "", ""]
+    counts = np.asarray(figure.axes[1].collections[0].get_array()) ** 2
+    assert np.trace(counts) == pytest.approx(counts.sum()) and counts.sum() > 0.99 * x.size
+    with pytest.raises(ValueError, match="tempering=True"):
+        plots.ladder(result)

@@ -1,12 +1,18 @@
 """The `jax-plmc` command."""
 
 import argparse
+import contextlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
+import jax
+
 from jax_plmc import __version__
+from jax_plmc._checks import setting
 from jax_plmc._cli import benchmark, reproduce, sample
 
 
@@ -20,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jax-plmc", description="Projected Langevin Monte Carlo in JAX.")
     parser.add_argument("--version", action="version", version=f"jax_plmc {__version__}")
     parser.add_argument("--traceback", action="store_true", help="show where an error arose")
+    parser.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
     commands = parser.add_subparsers(dest="command", required=True)
     for module in (sample, reproduce, benchmark):
         name = module.__name__.rpartition(".")[2]
@@ -29,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.set_defaults(execute=module.execute)
     options = parser.parse_args(argv)
 
+    if options.command != "benchmark" and not options.no_cache:
+        _use_compilation_cache()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -44,6 +53,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jax-plmc: error: {kind}{first_line}", file=sys.stderr)
         return 1
     return 0
+
+
+def _use_compilation_cache() -> None:
+    """Keep compiled programs in the user's cache folder, unless JAX has been given another."""
+    with contextlib.suppress(OSError, RuntimeError):  # With no such folder, just compile.
+        if setting("jax_compilation_cache_dir") is None:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jax_plmc")
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:

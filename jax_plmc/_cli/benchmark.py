@@ -19,7 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="full",
         help="default: full",
     )
-    add("--work", type=float, default=5e7, help="entries updated in a timed call (default: 5e7)")
+    add(
+        "--work",
+        type=float,
+        default=5e7,
+        help="a timed call lasts 4 ns times this, or more (default: 5e7)",
+    )
     add("--repeats", type=int, default=3, help="timed calls of each contestant (default: 3)")
     add("--merge", type=Path, nargs="+", metavar="JSON", help="time nothing; report these results")
 

@@ -2,22 +2,20 @@
 
 import argparse
 import math
-import runpy
-import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 import jax_plmc
-from jax_plmc import targets
-from jax_plmc._checks import count, number, warn
-from jax_plmc._cli.output import check_writable, png, write_all
+from jax_plmc._checks import count, warn
+from jax_plmc._cli.output import check_writable, png, png_of, write_all
+from jax_plmc._cli.target import BUILT_IN, Loaded, load
+from jax_plmc._positions import Layout, sampled_leaves
 from jax_plmc._results import moments_of
 from jax_plmc._sample import MAX_DRIFT, METHODS
 
-_BUILT_IN = ("double_well", "ginzburg_landau", "gaussian")
 _KERNELS = {  # Each with the options that it takes.
     **dict.fromkeys(METHODS, ("gamma", "theta")),
     "mtlmc": ("gamma",),
@@ -30,20 +28,33 @@ _BURN_IN_TIME, _TIME_BETWEEN_DRAWS = 10.0, 0.2
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
     add = parser.add_argument
-    add("target", metavar="TARGET", help=f"{', '.join(_BUILT_IN)}, or file.py:function")
-    add("--dim", type=int, required=True, help="the length of a position")
+    add("target", metavar="TARGET", help=f"{', '.join(BUILT_IN)}, or file.py:function")
+    add("--dim", type=int, help="the length of a position; without it, the file's `start` is used")
     add("--out", type=Path, default=Path("out"), help="the folder to write to (default: out)")
     add("--step-size", type=float, help="h; leave it out to have everything tuned")
     add(
         "--gamma", type=float, help="the growth order of the gradient (default: known or estimated)"
     )
     add("--theta", type=float, help="the factor on the ball's radius")
-    add("--method", choices=_KERNELS, help="default: plmc with --step-size, else projected_lm")
+    add("--method", choices=["auto", *_KERNELS], help="default: plmc with --step-size, else auto")
+    add(
+        "--tempering",
+        action=argparse.BooleanOptionalAction,
+        help="gives log Z (default: if there are separate modes)",
+    )
+    add("--min-ess", type=float, help="the effective sample size to reach (default: 10000)")
     add("--chains", type=int, help="default: 1024, or 256 in many dimensions")
     add("--draws", type=int, help="draws kept of each chain (default: about 100)")
     add("--burn-in", type=int, help="steps before the first draw (default with --step-size: 10/h)")
     add("--steps", type=int, help="all steps, burn-in included (needs --step-size; default: 30/h)")
-    add("--start", type=float, default=0.0, help="every entry of the start (default: 0)")
+    add(
+        "--start",
+        type=_number_or_name,
+        help="with --dim, every entry of the start (default: 0); without, a variable in the file, "
+        "which may hold any pytree (default: start)",
+    )
+    add("--args", metavar="NAME", help="a variable in the file: the potential's data")
+    add("--bounds", metavar="NAME", help="a variable in the file: (lower, upper)")
     add("--alpha", type=float, help="α of double_well (default: 1)")
     add("--beta", type=float, help="β of double_well (default: 1)")
     add("--seed", type=int, default=0, help="default: 0")
@@ -51,64 +62,98 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", type=Path, help="a folder to save in; the same command resumes from it")
 
 
-def execute(options: argparse.Namespace) -> None:
-    """Sample, print a summary, and write the draws and their density."""
-    from jax_plmc import plots
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
+
+def execute(options: argparse.Namespace) -> None:
+    """Sample, print a summary, and write it with the draws and their pictures."""
     if options.float64:
         jax.config.update("jax_enable_x64", True)
     check_writable(options.out)
-    potential, known_gamma = _load(options)
-    key, start = jax.random.key(options.seed), np.full(options.dim, options.start)
+    target, key = load(options), jax.random.key(options.seed)
     fixed = {
         name: value for name in ("gamma", "theta") if (value := getattr(options, name)) is not None
     }
     if options.step_size is None:
-        if options.steps is not None:
-            raise ValueError("--steps needs --step-size. A tuned run's length is set by --draws.")
-        result = jax_plmc.sample(
-            key,
-            potential,
-            start,
-            num_chains=options.chains,
-            num_draws=options.draws,
-            method=options.method or "auto",
-            burn_in=options.burn_in or 0,
-            checkpoint=options.checkpoint,
-            **fixed,
-        )
+        result = _sample(options, key, target, fixed)
         kernel = result.kernel
     else:
-        kernel = _kernel(options, key, potential, start, known_gamma, fixed)
-        result = _run(options, key, kernel, start)
+        kernel = _kernel(options, key, target, fixed)
+        result = _run(options, key, kernel, target.start)
 
-    device, diverged = jax.devices()[0], np.asarray(result.diverged)
-    print(f"{kernel} on {device.platform} ({device.device_kind})\n{result.summary()}")
-    if diverged.all():
+    device = jax.devices()[0]
+    summary = f"{kernel} on {device.platform} ({device.device_kind})\n{result.summary()}"
+    if result.log_z is not None and target.known and target.known.log_z is not None:
+        summary += f"\nexact log Z: {target.known.log_z:.4f}"
+    print(summary)
+    if np.all(result.diverged):
         raise ValueError("Every chain diverged, so nothing was written.")
-    files: dict[str, Any] = {
-        "draws.npz": lambda file: np.savez(file, x=np.asarray(result.draws), diverged=diverged),
-        "density.png": png(plots.marginals, result),
-    }
-    write_all(options.out, files)
+    write_all(options.out, {"summary.txt": summary + "\n", **_files(result)})
 
 
-def _kernel(
-    options: Any, key: Any, potential: Any, start: Any, gamma: float | None, fixed: Any
-) -> Any:
+def _files(result: jax_plmc.Result) -> dict[str, Any]:
+    from matplotlib.figure import Figure
+
+    from jax_plmc import plots
+
+    layout, arrays = (
+        Layout.of(result.draws, batch_axes=2),
+        {"diverged": np.asarray(result.diverged)},
+    )
+    for name, leaf in zip(layout.leaf_names(), sampled_leaves(result.draws), strict=True):
+        while name in (*arrays, "file", "allow_pickle"):  # The last two are `savez`'s own.
+            name += "_"
+        arrays[name] = np.asarray(leaf)
+    files: dict[str, Any] = {"draws.npz": lambda file: np.savez(file, **cast(Any, arrays))}
+    files["density.png"] = png(plots.marginals, result)
+    files["pairs.png"] = png_of(plots.pairs(result, figure=Figure()))
+    return files | ({"ladder.png": png(plots.ladder, result)} if result.tempering else {})
+
+
+def _sample(options: Any, key: Any, target: Loaded, fixed: Any) -> jax_plmc.Result:
+    if options.steps is not None:
+        raise ValueError("--steps needs --step-size. A tuned run's length is set by --draws.")
+    return jax_plmc.sample(
+        key,
+        target.potential,
+        target.start,
+        args=target.args,
+        bounds=target.bounds,
+        num_chains=options.chains,
+        num_draws=options.draws,
+        method=options.method or "auto",
+        tempering=options.tempering,
+        burn_in=options.burn_in or 0,
+        checkpoint=options.checkpoint,
+        **fixed | ({} if options.min_ess is None else {"min_ess": options.min_ess}),
+    )
+
+
+def _kernel(options: Any, key: Any, target: Loaded, fixed: Any) -> Any:
     method = options.method or "plmc"
+    if method == "auto" or options.tempering or options.bounds or options.min_ess is not None:
+        raise ValueError(
+            "--method auto, --tempering, --bounds and --min-ess need a tuned run. Leave out "
+            "--step-size."
+        )
     for name in fixed.keys() - set(_KERNELS[method]):
         raise ValueError(f"--method {method} has no --{name}.")
     if "gamma" in _KERNELS[method] and "gamma" not in fixed:
-        fixed["gamma"] = gamma or jax_plmc.estimate_gamma(key, potential, start)
+        rays = key, target.potential, target.start
+        known = target.known and target.known.gamma
+        fixed["gamma"] = known or jax_plmc.estimate_gamma(*rays, args=target.args)
         if math.isinf(fixed["gamma"]):
             raise ValueError(
                 "The gradient outgrows any polynomial. Leave out --step-size, to tune."
             )
-    return getattr(jax_plmc, method)(potential, options.step_size, **fixed)
+    return getattr(jax_plmc, method)(target.potential, options.step_size, args=target.args, **fixed)
 
 
-def _run(options: Any, key: Any, kernel: Any, start: np.ndarray) -> jax_plmc.Result:
+def _run(options: Any, key: Any, kernel: Any, start: Any) -> jax_plmc.Result:
     """Run with the given step size, by default for 30 units of time."""
     h, draws = kernel.step_size, 100 if options.draws is None else count("--draws", options.draws)
     burn_in, steps = options.burn_in, options.steps
@@ -121,7 +166,8 @@ def _run(options: Any, key: Any, kernel: Any, start: np.ndarray) -> jax_plmc.Res
     thin = max((steps - burn_in) // draws, 1)
     if burn_in >= 0 and steps - burn_in > draws:  # Spare steps go to the burn-in.
         burn_in = steps - draws * thin
-    chains = (1024 if options.dim <= 100 else 256) if options.chains is None else options.chains
+    layout = Layout.of(start, "start")
+    chains = (1024 if layout.dim <= 100 else 256) if options.chains is None else options.chains
     result = jax_plmc.run(
         key,
         kernel,
@@ -132,7 +178,7 @@ def _run(options: Any, key: Any, kernel: Any, start: np.ndarray) -> jax_plmc.Res
         thin=thin,
         checkpoint=options.checkpoint,
     )
-    live = np.asarray(result.draws)[~np.asarray(result.diverged)]
+    live = layout.ravel(result.draws, batch_axes=2)[~np.asarray(result.diverged)]
     if len(live) and live.shape[1] >= 8:
         found = moments_of(live)
         if np.any(found.drift > MAX_DRIFT) or np.any(found.memory > 0.6):
@@ -141,45 +187,3 @@ def _run(options: Any, key: Any, kernel: Any, start: np.ndarray) -> jax_plmc.Res
                 "--step-size to have the run tuned."
             )
     return result
-
-
-def _load(options: argparse.Namespace) -> tuple[Any, float | None]:
-    """Return the potential that TARGET names, and its γ if that is known."""
-    name, dim = options.target.replace("-", "_"), count("--dim", options.dim)
-    if name != "double_well" and (options.alpha, options.beta) != (None, None):
-        raise ValueError("--alpha and --beta belong to double_well.")
-    if name not in _BUILT_IN:
-        return _from_file(options.target), None
-    if name == "double_well":
-        alpha, beta = (1.0 if v is None else v for v in (options.alpha, options.beta))
-        target = targets.double_well(dim, alpha, number("--beta", beta))
-    elif name == "gaussian":
-        target = targets.gaussian(dim)
-    else:
-        target = targets.ginzburg_landau(round(dim ** (1 / 3)))
-        if target.dim != dim:
-            raise ValueError(
-                f"ginzburg_landau is a cube, so --dim must be one, such as {target.dim}."
-            )
-    return target.potential, target.gamma
-
-
-def _from_file(target: str) -> Any:
-    file, _, name = target.rpartition(":")
-    if not file or not name.isidentifier():
-        raise ValueError(
-            f"Unknown target {target!r}. Give {', '.join(_BUILT_IN)} or file.py:function."
-        )
-    if not Path(file).is_file():
-        raise ValueError(f"There is no file {file}.")
-    sys.path.insert(0, str(Path(file).absolute().parent))  # As for a script, so its imports work.
-    try:
-        names = runpy.run_path(file, run_name="jax_plmc_target")
-    except Exception as error:
-        raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
-    if not callable(names.get(name)):
-        own = [n for n, v in names.items() if getattr(v, "__module__", None) == "jax_plmc_target"]
-        raise ValueError(
-            f"{file} has no function {name!r}. It defines: {', '.join(own) or 'none'}."
-        )
-    return names[name]

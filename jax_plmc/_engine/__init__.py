@@ -3,7 +3,7 @@
 from jax_plmc._engine.cost import Cost, cost_of
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.ensemble import PROBED, Ensemble
-from jax_plmc._engine.host import allocate, as_jax, check_fits, single_blas
+from jax_plmc._engine.host import allocate, as_jax, check_fits, memory_limit, single_blas
 from jax_plmc._engine.job import Chains, Job, Outcome
 from jax_plmc._engine.plan import QUICK_OPTIONS, cores
 from jax_plmc._engine.programs import compile_once

@@ -47,7 +47,7 @@ def check_fits(layout: Layout, num_chains: int, num_draws: int) -> None:
 def single_blas() -> Any:
     """Return a context in which BLAS keeps to one thread.
 
-    Its idle threads spin, and on small matrices beside XLA's threads that costs many times the work.
+    Its idle threads spin, which beside XLA's costs many times the work on a small matrix.
     """
     return _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
 

@@ -50,7 +50,7 @@ class Shared(NamedTuple):
 class Carry(NamedTuple):
     """All that the chains carry from one step to the next."""
 
-    y: Array
+    y: Any
     memory: Any
     counts: Counts
     invalid: Any  # U was seen to be non-finite.

@@ -1,41 +1,152 @@
 """Draws as ArviZ's own objects."""
 
-from typing import Any
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jax_plmc._checks import import_extra
+from jax_plmc._checks import import_extra, nan_allowed
+from jax_plmc._engine import memory_limit
 from jax_plmc._positions import Layout, Position, sampled_leaves
 
+_BATCH = 1024
 
-def to_arviz(draws: Position, diverged: np.ndarray) -> Any:
-    """Return the draws of the chains that did not diverge, named by their paths in the pytree."""
+
+class Source(NamedTuple):
+    """What a result knows of its target, beyond the draws.
+
+    Attributes:
+        log_density: Of one flat draw.
+        points: The flat draws, shaped (chains, draws, d). None stands for the result's own.
+        log_likelihood: From a flat draw to the terms of each observed variable.
+        observed: The observed variables.
+        dims: For each group, the names of the variables' axes, where they are known.
+    """
+
+    log_density: Callable[[Any], Any]
+    points: Any = None
+    log_likelihood: Callable[[Any], dict[str, Any]] | None = None
+    observed: Mapping[str, Any] = {}
+    dims: Mapping[str, Mapping[str, Sequence[str | None]]] = {}
+
+
+def room() -> float:
+    """Return the bytes that a derived group of draws may take. ArviZ copies it several times."""
+    return min(memory_limit() / 16, 2**30)
+
+
+def over_draws(function: Callable[[Any], Any], points: np.ndarray) -> Any:
+    """Apply a function of a flat draw to (chains, draws, d), a batch at a time."""
+    rows = points.reshape(-1, points.shape[2])
+    shapes = jax.eval_shape(function, rows[0])
+    largest = max([1, *(leaf.size for leaf in jax.tree.leaves(shapes))])
+    size, batched = min(_BATCH, len(rows), max(2**24 // largest, 1)), jax.jit(jax.vmap(function))
+    output = jax.tree.map(lambda s: np.empty((len(rows), *s.shape), s.dtype), shapes)
+    with nan_allowed():
+        for i in (min(i, len(rows) - size) for i in range(0, len(rows), size)):
+            parts = jax.tree.leaves(batched(rows[i : i + size]))
+            for whole, part in zip(jax.tree.leaves(output), parts, strict=True):
+                whole[i : i + size] = part
+    return jax.tree.map(lambda a: a.reshape(*points.shape[:2], *a.shape[1:]), output)
+
+
+def to_arviz(
+    draws: Position,
+    own: Position,
+    diverged: np.ndarray,
+    source: Source | None,
+    coords: Any,
+    dims: Any,
+) -> Any:
+    """Return the groups for the chains that did not diverge. `own` is `draws` untransformed."""
     arviz, xarray = import_extra("arviz"), import_extra("xarray", extra="arviz")
     live = np.flatnonzero(~diverged)
     if not len(live):
         raise ValueError("All chains diverged, so there are no draws to give to ArviZ.")
-    # No one call of `arviz.from_dict` is right in both 0.x and 1.x, so the axes are named here.
-    leaves = sampled_leaves(draws)
-    names = _allowed(Layout.of(draws, batch_axes=2).leaf_names(), leaves)
-    variables = {
-        name: (
-            ["chain", "draw", *(f"{name}_dim_{axis}" for axis in range(leaf.ndim - 2))],
-            np.asarray(leaf)[live],
-        )
-        for name, leaf in zip(names, leaves, strict=True)
-    }
-    posterior = xarray.Dataset(variables, attrs={"inference_library": "jax_plmc"})
-    coordinates = {axis: np.arange(size) for axis, size in posterior.sizes.items()}
-    posterior = posterior.assign_coords(coordinates | {"chain": live})
+    names, leaves = Layout.of(draws, batch_axes=2).leaf_names(), sampled_leaves(draws)
+    posterior = {name: np.asarray(leaf)[live] for name, leaf in zip(names, leaves, strict=True)}
+    index = {"chain": live, "draw": np.arange(leaves[0].shape[1])}
+    groups: dict[str, tuple[Any, ...]] = {"posterior": (posterior, index, {})}
+    if source is not None:
+        points = source.points
+        points = Layout.of(own, batch_axes=2).ravel(own, 2) if points is None else points
+        points = np.asarray(points)[live]
+        groups["sample_stats"] = {"lp": over_draws(source.log_density, points)}, index, {}
+        if source.log_likelihood:
+            groups["log_likelihood"] = _thinned(source.log_likelihood, points, index)
+        if source.observed:
+            groups["observed_data"] = source.observed, {}, {}
+
+    dims, coords, datasets = dict(dims or {}), dict(coords or {}), {}
+    for name in dims.keys() - {name for variables, *_ in groups.values() for name in variables}:
+        raise ValueError(f"dims names {name!r}, which is no variable. There are {names}.")
+    for name in dims.keys() & posterior.keys():
+        if np.size(dims[name]) > posterior[name].ndim - 2:
+            shape = posterior[name].shape[2:]
+            raise ValueError(
+                f"dims gives {name!r} the axes {dims[name]}, but its shape is {shape}."
+            )
+    for group, (variables, index, notes) in groups.items():
+        axes = {**(source.dims.get(group, {}) if source else {}), **dims}
+        datasets[group] = _dataset(xarray, variables, index, axes, coords)
+        datasets[group].attrs = {"inference_library": "jax_plmc", **notes}
+    for name in coords.keys() - {axis for dataset in datasets.values() for axis in dataset.dims}:
+        raise ValueError(f"coords names {name!r}, which is no axis. Give it to one with dims.")
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(posterior=posterior)
-    return xarray.DataTree.from_dict({"posterior": posterior})
+        return arviz.InferenceData(**datasets)
+    return xarray.DataTree.from_dict(datasets)
 
 
-def _allowed(names: list[str], leaves: list[Any]) -> list[str]:
+def _thinned(function: Callable[[Any], Any], points: np.ndarray, index: Any) -> tuple[Any, ...]:
+    """Evaluate at as many draws as fit in memory: fewer of each chain, and then fewer chains."""
+    shapes = jax.tree.leaves(jax.eval_shape(function, points[0, 0]))
+    fit = max(int(room() / sum(s.size * s.dtype.itemsize for s in shapes)), 1)
+    chains, draws = points.shape[:2]
+    if fit >= chains * draws:
+        return over_draws(function, points), index, {}
+    kept = min(max(fit // chains, 4), draws, fit)  # ArviZ wants four of each chain.
+    picks = slice(fit // kept), slice(None, None, math.ceil(draws / kept))
+    points, index = (
+        points[picks],
+        {"chain": index["chain"][picks[0]], "draw": index["draw"][picks[1]]},
+    )
+    note = (
+        f"log_likelihood is thinned to {points.shape[0]:,} chains × {points.shape[1]:,} draws, of "
+        f"{chains:,} × {draws:,}, to fit in memory."
+    )
+    warnings.warn(note, stacklevel=4)
+    return over_draws(function, points), index, {"thinned": note}
+
+
+def _dataset(xarray: Any, variables: Any, index: Any, dims: Any, coords: Any) -> Any:
+    """Name the axes here, as no one call of `arviz.from_dict` is right in both 0.x and 1.x."""
+    axes, sizes = {}, dict[str, int]()
+    for name, value in variables.items():
+        shape = np.shape(value)[len(index) :]
+        given = [dims[name]] if isinstance(dims.get(name), str) else list(dims.get(name, ()))
+        given = [*given, *[None] * len(shape)][: len(shape)]
+        axes[name] = [(axis or f"{name}_dim_{i}").replace("/", ".") for i, axis in enumerate(given)]
+        sizes |= dict(zip(axes[name], shape, strict=True))
+    for axis in sizes.keys() & coords.keys():
+        if len(coords[axis]) != sizes[axis]:
+            raise ValueError(
+                f"coords has {len(coords[axis])} labels for {axis!r}, of size {sizes[axis]}."
+            )
+    labels = {axis: np.asarray(coords.get(axis, range(size))) for axis, size in sizes.items()}
+    renamed = _allowed(list(variables), {"chain", "draw", *sizes})
+    data = {
+        new: ([*index, *axes[name]], np.asarray(variables[name]))
+        for name, new in zip(variables, renamed, strict=True)
+    }
+    return xarray.Dataset(data, {**index, **labels})
+
+
+def _allowed(names: list[str], taken: set[str]) -> list[str]:
     """Turn slashes, which xarray reads as groups, into dots. A name in use gets an underscore."""
-    axes = {f"{n}_dim_{i}" for n, a in zip(names, leaves, strict=True) for i in range(a.ndim - 2)}
-    taken, allowed = {"chain", "draw", *axes}, list[str]()
+    allowed: list[str] = []
     for name in names:
         new = name.replace("/", ".")
         while new in taken or new in allowed or (new != name and new in names):

@@ -1,19 +1,20 @@
 """What a run returns."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_plmc._engine import Chains, Job, Outcome, as_jax, pool
-from jax_plmc._positions import Position, array_module
-from jax_plmc._results.export import to_arviz
+from jax_plmc._positions import Layout, Position, array_module
+from jax_plmc._results.export import Source, to_arviz
 from jax_plmc._results.ladder import Tempering, read_ladder
-from jax_plmc._results.summary import summarise
-from jax_plmc.kernels import TEMPERED, Kernel
+from jax_plmc._results.summary import as_html, summarise
+from jax_plmc.kernels import TEMPERED, Kernel, potential_of
 
 
 @jax.tree_util.register_dataclass
@@ -58,15 +59,39 @@ class Result:
         """Return a table of the parameters and diagnostics, cut to about `max_rows` rows."""
         return summarise(self, max_rows)
 
-    def to_arviz(self, transform: Callable[[Position], Position] | None = None) -> Any:
+    def to_arviz(
+        self,
+        transform: Callable[[Position], Position] | None = None,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> Any:
         """Return the installed ArviZ's own object: `InferenceData` in 0.x, a `DataTree` in 1.x.
 
-        Chains that diverged are left out; the others keep their numbers. `transform`, such as the
-        `constrain` of `from_numpyro`, is applied to all the draws first.
+        It has the posterior, and `sample_stats` with the log density `lp`. Chains that diverged are
+        left out; the others keep their numbers. A result of `run` that has been through `jit`,
+        `jax.tree.map` or `pickle` no longer knows its potential, and has no `lp`.
+
+        Args:
+            transform: Applied to all the draws first, as the `constrain` of `from_numpyro` can be.
+            coords: Labels for each named axis.
+            dims: The names of each variable's own axes.
         """
-        return to_arviz(
-            transform(self.draws) if transform else self.draws, np.asarray(self.diverged)
+        source, draws = (
+            vars(self).get("_source"),
+            transform(self.draws) if transform else self.draws,
         )
+        if source is None and self.kernel is not None:
+            layout = Layout.of(self.chains.positions, batch_axes=1)
+            if layout.structure == jax.tree.structure(self.draws):
+                source = _source_of(potential_of(self.kernel).trace(layout).value, layout)
+        return to_arviz(draws, self.draws, np.asarray(self.diverged), source, coords, dims)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self) if np.ndim(self.diverged) == 1 else None  # Not after `vmap`.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_source"}
 
     def __repr__(self) -> str:
         return f"<Result: draws of shape {jax.tree.map(np.shape, self.draws)}; see .summary()>"
@@ -104,5 +129,24 @@ def make_result(job: Job, outcome: Outcome, groups: int | None = None) -> Result
 
 
 def finished(result: Result, job: Job, kernel: Kernel | None = None) -> Result:
-    """Return an eager result as JAX arrays."""
-    return dataclasses.replace(as_jax(result), kernel=kernel)
+    """Return an eager result as JAX arrays, with the potential as it was for this run."""
+    value = job.stepper.energy.value
+    value = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, value)
+    result = dataclasses.replace(as_jax(result), kernel=kernel)
+    return with_source(result, _source_of(value, job.layout))
+
+
+def with_source(result: Result, source: Source) -> Result:
+    """Attach what `to_arviz` needs. It is no field, so that results compare and pickle as data."""
+    object.__setattr__(result, "_source", source)
+    return result
+
+
+def _source_of(value: Callable[[Array], Array], layout: Layout) -> Source:
+    def log_density(x: Array) -> Array:
+        if layout.bounds is None:
+            return -value(x)
+        free = layout.bounds.release(x, jnp)
+        return -value(free) - layout.bounds.log_jacobian(free)
+
+    return Source(log_density)

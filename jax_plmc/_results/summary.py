@@ -1,5 +1,6 @@
 """The table that `Result.summary` returns."""
 
+import html
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax_plmc._positions import Layout
 from jax_plmc._results.moments import moments_of
 
 _MANY_CHAINS = 64  # From here on, the spread of their means gives the effective sample size.
+_Block = tuple[list[list[str]], list[str]]  # Rows of cells, and the lines below them.
 _FORMATS = {"ess": ",.0f", "r_hat": ".3f", "nested_r_hat": ".3f", "mcse": ".2g"}
 
 
@@ -25,15 +27,40 @@ class Table(str):
 
 def summarise(result: Any, max_rows: int) -> Table:
     """Describe a `Result`. A long table keeps its first rows and the worst for each diagnostic."""
-    max_rows = count("max_rows", max_rows)
+    title, tables, facts = _parts(result, count("max_rows", max_rows))
+    blocks = ["\n".join([*_aligned(rows), *footer]) for rows, footer in tables]
+    return Table("\n\n".join([title, *blocks, "\n".join(facts)]))
+
+
+def as_html(result: Any) -> str:
+    """Return the same for a notebook."""
+
+    def row(cells: list[str], tag: str) -> str:
+        first, *rest = map(html.escape, cells)
+        return f"<tr><th>{first}</th>{''.join(f'<{tag}>{cell}</{tag}>' for cell in rest)}</tr>"
+
+    def text(lines: list[str]) -> str:
+        return f"<p>{'<br>'.join(html.escape(line).replace('   ', ' · ') for line in lines)}</p>"
+
+    title, tables, facts = _parts(result, 12)
+    blocks = [
+        f'<table class="dataframe"><thead>{row(header, "th")}</thead><tbody>'
+        f"{''.join(row(cells, 'td') for cells in rows)}</tbody></table>{text(footer) * len(footer)}"
+        for (header, *rows), footer in tables
+    ]
+    return "".join([text([title]), *blocks, text(facts)])
+
+
+def _parts(result: Any, max_rows: int) -> tuple[str, list[_Block], list[str]]:
+    """Return the title, the tables and the closing lines."""
     layout, diverged = Layout.of(result.draws, batch_axes=2), np.asarray(result.diverged)
-    draws = layout.ravel(result.draws, batch_axes=2)
-    lines = [f"{draws.shape[0]:,} chains × {draws.shape[1]:,} draws × {layout.dim:,} parameters"]
+    draws, tables = layout.ravel(result.draws, batch_axes=2), []
+    title = f"{draws.shape[0]:,} chains × {draws.shape[1]:,} draws × {layout.dim:,} parameters"
     if not diverged.all():
         columns = _columns(draws, diverged, result.num_superchains)
-        lines += ["", *_parameters(layout.entry_names(), columns, max_rows)]
+        tables.append(_parameters(layout.entry_names(), columns, max_rows))
     if result.means:
-        lines += ["", *_observables(result, max_rows)]
+        tables.append(_observables(result, max_rows))
     bias = "not estimated" if result.bias is None else f"{result.bias:.3f} sd"
     facts = [
         f"step-size bias: {bias}",
@@ -42,9 +69,8 @@ def summarise(result: Any, max_rows: int) -> Table:
     ]
     if result.acceptance_rate is not None:
         facts.append(f"acceptance rate: {float(result.acceptance_rate):.1%}")
-    if result._gradients:
-        facts.append(f"gradients: {float(result._gradients):,.0f}")
-    return Table("\n".join([*lines, "", "   ".join(facts), *result._notes, *_ladder(result)]))
+    cost = [f"gradients, with the warm-up: {result._gradients:,.0f}"] if result._gradients else []
+    return title, tables, ["   ".join(facts), *cost, *result._notes, *_ladder(result)]
 
 
 def _ladder(result: Any) -> list[str]:
@@ -73,33 +99,36 @@ def _columns(draws: np.ndarray, diverged: np.ndarray, groups: int | None) -> dic
     return columns
 
 
-def _parameters(names: list[str], columns: dict[str, np.ndarray], max_rows: int) -> list[str]:
+def _parameters(names: list[str], columns: dict[str, np.ndarray], max_rows: int) -> _Block:
     if len(names) <= max_rows:
-        return _table(names, columns)
+        return _cells(names, columns), []
     badness = [-columns["ess"], *(columns[c] for c in ("r_hat", "nested_r_hat") if c in columns)]
-    worst = [int(np.argmax(values)) for values in badness]
+    worst = [int(np.argmax(np.nan_to_num(values, nan=-np.inf))) for values in badness]
     rows = sorted({*range(max(max_rows - len(worst), 1)), *worst})
-    table = _table([names[i] for i in rows], {name: v[rows] for name, v in columns.items()})
-    return [*table, f"… and {len(names) - len(rows):,} more; the worst ess and R-hats are shown"]
+    cells = _cells([names[i] for i in rows], {name: v[rows] for name, v in columns.items()})
+    return cells, [f"… and {len(names) - len(rows):,} more; the worst ess and R-hats are shown"]
 
 
-def _observables(result: Any, max_rows: int) -> list[str]:
+def _observables(result: Any, max_rows: int) -> _Block:
     names = Layout.of(jax.tree.map(np.real, result.means)).entry_names()
     columns = {
         column: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])[:max_rows]
         for column, tree in (("mean", result.means), ("mcse", result.standard_errors))
     }
     more = [f"… and {len(names) - max_rows:,} more"] if len(names) > max_rows else []
-    return _table(names[:max_rows], columns, "observable") + more
+    return _cells(names[:max_rows], columns, "observable"), more
 
 
-def _table(names: list[str], columns: dict[str, np.ndarray], title: str = "") -> list[str]:
-    cells = [[title, *names]] + [
-        [name, *("–" if np.isnan(v) else format(v, _FORMATS.get(name, ".4g")) for v in values)]
-        for name, values in columns.items()
-    ]
-    widths = [max(map(len, column)) for column in cells]
+def _cells(names: list[str], columns: dict[str, np.ndarray], title: str = "") -> list[list[str]]:
+    def cell(column: str, value: float) -> str:
+        return "–" if np.isnan(value) else format(value, _FORMATS.get(column, ".4g"))
+
+    rows = [[name, *(cell(c, v[i]) for c, v in columns.items())] for i, name in enumerate(names)]
+    return [[title, *columns], *rows]
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, row, widths[1:])])
-        for name, *row in zip(*cells, strict=True)
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, row, widths[1:])]) for name, *row in rows
     ]

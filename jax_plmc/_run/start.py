@@ -81,8 +81,8 @@ def _released(x: Any, layout: Layout) -> Any:
     lower, upper = (np.array(b, layout.dtype) for b in (layout.bounds.lower, layout.bounds.upper))
     for chain, entry in () if is_traced(x) else np.argwhere((x < lower) | (x > upper)):
         raise ValueError(
-            f"start is outside the bounds: {layout.entry_names()[entry]}={x[chain, entry]:g} is not "
-            f"in [{lower[entry]:g}, {upper[entry]:g}]. Start inside them."
+            f"start is outside the bounds: {layout.entry_names()[entry]}={x[chain, entry]:g} is "
+            f"not in [{lower[entry]:g}, {upper[entry]:g}]. Start inside them."
         )
     return layout.bounds.release(x, array_module(x))
 

@@ -54,7 +54,7 @@ def approach(state: State) -> State:
     for _ in range(_MAX_WINDOWS):
         window = chains.run(tuning, _WINDOW)
         geometry, change = refitted(state._replace(tuning=tuning))
-        factor = step_factor(window.accepted.mean())
+        factor = step_factor(window.accepted.mean() / chains.ceiling)
         tuning = tuning._replace(geometry=geometry, step_size=tuning.step_size * factor)
         if change > 2 * MAX_RESCALING:
             tuning = accepted_often(chains, tuning)

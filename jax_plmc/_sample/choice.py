@@ -8,9 +8,9 @@ from jax_plmc._sample.state import State
 from jax_plmc._sample.steps import curvature
 from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALT
 
-_MAX_VARIATION = 5.0  # Of the curvature, from its median to its 98th percentile.
+_MAX_VARIATION = 7.0  # Of the curvature, from its median to its 98th percentile.
 _QUICK, _SLOW = 8, 400  # Autocorrelation times, in gradients. Between them the two methods race.
-_LEAD = 1.5
+_LEAD = 2.0
 _NO_VARIANCE, _NO_KURTOSIS = 3.05, 5.05  # Powers of a tail.
 
 
@@ -22,7 +22,8 @@ def patience(state: State) -> float:
 def choose(state: State) -> State:
     """Settle the method that the user named or, if none, the one that suits the target."""
     settings, flaw = state.problem.settings, find_flaw(state)
-    state = state._replace(flaw=flaw)
+    doomed = flaw is Flaw.ROUNDING or state.tail_power < _NO_VARIANCE
+    state = state._replace(flaw=flaw, doomed=doomed)
     if settings.scheme is not None:
         state = settling.with_scheme(state, settings.scheme)
         state = state.noting(f"method: {settings.scheme.name}, as asked")
@@ -112,7 +113,7 @@ def with_doubts(state: State) -> State:
     if state.tail_power < (_NO_VARIANCE if state.tuning.scheme.loops else _NO_KURTOSIS):
         state = state.doubting(
             f"The target has heavy tails: {state.heavy_tail}. Chains reach such tails very slowly, "
-            "so the draws may be too narrow. Sample a transform with lighter tails, like arcsinh(x)."
+            "so the draws may be too narrow. Sample a transform with lighter ones, like arcsinh x."
         )
     elif state.heavy_tail:
         state = state.noting(f"heavy tails: {state.heavy_tail}, so its sd is noisy")

@@ -72,7 +72,7 @@ def refit(
 
 
 def widened(geometry: Geometry, x: np.ndarray) -> Geometry:
-    """Stretch a fit half way, in the logarithm, to the covariance of the points where that is wider.
+    """Stretch a fit half way, in the logarithm, to the points' covariance where that is wider.
 
     Along a curved ridge the fit is far narrower than the target. It then points its long steps
     across the ridge wherever that has turned, and chains stick there.
@@ -123,7 +123,7 @@ def _unlike_axes(y: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     basis = misfit[np.linspace(0, half - 1, min(_CANDIDATES, half, y.shape[1])).astype(int)].T
     for _ in range(3):
         basis = np.linalg.qr(misfit.T @ np.linalg.qr(misfit @ basis)[0])[0]
-    axes, widths, _ = np.linalg.svd(_matrix(*(np.float64(a[half:] @ basis) for a in (y, g))))
+    axes, widths, _ = np.linalg.svd(_matrix(*((a[half:] @ basis).astype(float) for a in (y, g))))
     unlike = np.abs(np.log(widths**2)) > np.log(_UNLIKE)
     return (basis @ axes[:, unlike]).T, widths[unlike]
 

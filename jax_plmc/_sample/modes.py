@@ -16,7 +16,7 @@ _ROUNDS = 5
 _MAX_BASINS = 64
 _MOVES = 3
 _FAR_HEAVIER = 5.0  # In ln mass.
-_MAX_MISFIT = 3.0
+_PLAIN, _MAX_MISFIT = 0.7, 3.0
 _OWN = 16  # Chains that go downhill too.
 _STUCK = 0.7  # The chains' memory, as `Moments` has it.
 
@@ -31,12 +31,15 @@ class Basins(NamedTuple):
 def look_for_modes(state: State) -> State:
     """Send scouts downhill from far and wide, and move to any basin that has nearly all the mass.
 
-    Other basins with real mass become `suspects`: chains that have not settled cannot tell yet
+    Modes that are plain to see are to be tempered. Other basins with real mass become
+    `suspects`: chains that have not settled cannot tell yet
     whether they would get there by themselves.
     """
     chains, landscape, suspects = state.chains, state.problem.landscape, list[Basin]()
     for _ in range(_MOVES):
         ends = _bottoms(state, _scouts(state))
+        if state.problem.settings.may_temper and len(found := _plainly_separate(state, ends)) > 1:
+            return state._replace(basins=_search_on(state, found))
         ends = ends[_beyond(state, ends)]
         ends = ends[parted(landscape, chains.cloud.mean(axis=0, dtype=float), ends)]
         if not len(ends):
@@ -56,9 +59,21 @@ def look_for_modes(state: State) -> State:
     return state._replace(suspects=suspects)
 
 
+def _plainly_separate(state: State, ends: np.ndarray) -> list[Basin]:
+    """Return the basins with real mass, if they are close to Gaussian and barriers part them."""
+    landscape, like = state.problem.landscape, Basin(state.geometry, 0)
+    others = ends[1:][parted(landscape, ends[0], ends[1:])] if len(ends) > 1 else ends[:0]
+    others = _bottoms(state, others, at_rest=True)
+    if not len(others) or not (lowest := _fitted(state, like, ends[:1])[0]).misfit < _PLAIN:
+        return []
+    found = weighty([lowest, *_fitted(state, lowest, others)])
+    centres = np.array([basin.geometry.centre for basin in found if basin.misfit < _PLAIN])
+    return found if len(centres) > 1 and parted(landscape, centres[0], centres[1:]).any() else []
+
+
 def look_among_chains(state: State) -> State:
     """If the chains have not settled, see whether they sit in separate modes."""
-    if state.settled or (state.memory < _STUCK and not state.suspects):
+    if state.settled or state.doomed or (state.memory < _STUCK and not state.suspects):
         return state
     ends = _bottoms(state, _bottoms(state, state.chains.x[:64].astype(float)), at_rest=True)
     if len(ends) < 2:
@@ -78,7 +93,7 @@ def look_among_chains(state: State) -> State:
 def try_suspects(state: State) -> State:
     """Start chains in the suspect basins, and see if they find their way to the settled ones."""
     far = [basin for basin in state.suspects if _beyond(state, basin.geometry.centre[None])[0]]
-    if not far:
+    if not far or state.doomed:
         return state
     chains, geometry, tried = copy.copy(state.chains), state.geometry, far[:8]
     size = len(chains.x) // len(tried)

@@ -37,6 +37,7 @@ class Population:
     def __init__(self, problem: Problem, rng: np.random.Generator, bar: Any, x: np.ndarray) -> None:
         self.problem, self.landscape, self.rng, self.bar = problem, problem.landscape, rng, bar
         self.steps = 0
+        self.ceiling = 1.0  # The acceptance rate of the shortest steps.
         self.rungs: Any = None
         self.strays = x[:0]
         self.move_to(x)
@@ -61,7 +62,7 @@ class Population:
         self.bar.update(steps)
 
     def run(self, tuning: Tuning, length: int, mend: bool = True) -> Window:
-        """Take `length` steps. With `mend`, each chain that strays becomes a copy of a sound one."""
+        """Take `length` steps. With `mend`, a chain that strays becomes a copy of a sound one."""
         problem, thin = self.problem, max(length // _DRAWS, 1)
         job = problem.job(self.key(), tuning.stepper(problem), self.x, length, 0, thin)
         if self.rungs is None:
@@ -71,8 +72,9 @@ class Population:
         outcome = run_chunks(started(job, problem, state))
         self.spend(length * tuning.gradients)
         carry, x = outcome.carry, outcome.chains.positions
-        accepted = carry.counts.get("accepted", np.full(len(x), length)) / length
-        projected = carry.counts["projected_late"] / (length - length // 2)
+        counts: Any = carry.counts
+        accepted = counts.get("accepted", np.full(len(x), length)) / length
+        projected = counts["projected_late"] / (length - length // 2)
         sound = ~outcome.diverged
         if self.rungs is not None:  # Heights differ among modes, and a ladder frees its own.
             self.rungs = carry.memory

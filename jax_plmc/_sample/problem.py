@@ -38,7 +38,7 @@ class Problem:
     def of(
         cls, key: Any, function: Function, args: Any, start: Any, settings: Settings, **run: Any
     ) -> "Problem":
-        """Check it all, before any work. `run` may hold num_chains, observables, devices and bounds."""
+        """Check it all. `run` may hold num_chains, observables, devices and bounds."""
         num_chains = run.get("num_chains")
         if num_chains is None and not isinstance(start, Chains):
             num_chains = _CHAINS if Layout.of(start, "start").dim <= _LARGE else _CHAINS_IF_LARGE

@@ -26,6 +26,12 @@ class _Default(int):
 
 
 _MIN_ESS = _Default(10_000)
+OPTIONS = (
+    *(field.name for field in dataclasses.fields(Settings)),
+    *("num_chains", "num_draws", "min_ess", "burn_in", "thin", "observables", "devices"),
+    *("checkpoint", "checkpoint_interval", "progress"),
+)
+"""The keywords of `sample` that do not describe the potential."""
 
 
 def sample(

@@ -47,7 +47,7 @@ def find_flaw(state: State) -> Flaw | None:
     value, gaps = misfits(suspects, _POINTS)
     flickers = np.abs(np.diff(np.isfinite(value).astype(int), axis=0)).sum(axis=0)
     rounding = 4 * landscape.epsilon * np.abs(value[0])
-    noise = np.median(np.where(np.isfinite(gaps), np.abs(gaps), 0), axis=0)
+    noise = np.median(np.abs(np.diff(np.where(np.isfinite(gaps), gaps, 0), axis=0)), axis=0) / 1.5
     spoilt = (flickers > 3) | (noise > _NOISE + rounding)
     if spoilt.sum() >= 2 and landscape.layout.dtype == np.float32:
         return Flaw.ROUNDING

@@ -15,6 +15,7 @@ from jax_plmc._sample.tuning import Tuning
 # An exact scheme cannot blow up, and goes where tails are long, so its ball is far wider.
 _BALL_MARGIN, _BALL_SDS, _EXACT_BALL_FACTOR = 0.75, 7, 16
 _BUDGET_NANOSECONDS = 1.5e8  # For each chain: under three minutes of two cores for 1,024.
+_DOOMED = 16  # A run that will warn anyway gets this many times less.
 _MIN_STEPS, _MAX_STEPS = 5000, 600_000
 
 
@@ -32,6 +33,7 @@ class State(NamedTuple):
     suspects: Any = ()  # Basins with real mass that the chains may not reach.
     basins: Any = None  # The separate modes; False if there are some, but tempering is ruled out.
     flaw: Any = None
+    doomed: bool = False  # Whether no number of steps would spare the run a warning.
     tail_power: float = np.inf  # The density falls as distance^−tail_power,
     heavy_tail: str | None = None  # as these words say.
     notes: tuple[str, ...] = ()
@@ -46,7 +48,8 @@ class State(NamedTuple):
         """The budget, in gradients for each chain. It follows their cost and not the clock."""
         dim, work = self.problem.layout.dim, self.problem.landscape.cost.work
         steps = _BUDGET_NANOSECONDS / (3 * dim + work / 4 + self.geometry.dense * dim**2 / 30)
-        return self.problem.settings.max_steps or int(np.clip(steps, _MIN_STEPS, _MAX_STEPS))
+        steps = np.clip(steps, _MIN_STEPS, _MAX_STEPS) / (_DOOMED if self.doomed else 1)
+        return self.problem.settings.max_steps or int(steps)
 
     @property
     def warm_up_steps(self) -> int:
@@ -54,7 +57,7 @@ class State(NamedTuple):
         return self.problem.settings.max_steps or 2 * self.max_steps
 
     def retuned(self, **changes: Any) -> "State":
-        """Change the tuning, keep what the user fixed, and put the ball outside the recent draws."""
+        """Change the tuning, but for what the user fixed, and put the ball outside the draws."""
         tuning, given = self.tuning._replace(**changes), self.problem.given
         geometry = tuning.geometry if given.scale is None else given
         centre = tuning.geometry.centre if given.centre is None else given.centre

@@ -9,7 +9,7 @@ from jax_plmc._geometry import Geometry
 from jax_plmc._sample.population import Population
 from jax_plmc._sample.tuning import Tuning
 
-_ACCEPTANCE = 0.75
+_ACCEPTANCE, _LEAST_CEILING = 0.75, 0.1
 _TRIAL, _MAX_TRIALS = 4, 20
 _PROBE = 0.1  # The length of a finite difference, in y.
 _NORMAL = statistics.NormalDist()
@@ -24,9 +24,13 @@ def step_factor(rate: float) -> float:
 
 def accepted_often(chains: Population, tuning: Tuning, cap: float = 4.0) -> Tuning:
     """Find a step size that is accepted often enough, in short trials."""
-    for _ in range(_MAX_TRIALS):
+    for trial in range(_MAX_TRIALS):
         previous, rate = tuning.step_size, chains.run(tuning, _TRIAL).accepted.mean()
-        tuning = tuning._replace(step_size=min(previous * step_factor(rate), cap))
+        if trial and _LEAST_CEILING < rate < chains.ceiling * _ACCEPTANCE:
+            # Rounding in U refuses some steps however short, and must not drive h to nothing.
+            tiny = chains.run(tuning._replace(step_size=previous * 1e-4), _TRIAL)
+            chains.ceiling = max(tiny.accepted.mean(), rate)
+        tuning = tuning._replace(step_size=min(previous * step_factor(rate / chains.ceiling), cap))
         if 0.75 < tuning.step_size / previous < 1.3:
             break
     return tuning
@@ -58,4 +62,5 @@ def curvature(chains: Population, geometry: Geometry) -> Curvature:
     # Where U is flat or linear, the cloud's own width must set the step.
     least = 0.5 / max(geometry.whiten(x[:size]).var(axis=0).min(), 1e-6)
     largest = np.maximum(largest, least)
-    return Curvature(*np.quantile(largest[:size], [0.5, 0.98]), largest.max())
+    typical, high = np.quantile(largest[:size], [0.5, 0.98])
+    return Curvature(typical, high, largest.max())

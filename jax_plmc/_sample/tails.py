@@ -128,9 +128,10 @@ class Rays:
         swing = np.ptp(far, axis=(0, 1))
         falls, rises = (np.sum(s * np.diff(far, axis=0) > swing / 10, axis=(0, 1)) for s in (-1, 1))
         for ray in np.flatnonzero((falls >= 2) & (rises >= 2) & (swing > 0.01) & (swing < 1e6)):
+            name = self._name(int(ray) + _RANDOM_RAYS)
             raise ValueError(
-                f"exp(−potential) is improper: it looks periodic in {self._name(ray + _RANDOM_RAYS)}. "
-                "For an angle, sample one period: pass bounds=(-np.pi, np.pi), or a pair of pytrees "
+                f"exp(−potential) is improper: it looks periodic in {name}. For an angle, sample "
+                "one period: pass bounds=(-np.pi, np.pi), or a pair of pytrees "
                 "with those bounds for the angles and ±inf elsewhere."
             )
 

@@ -49,7 +49,9 @@ def temper(state: State) -> State:
             ladder = ladder._replace(
                 reference=reference.reference_for(state.geometry, local, points, dense)
             )
-        ladder, chains.rungs = _respaced(ladder, chains.rungs, traffic, grow=round_ >= 2)
+        ladder, chains.rungs = _respaced(
+            ladder, chains.rungs, traffic, chains.ceiling, grow=round_ >= 2
+        )
         state = _tuned(state, ladder)._replace(length=state.length * (1 + enough))
     return _with_verdict(_tuned(state, ladder), traffic)
 
@@ -112,7 +114,9 @@ def _pairs_for(traffic: Traffic) -> int:
     return 2 * pairs if 1 - traffic.swapped.mean() > _MAX_REFUSAL and pairs < _MAX_PAIRS else pairs
 
 
-def _respaced(ladder: Ladder, rungs: Rungs, traffic: Traffic, grow: bool) -> tuple[Ladder, Rungs]:
+def _respaced(
+    ladder: Ladder, rungs: Rungs, traffic: Traffic, ceiling: float, grow: bool
+) -> tuple[Ladder, Rungs]:
     """Move the rungs so that all pairs refuse swaps equally often, and adapt each rung's step."""
     pairs = _pairs_for(traffic) if grow else len(traffic.swapped)
     # Unlike the rate of refusal, this keeps growing with the gap, so a wide gap is cut up at once.
@@ -126,7 +130,9 @@ def _respaced(ladder: Ladder, rungs: Rungs, traffic: Traffic, grow: bool) -> tup
     def at(values: np.ndarray) -> np.ndarray:
         return np.interp(places, np.arange(len(values)), values)
 
-    log_steps = np.log(ladder.step_factors * [step_factor(rate) for rate in traffic.accepted])
+    log_steps = np.log(
+        ladder.step_factors * [step_factor(rate) for rate in traffic.accepted / ceiling]
+    )
     # At a wall the first pair refuses however close it is, so a gap must not vanish.
     betas = at(ladder.betas) + 1e-5 * np.arange(pairs + 1)
     ladder = ladder._replace(

@@ -32,7 +32,7 @@ class Tuning(NamedTuple):
     def stepper(self, problem: Problem) -> Stepper:
         """Return a stepper whose structure, and so its program, survives any retuning."""
         target = problem.landscape.energy, self.geometry.flattened(problem.layout)
-        numbers = map(float, (self.step_size, self.gamma, self.theta))
+        numbers = float(self.step_size), float(self.gamma), float(self.theta)
         # A GPU waits for the host in a loop of unknown length, which costs more than compiling.
         varies = problem.placement.platform == "cpu" and self.scheme is PROJECTED_MALT
         length = np.int32 if varies else Static

@@ -54,8 +54,8 @@ def warmup(
         num_chains: 1,024 by default, and 256 above 2,048 dimensions.
         method: As for `sample`.
         tolerance: The step-size bias to accept, in standard deviations of the target.
-        max_steps: Roughly the most gradients for a chain to take. The default follows the potential's cost.
-        step_size: Fixes h, in the preconditioned coordinates. `"auto"` is then `"projected_lm"`.
+        max_steps: Roughly the most gradients for each chain. The default follows their cost.
+        step_size: Fixes h, in the preconditioned coordinates, and makes "auto" projected_lm.
         gamma: Fixes γ.
         theta: Fixes ϑ.
         centre: Fixes the centre.
@@ -100,8 +100,9 @@ def tune(problem: Problem, progress: bool | None) -> Tuned:
         state = approach.approach(state)
         stage("looking for other modes")
         state = approach.look_at_tails(modes.look_for_modes(state))
-        stage("choosing the method and its step")
-        state = modes.look_among_chains(choice.choose(state))
+        if state.basins is None:
+            stage("choosing the method and its step")
+            state = modes.look_among_chains(choice.choose(state))
         if state.basins is None and (state.suspects or not asked):
             stage("settling")
             state = modes.try_suspects(choice.finish(state))

@@ -29,6 +29,7 @@ def _describe(run: dict[str, Any]) -> Iterator[str]:
     for case, group in itertools.groupby(run["rows"], _case):
         ours, peer, *_ = rows = list(group)
         ratio = np.median(np.divide(peer["seconds"], ours["seconds"]))
+        ratio *= ours["steps"] / peer["steps"]
         if case.target == "double_well" and case[3:] == ("float32", "dim") and case.dim <= 1000:
             headline.append(ratio)
         times = [f"{r['ns_median']:.3g} ({r['ns_min']:.3g}–{r['ns_max']:.3g})" for r in rows]

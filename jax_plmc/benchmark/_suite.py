@@ -23,7 +23,8 @@ def measure(cases: Sequence[Case], *, work: float = 5e7, repeats: int = 3) -> di
 
     Args:
         cases: What to time.
-        work: About how many entries a timed call updates on a CPU; a GPU gets 30 times as many.
+        work: Sets the least length of a timed call: the time in which a CPU updates about this many
+            entries, at 4 ns each. A call also lasts ten times its transfers and other fixed costs.
         repeats: The timed calls of each contestant, after its first.
     """
     work, repeats = number("work", work), count("repeats", repeats)

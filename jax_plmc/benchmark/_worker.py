@@ -4,6 +4,7 @@ import contextlib
 import importlib.metadata
 import importlib.util
 import json
+import math
 import platform
 import sys
 import time
@@ -19,34 +20,41 @@ import jax_plmc
 from jax_plmc._engine import cores
 from jax_plmc.benchmark._cases import Case, Model, model
 
-Contestant = Callable[[int], Any]  # From a seed to the final positions.
+Contestant = Callable[[int, int], np.ndarray]
+"""From a seed and a number of steps to the final positions. Each starts and ends on the host."""
+
+_BLOCK = 16  # Steps that a peer scans, inside a loop whose length needs no compilation.
+_OVERHEAD = 0.1  # The share of a timed call that may go to transfers and other fixed costs.
+_SECONDS_FOR_WORK = 4e-9
 
 
-def _ours(case: Case, target: Model, steps: int) -> Contestant:
+def _ours(case: Case, target: Model) -> Contestant:
     # ϑ = 2 keeps the lattice inside the ball; the cost does not depend on it.
     kernel = jax_plmc.plmc(
         target.potential, target.step_size, gamma=target.gamma, theta=2, args=target.args
     )
-    start = np.zeros(case.dim, case.dtype)
-    return lambda seed: (
-        jax_plmc.run(jax.random.key(seed), kernel, start, steps, num_chains=case.chains).draws
+    start = jax_plmc.Chains(np.zeros((case.chains, case.dim), case.dtype))
+    return lambda seed, steps: np.asarray(
+        jax_plmc.run(jax.random.key(seed), kernel, start, max(steps, 1)).draws
     )
 
 
-def _scanned(
-    case: Case, target: Model, steps: int, step_all: Callable[..., jax.Array]
-) -> Contestant:
+def _scanned(case: Case, target: Model, step_all: Callable[..., jax.Array]) -> Contestant:
     @jax.jit
-    def simulate(key: jax.Array, x: jax.Array, args: Any) -> jax.Array:
-        return jax.lax.scan(
-            lambda x, key: (step_all(key, x, args), None), x, jax.random.split(key, steps)
-        )[0]
+    def simulate(key: jax.Array, blocks: int, x: jax.Array, args: Any) -> jax.Array:
+        def block(number: jax.Array, x: jax.Array) -> jax.Array:
+            keys = jax.random.split(jax.random.fold_in(key, number), _BLOCK)
+            return jax.lax.scan(lambda x, key: (step_all(key, x, args), None), x, keys)[0]
 
-    start, args = jax.device_put((np.zeros((case.chains, case.dim), case.dtype), target.args))
-    return lambda seed: simulate(jax.random.key(seed), start, args)
+        return jax.lax.fori_loop(0, blocks, block, x)
+
+    start = np.zeros((case.chains, case.dim), case.dtype)
+    return lambda seed, steps: np.asarray(
+        simulate(jax.random.key(seed), steps // _BLOCK, start, target.args)
+    )
 
 
-def _blackjax(case: Case, target: Model, steps: int) -> Contestant:
+def _blackjax(case: Case, target: Model) -> Contestant:
     blackjax = importlib.import_module("blackjax")
     sgld = blackjax.sgld(lambda x, args: -jax.grad(target.potential)(x, *args))
 
@@ -56,20 +64,20 @@ def _blackjax(case: Case, target: Model, steps: int) -> Contestant:
         keys = jax.random.split(key, case.chains)
         return jax.vmap(lambda key, x: sgld.step(key, x, args, target.step_size))(keys, x)
 
-    return _scanned(case, target, steps, step_all)
+    return _scanned(case, target, step_all)
 
 
-def _plain_jax(case: Case, target: Model, steps: int) -> Contestant:
+def _plain_jax(case: Case, target: Model) -> Contestant:
     def step_all(key: jax.Array, x: jax.Array, args: Any) -> jax.Array:
         gradient = jax.vmap(lambda x: jax.grad(target.potential)(x, *args))(x)
         h = target.step_size
         return x - h * gradient + (2 * h) ** 0.5 * jax.random.normal(key, x.shape, x.dtype)
 
-    return _scanned(case, target, steps, step_all)
+    return _scanned(case, target, step_all)
 
 
-def _numpy(case: Case, target: Model, steps: int) -> Contestant:
-    def simulate(seed: int) -> np.ndarray:
+def _numpy(case: Case, target: Model) -> Contestant:
+    def simulate(seed: int, steps: int) -> np.ndarray:
         rng, x = np.random.default_rng(seed), np.zeros((case.chains, case.dim), case.dtype)
         noise, h = np.empty_like(x), target.step_size
         for _ in range(steps):
@@ -81,9 +89,8 @@ def _numpy(case: Case, target: Model, steps: int) -> Contestant:
 
 
 def time_case(case: Case, work: float, repeats: int) -> list[dict[str, Any]]:
-    """Time all contestants on equal steps, taking turns, so that a noisy machine hits all alike."""
-    on_cpu = jax.default_backend() == "cpu"
-    target, steps = model(case), case.steps(work if on_cpu else 30 * work)
+    """Time all contestants, taking turns, so that a noisy machine hits all alike."""
+    on_cpu, target = jax.default_backend() == "cpu", model(case)
     builders = {"jax_plmc": _ours}
     if importlib.util.find_spec("blackjax"):
         builders["blackjax"] = _blackjax
@@ -95,33 +102,47 @@ def time_case(case: Case, work: float, repeats: int) -> list[dict[str, Any]]:
 
     contestants, rows = {}, {}
     for name, build in builders.items():
-        contestants[name] = build(case, target, steps)
+        contestants[name] = contestant = build(case, target)
+        first, x = _timed(contestant, 0, _BLOCK)
+        second = first if name == "numpy" else _timed(contestant, 0, _BLOCK)[0]
+        steps, fixed = _long_enough(contestant, second, work)
         rows[name] = {**case._asdict(), "contestant": name, "steps": steps, "seconds": []}
+        rows[name] |= {
+            "fixed_seconds": fixed,
+            "mean_square": float(np.mean(np.square(x), dtype=float)),
+        }
         if name != "numpy":
-            rows[name]["first_call_seconds"] = _timed(contestants[name], 0)[0]
+            rows[name] |= {"first_call_seconds": first, "compile_seconds": max(first - second, 0)}
         if name == "jax_plmc":  # A process's peak never falls, so only the first can be told.
             rows[name]["peak_memory_bytes"] = _peak_memory()
     for seed in range(1, repeats + 1):
         for name, contestant in contestants.items():
-            seconds, x = _timed(contestant, seed)
-            rows[name]["seconds"].append(seconds)
-            rows[name]["mean_square"] = float(np.mean(np.square(x), dtype=float))  # All must agree.
+            rows[name]["seconds"].append(_timed(contestant, seed, rows[name]["steps"])[0])
 
     for row in rows.values():
-        nanoseconds = 1e9 * np.array(row["seconds"]) / (steps * case.chains * case.dim)
+        nanoseconds = 1e9 * np.array(row["seconds"]) / (row["steps"] * case.chains * case.dim)
         row |= {
             "ns_median": np.median(nanoseconds),
             "ns_min": nanoseconds.min(),
             "ns_max": nanoseconds.max(),
         }
-        if "first_call_seconds" in row:
-            row["compile_seconds"] = max(row["first_call_seconds"] - np.median(row["seconds"]), 0)
     return list(rows.values())
 
 
-def _timed(contestant: Contestant, seed: int) -> tuple[float, Any]:
+def _long_enough(contestant: Contestant, one_block: float, work: float) -> tuple[int, float]:
+    """Return the steps that make a call's fixed cost a small part of it, and that cost."""
+    steps, seconds, fixed = _BLOCK, one_block, min(_timed(contestant, 0, 0)[0] for _ in range(2))
+    wanted = max(fixed / _OVERHEAD, work * _SECONDS_FOR_WORK)
+    while seconds < wanted:
+        factor = min(1.2 * wanted / max(seconds - fixed, seconds / 16), 32)
+        steps = _BLOCK * math.ceil(steps * factor / _BLOCK)
+        seconds = wanted if factor < 4 else _timed(contestant, 0, steps)[0]
+    return steps, fixed
+
+
+def _timed(contestant: Contestant, seed: int, steps: int) -> tuple[float, np.ndarray]:
     began = time.perf_counter()
-    x = jax.block_until_ready(contestant(seed))
+    x = contestant(seed, steps)
     return time.perf_counter() - began, x
 
 

@@ -43,7 +43,8 @@ def _stretch(num_leapfrogs: Any) -> Any:
     """
     stretch = 1
     for length, multiple in ((2, 2), (4, 4), (16, 64)):
-        stretch += (num_leapfrogs % multiple == 0) * (length - stretch)
+        divides = (multiple - num_leapfrogs % multiple) // multiple  # 1 or 0, traced or not.
+        stretch += divides * (length - stretch)
     return stretch
 
 

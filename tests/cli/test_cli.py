@@ -2,10 +2,11 @@ import csv
 import errno
 import json
 import os
+import re
 
 import numpy as np
 import pytest
-from common import QUARTIC_SECOND_MOMENT, REFERENCE, finish, start_python
+from common import QUARTIC_SECOND_MOMENT, REFERENCE, finish, start_python, z_score
 
 from jax_plmc._cli import main
 from jax_plmc.studies import paper
@@ -60,7 +61,7 @@ def test_a_potential_from_a_file(folder):
 def test_it_tunes_itself_without_a_step_size(capsys):
     assert command("sample mine.py:potential --dim 3 --out out") == 0
     output, errors = capsys.readouterr()
-    assert "projected_lm" in output and "warning" not in errors
+    assert "method: projected_" in output and "warning" not in errors
     assert_quartic(bias=2 * 0.02 * QUARTIC_SECOND_MOMENT)
 
 
@@ -74,6 +75,11 @@ def test_it_tunes_itself_without_a_step_size(capsys):
         ("mine.py:vector --dim 2", "scalar"),
         ("mine.py:broken --dim 2", "NameError"),
         ("gaussian", "--dim"),
+        ("mine.py:potential", "no variable 'start'"),
+        ("mine.py:potential --start 3", "number with --dim"),
+        ("mine.py:potential --dim 2 --args absent", "no variable 'absent' for --args"),
+        ("gaussian --dim 2 --step-size 0.1 --tempering", "need a tuned run"),
+        ("many_wells --dim 3", "must be even"),
         ("gaussian --dim 0", "--dim=0"),
         ("gaussian --dim 2 --step-size -1", "step_size=-1"),
         ("gaussian --dim 2 --steps 5", "needs --step-size"),
@@ -88,6 +94,32 @@ def test_a_mistake_gets_one_line(arguments, message, capsys, folder):
     errors = capsys.readouterr().err
     assert message in errors and errors.count("\n") == 1
     assert not (folder / "out").exists()
+
+
+@pytest.mark.slow
+def test_a_pytree_with_data_and_bounds_from_a_file_and_its_cache(folder, monkeypatch):
+    (folder / "model.py").write_text(
+        "import jax.numpy as jnp\n"
+        "start, data = {'rate': 1.0, 'file': jnp.zeros(2)}, 2.0\n"
+        "bounds = {'rate': 0, 'file': -jnp.inf}, jnp.inf\n"
+        "def U(p, shape):\n"
+        "    return p['rate'] - (shape - 1) * jnp.log(p['rate']) + jnp.sum(p['file']**2) / 2\n"
+    )
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder / "cache"))
+    line = "-m jax_plmc sample model.py:U --args data --bounds bounds --tempering --out out"
+    outputs, cached = [], []
+    for _ in range(2):
+        outputs.append(finish(start_python(*line.split())))
+        cached.append(set((folder / "cache/jax_plmc").glob("*-cache")))
+    assert outputs[0] == outputs[1] and len(cached[0]) >= 2
+    assert all(path.stat().st_size < 30_000 for path in cached[1] - cached[0])  # No loop is new.
+    log_z, error = map(float, re.search(r"log Z: (\S+) ± (\S+)", outputs[0]).groups())
+    assert abs(log_z - np.log(2 * np.pi)) < 4 * error
+    assert (folder / "out/summary.txt").read_text() in outputs[0]
+    with np.load("out/draws.npz") as file:
+        assert set(file) == {"rate", "file_", "diverged"}
+        assert abs(z_score(file["rate"].mean(axis=1), 2)) < 4
+    assert {p.name for p in folder.glob("out/*.png")} == {"density.png", "pairs.png", "ladder.png"}
 
 
 def test_earlier_output_survives_a_failure(folder, monkeypatch, capsys):

@@ -67,10 +67,13 @@ def test_run_lowers_for_cuda(name, gpu_plans, x64):
     assert choices and not any(map(any, choices))
 
 
-def test_the_gpu_plan_gives_the_draws_of_the_cpu_plan(request):
+@pytest.mark.parametrize("start", [0, 1e25])
+def test_the_gpu_plan_gives_the_draws_of_the_cpu_plan(request, start):
     """The ball is tight, so that steps with and without a projection both occur."""
     kernel = jax_plmc.projected_lm(quartic, 0.01, gamma=3, theta=0.7, preconditioner=np.eye(3))
-    call = functools.partial(jax_plmc.run, KEY, kernel, np.zeros(3), 99, num_chains=64, thin=7)
+    call = functools.partial(
+        jax_plmc.run, KEY, kernel, np.full(3, start), 99, num_chains=64, thin=7
+    )
     expected = with_warnings(call)[0]
     plans = request.getfixturevalue("gpu_plans")
     result = with_warnings(call)[0]

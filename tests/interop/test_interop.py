@@ -1,3 +1,4 @@
+import functools
 import sys
 
 import arviz
@@ -9,6 +10,7 @@ import numpyro.distributions as dist
 import optax
 import posteriors
 import pytest
+import scipy
 from common import KERNELS, KEY, bowl, z_score
 
 import jax_plmc
@@ -158,3 +160,79 @@ def test_a_site_that_depends_on_an_enumerated_variable_is_left_out():
         potential, start, constrain = interop.from_numpyro(KEY, model)
     assert set(constrain(start)) == {"shift", "twice"}
     assert potential({"shift": 0.0}) == pytest.approx(np.log(2 * np.pi) + 1 / 8)
+
+
+def test_arviz_gets_the_log_density_of_the_run_and_the_users_labels():
+    mean = np.zeros(2, "f4")
+    result = jax_plmc.run(KEY, jax_plmc.ula(bowl, 0.1, args=(mean,)), mean, 9, num_chains=5, thin=1)
+    mean += 7
+    data = result.to_arviz(coords={"side": ["left", "right"]}, dims={"x": ["side"]})
+    np.testing.assert_allclose(data.sample_stats["lp"], -np.sum(result.draws**2, 2) / 2, rtol=1e-5)
+    np.testing.assert_array_equal(data.posterior["x"].sel(side="right"), result.draws[..., 1])
+    for labels, message in [
+        ({"dims": {"y": ["side"]}}, "no variable"),
+        ({"dims": {"x": ["a", "b"]}}, "its shape is"),
+        ({"coords": {"side": [1, 2]}}, "no axis"),
+        ({"coords": {"x_dim_0": [1]}}, "1 labels"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            result.to_arviz(**labels)
+
+
+X = np.linspace(-1, 1, 30, dtype="f4")
+Y = 1 + X + X**2 + 0.4 * np.random.default_rng(0).normal(size=30).astype("f4")
+
+
+def polynomial(x, y=None, degree=1):
+    with numpyro.plate("power", degree + 1):
+        weights = numpyro.sample("weights", dist.Normal(0, 2))
+    sigma = numpyro.sample("sigma", dist.HalfNormal(1))
+    with numpyro.plate("row", len(x)):
+        mean = numpyro.deterministic("mean", jnp.polyval(weights, x))
+        numpyro.sample("y", dist.Normal(mean, sigma), obs=y)
+
+
+@functools.cache
+def fitted(degree):
+    observables = {"sigma": lambda variables: variables["sigma"]}
+    options = {"num_chains": 128, "num_draws": 40, "observables": observables}
+    return interop.sample_numpyro(KEY, polynomial, X, y=Y, degree=degree, **options)
+
+
+def test_a_numpyro_model_in_one_call(monkeypatch):
+    result = fitted(1)
+    assert result.draws["sigma"].min() > 0 and "weights[1]" in result.summary()
+    assert abs(z_score(result.draws["sigma"].mean(axis=1), result.means["sigma"])) < 4
+    predicted = numpyro.infer.Predictive(polynomial, result.draws, batch_ndims=2)(KEY, X)
+    assert predicted["y"].shape == (128, 40, 30)
+
+    data = result.to_arviz()
+    assert data.posterior["weights"].dims == ("chain", "draw", "power")
+    assert data.posterior["mean"].dims == data.log_likelihood["y"].dims == ("chain", "draw", "row")
+    assert data.observed_data["y"].dims == ("row",) and data.sample_stats["lp"].shape == (128, 40)
+    expected = scipy.stats.norm.logpdf(Y, result.draws["mean"], result.draws["sigma"][..., None])
+    np.testing.assert_allclose(data.log_likelihood["y"], expected, atol=1e-4)
+
+    monkeypatch.setattr("jax_plmc._results.export.room", lambda: 128 * 10 * 30 * 4)
+    with pytest.warns(UserWarning, match="thinned to 128 chains × 10 draws"):
+        thinned = result.to_arviz().log_likelihood
+    np.testing.assert_allclose(thinned["y"], expected[:, thinned["draw"].values], atol=1e-4)
+    assert "thinned" in thinned.attrs
+
+
+def test_loo_and_compare_agree_with_nuts():
+    def by_nuts(degree):
+        lengths = {"num_warmup": 500, "num_samples": 4000}
+        mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(polynomial), **lengths, progress_bar=False)
+        mcmc.run(KEY, X, Y, degree)
+        return arviz.from_numpyro(mcmc, log_likelihood=True)
+
+    ours, theirs = (
+        {str(d): f(d) for d in (1, 2)} for f in (lambda d: fitted(d).to_arviz(), by_nuts)
+    )
+    tables = [arviz.compare(models) for models in (ours, theirs)]
+    assert list(tables[0].index) == list(tables[1].index) == ["2", "1"]
+    for name in ours:
+        a, b = (arviz.loo(models[name]) for models in (ours, theirs))
+        elpd = [loo.elpd_loo if arviz.__version__ < "1" else loo.elpd for loo in (a, b)]
+        assert abs(elpd[0] - elpd[1]) < b.se / 10

@@ -90,7 +90,7 @@ def test_gamma_one_is_plain_langevin():
 @pytest.mark.parametrize("scale", [np.array([2.0, 0.5]), np.array([[2.0, 0.0], [0.3, 0.5]])])
 def test_a_frame_runs_the_same_scheme_on_the_changed_variable(name, scale):
     centre, matrix = np.array([0.5, -1.0]), np.diag(scale) if scale.ndim == 1 else scale
-    noise = np.append(NOISE, [9, 9]) if name == "projected_mala" else NOISE
+    noise = np.append(NOISE, [9] * KERNELS[name](quartic, H).scheme.extra_noise)
     y = step(KERNELS[name](changed, H, args=(centre, matrix)), OUTSIDE, noise)[0]
     framed = KERNELS[name](quartic, H, centre=centre, preconditioner=scale)
     x = step(framed, centre + matrix @ OUTSIDE, noise)[0]

@@ -1,5 +1,7 @@
 """What `run` keeps, what it takes, and how it composes."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,8 +41,9 @@ def test_thinning_and_burn_in_pick_from_the_full_path():
         jax_plmc.plmc(quartic, SCHEDULE, gamma=3, theta=2),
         jax_plmc.projected_lm(quartic, 0.01, gamma=3, theta=2, **FRAME),
         jax_plmc.projected_mala(quartic, 0.1, gamma=3, theta=2),
+        jax_plmc.projected_malt(quartic, 0.1, gamma=3, theta=2, num_leapfrogs=3),
     ],
-    ids=["plmc", "schedule", "projected_lm in a frame", "projected_mala"],
+    ids=["plmc", "schedule", "projected_lm in a frame", "projected_mala", "projected_malt"],
 )
 def test_a_continued_or_chunked_run_equals_an_unbroken_one(kernel, monkeypatch):
     whole, first = path(1000, kernel), path(400, kernel)
@@ -252,6 +255,11 @@ def test_grad_from_a_far_start_at_an_odd_step():
 def test_bad_input_is_refused_by_name(options, error, message):
     with pytest.raises(error, match=message):
         run(**{"key": KEY, "kernel": KERNEL, "start": ZEROS, "num_steps": 10, **options})
+
+
+def test_a_result_and_a_kernel_pickle():
+    result, kernel = pickle.loads(pickle.dumps((path(20), KERNEL)))
+    assert_same(result, path(20, kernel))
 
 
 def test_a_whole_float_counts_steps():

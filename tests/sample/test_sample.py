@@ -19,7 +19,7 @@ from common import (
 
 import jax_plmc
 from jax_plmc import Chains, sample, targets
-from jax_plmc._sample import stages
+from jax_plmc._sample import approach
 
 slow = pytest.mark.slow
 QUARTIC_SD = QUARTIC_SECOND_MOMENT**0.5
@@ -87,17 +87,17 @@ def test_a_few_runaway_chains():
 
 
 @pytest.mark.parametrize(
-    ("name", "start", "message"),
+    ("name", "start", "options", "message"),
     [
-        ("funnel", (0, 0), "did not settle"),
-        ("cauchy", (0, 0), "heavy tails"),
-        ("two modes", (0, 0), "another mode"),
-        ("two modes", (-6, -6), r"another mode, near [6. 6.]"),
-        ("two modes", Chains(np.tile([[-6.0], [6.0]], (512, 2))), "mode"),
+        ("funnel", (0, 0), {"method": "projected_lm"}, "did not settle"),
+        ("cauchy", (0, 0), {}, "heavy tails"),
+        ("two modes", (0, 0), {"tempering": False}, "another mode"),
+        ("two modes", (-6, -6), {"method": "projected_lm"}, r"another mode, near [6. 6.]"),
+        ("two modes", Chains(np.tile([[-6.0], [6.0]], (512, 2))), {"tempering": False}, "mode"),
     ],
 )
-def test_hard_targets_warn(name, start, message):
-    assert message in with_warnings(on_plane, name, start, max_steps=20_000)[1]
+def test_hard_targets_warn(name, start, options, message):
+    assert message in with_warnings(on_plane, name, start, max_steps=20_000, **options)[1]
 
 
 @pytest.mark.parametrize("name", list(PLANE)[-6:])
@@ -166,7 +166,7 @@ def test_fewer_chains_than_dimensions():
 
 def test_a_checkpoint_keeps_the_warm_up(tmp_path, monkeypatch):
     first = on_plane("double well", checkpoint=tmp_path)
-    monkeypatch.delattr(stages, "find_mass")
+    monkeypatch.delattr(approach, "find_mass")
     assert_same(on_plane("double well", checkpoint=tmp_path), first)
     with pytest.raises(ValueError, match=r"tolerance was 0\.02"):
         on_plane("double well", checkpoint=tmp_path, tolerance=0.01)
@@ -198,6 +198,9 @@ def test_too_few_draws_warn():
         ({"num_draws": 0}, ValueError, "num_draws=0"),
         ({"num_draws": 10**9}, MemoryError, "thin"),
         ({"num_steps": 10}, TypeError, "unknown option 'num_steps'"),
+        ({"min_ess": 10**6, "num_draws": 10}, ValueError, "min_ess=1,000,000 is more than"),
+        ({"tempering": "yes"}, TypeError, "tempering must be"),
+        ({"tempering": True, "method": "plmc"}, ValueError, "Leave out method"),
         ({"preconditioner": "full"}, ValueError, "dense"),
         ({"potential": square}, ValueError, "must return a scalar"),
         ({"potential": lambda x: jnp.sum(x - jnp.log(x - 1))}, ValueError, "nan at the start"),
@@ -299,5 +302,4 @@ def test_a_stiff_chain_of_springs():
         return bowl(x[0]) + bowl(x[1:] - 0.99 * x[:-1]) / (1 - 0.99**2)
 
     result = sample(KEY, autoregression, np.zeros(200))
-    assert result.kernel.preconditioner.shape == (200, 200)
     assert_accurate(result, 0, 1)

@@ -7,7 +7,7 @@ import time
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, ROOT, assert_same, bowl, square, start_python
+from common import KEY, ROOT, assert_same, bowl, quartic, square, start_python
 
 import jax_plmc
 from jax_plmc._engine import Ensemble
@@ -86,6 +86,16 @@ def test_the_first_format_of_sample_still_opens_whole(tmp_path, chunks):
     result = jax_plmc.sample(KEY, bowl, np.zeros(2), num_chains=16, num_draws=50, checkpoint=folder)
     np.testing.assert_array_equal(result.draws, stored)
     assert not chunks and result.kernel.preconditioner.shape == (2, 2)
+
+
+def test_a_first_format_of_sample_with_its_defaults_goes_on_where_it_was_cut(tmp_path, chunks):
+    folder = shutil.copytree(ROOT / "tests/data/checkpoint_v1_defaults", tmp_path / "saved")
+    steps = saved_steps(folder)
+    for _ in range(2):  # The second call reads a new state.npz beside the old warmup.npz.
+        result = jax_plmc.sample(KEY, quartic, np.zeros(1), checkpoint=folder)
+        unbroken = np.load(ROOT / "tests/data/checkpoint_v1_defaults_first_chains.npy")
+        np.testing.assert_allclose(result.draws[:8], unbroken, atol=1e-4)
+    assert min(chunks) == steps > 0 and result.kernel.scheme.name == "projected_lm"
 
 
 def test_the_first_format_still_opens_whole(saved, chunks):

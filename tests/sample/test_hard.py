@@ -1,0 +1,143 @@
+"""`sample` with its defaults, on what a gradient does not show, and on hard and real posteriors."""
+
+import os
+
+import hard_targets
+import jax
+import jax.numpy as jnp
+import numpy as np
+import posteriordb_models
+import pytest
+import scipy
+from common import KEY, bowl, with_warnings, z_score
+
+import jax_plmc
+from jax_plmc import diagnostics, sample, targets
+
+slow = pytest.mark.slow
+EDGES = {  # Potentials on R³, a function of the draws, and its exact mean.
+    "jump": (lambda x: bowl(x) + 2.0 * (x[0] > 0), lambda x: x[..., 0] > 0, 1 / (1 + np.e**2)),
+    "large wall": (lambda x: jnp.where((x > 0).all(), bowl(x), 1e10), np.abs, (2 / np.pi) ** 0.5),
+    "added wall": (lambda x: bowl(x) + 1e6 * (x[1] < 0), lambda x: x[..., 1], (2 / np.pi) ** 0.5),
+    "box": (lambda x: jnp.where(((x >= 0) & (x <= 1)).all(), 0.0, jnp.inf), np.square, 1 / 3),
+    "hidden term": (lambda x: bowl(x) - jax.lax.stop_gradient(x[0]), lambda x: x[..., 0], 1),
+    "angle": (lambda x: bowl(x[1:]) - 4 * jnp.cos(x[0]), None, None),
+    "sharp angle": (lambda x: bowl(x[1:]) - 400 * jnp.cos(x[0] / 3), None, None),
+}
+
+
+def edged(x, which):
+    """All of the above as one function, so that they share their compilations."""
+    return jax.lax.switch(which, [potential for potential, *_ in EDGES.values()], x)
+
+
+def with_edge(name, **options):
+    return sample(KEY, edged, np.zeros(3), args=(list(EDGES).index(name),), **options)
+
+
+@pytest.mark.parametrize("name", list(EDGES)[:5])
+def test_jumps_and_walls(name):
+    result, (_, feature, truth) = with_edge(name), EDGES[name]
+    assert np.abs(z_score(feature(np.asarray(result.draws)).mean(axis=1), truth)).max() < 4
+    assert "method: projected_malt, as the potential has a" in result.summary()
+
+
+def test_a_method_that_cannot_see_a_jump_warns():
+    assert "jump" in with_warnings(with_edge, "jump", method="projected_lm")[1]
+
+
+@pytest.mark.parametrize("name", ["angle", "sharp angle"])
+def test_an_angle_is_refused_with_its_fix(name):
+    with pytest.raises(ValueError, match=r"periodic in x\[0\].*bounds=\(-np.pi, np.pi\)"):
+        with_edge(name)
+
+
+def test_the_fix_for_an_angle_gives_its_law():
+    draws = sample(KEY, lambda x: -4 * jnp.cos(x), 0.0, bounds=(-np.pi, np.pi)).draws
+    truth = scipy.special.i1(4) / scipy.special.i0(4)
+    assert abs(z_score(np.cos(draws).mean(axis=1), truth)) < 4
+
+
+def test_a_smooth_target_keeps_the_unadjusted_scheme_and_compiles_four_programs(compilations):
+    target = targets.double_well(101)
+    result = sample(KEY, target.potential, np.zeros(101))
+    assert "method: projected_lm, as" in result.summary() and result.draws.shape[:2] == (1024, 100)
+    assert len(compilations) <= 5  # The fifth is the moments'.
+    compilations.clear()
+    more = sample(KEY, target.potential, np.zeros(101), min_ess=70_000)
+    sizes = [diagnostics.ess(r.draws, across_chains=True).min() for r in (result, more)]
+    assert 10_000 <= sizes[0] < 70_000 <= sizes[1] and not compilations
+
+
+def test_a_run_that_falls_short_is_extended_and_keeps_its_sums(monkeypatch, tmp_path):
+    monkeypatch.setattr("jax_plmc._sample.drawing._MARGIN", 0.05)
+    options = {"method": "projected_mala", "min_ess": 60_000, "checkpoint": tmp_path}
+    result, again = (
+        sample(KEY, bowl, np.zeros(2), observables={"x": abs}, **options) for _ in "12"
+    )
+    assert (tmp_path / "again/state.npz").exists()
+    assert diagnostics.ess(result.draws, across_chains=True).min() >= 60_000
+    assert np.all(abs(result.means["x"] - (2 / np.pi) ** 0.5) < 4 * result.standard_errors["x"])
+    np.testing.assert_array_equal(result.draws, again.draws)
+
+
+def test_chains_that_projected_lm_loses_bring_in_the_exact_scheme():
+    """The wall is too far out for the warm-up to meet, but not for two million draws."""
+    result = sample(
+        KEY, lambda x: bowl(x) + 1e-9 * jnp.sqrt(4.4 - x[0]), np.zeros(2), num_draws=2000
+    )
+    assert "some chains of projected_lm ran away" in result.summary()
+    assert not result.diverged.any() and result.draws[..., 0].max() < 4.4
+
+
+def test_a_start_in_a_basin_with_no_mass_is_left():
+    def potential(x):
+        return -jnp.logaddexp(-30 - bowl(x), -bowl(x, 12))
+
+    result = sample(KEY, potential, np.zeros(2))
+    assert np.abs(z_score(result.draws.mean(axis=1), 12)).max() < 4 and result.log_z is None
+
+
+@slow
+@pytest.mark.parametrize("make", hard_targets.VARYING_CURVATURE, ids=lambda make: make.__name__)
+def test_curvature_that_varies(make):
+    target = make()
+    result = sample(KEY, target.potential, np.zeros(target.dim))
+    of_mean, of_sd, _ = hard_targets.errors(target, result.draws)
+    assert of_mean < 0.1 and of_sd < 0.1
+    if target.events:
+        shares = np.mean(jax.vmap(jax.vmap(target.events))(result.draws), axis=(1, 2))
+        assert np.abs(z_score(shares, target.chances)).max() < 4
+    if target.dim > 1024:
+        more = jax_plmc.run(KEY, result.kernel, result.chains, 20)
+        assert (
+            "low-rank" in repr(result.kernel) and hard_targets.errors(target, more.draws)[0] < 0.2
+        )
+
+
+def posterior(name):
+    if not os.environ.get("JAX_PLMC_POSTERIORDB"):
+        pytest.skip("set JAX_PLMC_POSTERIORDB to a clone of posteriordb")
+    potential, dim, report, mean, sd = posteriordb_models.load(
+        os.environ["JAX_PLMC_POSTERIORDB"], name
+    )
+    return hard_targets.Hard(potential, dim, mean, sd, report)
+
+
+@slow
+@pytest.mark.parametrize(
+    "name", posteriordb_models.POSTERIORS, ids=lambda name: name + "-full_size" * ("accel" in name)
+)
+def test_posteriordb(name, request):
+    if name == posteriordb_models.NEEDS_FLOAT64:
+        request.getfixturevalue("x64")
+    target = posterior(name)
+    result = sample(KEY, target.potential, np.zeros(target.dim))
+    of_mean, of_sd, _ = hard_targets.errors(target, result.draws)
+    assert of_mean < 0.05 and of_sd < 0.05 and result.log_z is None
+
+
+@slow
+def test_a_posterior_that_float32_cannot_hold_says_so():
+    target = posterior(posteriordb_models.NEEDS_FLOAT64)
+    assert "Use float64" in with_warnings(sample, KEY, target.potential, np.zeros(target.dim))[1]

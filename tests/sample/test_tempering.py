@@ -1,0 +1,188 @@
+import dataclasses
+import time
+
+import hard_targets
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, assert_same, start_python, with_warnings, z_score
+from matplotlib.figure import Figure
+
+import jax_plmc
+from jax_plmc import plots, sample, targets
+from jax_plmc.kernels import _tempered
+
+slow = pytest.mark.slow
+WELLS = hard_targets.tilted_wells()
+
+
+def wells(position, tilt):
+    return 12 * (position["x"] ** 2 - 1) ** 2 + tilt * position["x"]
+
+
+def right(position):
+    return position["x"] > 0
+
+
+def tempered(key=KEY, **options):
+    return sample(key, wells, {"x": 0.0}, args=(1.0,), observables={"right": right}, **options)
+
+
+def z_scores(result):
+    of_weight = (result.means["right"] - WELLS.chances) / result.standard_errors["right"]
+    return np.abs([of_weight, (result.log_z - WELLS.log_z) / result.log_z_error])
+
+
+def test_separate_modes_turn_tempering_on(capsys):
+    result = tempered(progress=True)
+    assert result.draws["x"].shape == (1024, 100) and z_scores(result).max() < 4
+    summary = result.summary()
+    assert all(words in summary for words in ("2 separate modes", "log Z", "round trips", "swap"))
+    assert "building the ladder" in capsys.readouterr().err
+    steps = plots.ladder(result, ax=Figure().subplots()).patches[0].get_data()
+    np.testing.assert_array_equal(steps.values, result.tempering.swap_rates)
+
+
+def test_the_error_of_log_z_is_honest():
+    scores = [z_scores(tempered(np.uint32([7, seed])))[1] for seed in range(20)]
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 2
+
+
+@pytest.fixture(scope="module")
+def warm():
+    return jax_plmc.warmup(KEY, wells, {"x": 0.0}, args=(1.0,), num_chains=512)
+
+
+def go_on(kernel, chains, steps=300, **options):
+    return jax_plmc.run(KEY, kernel, chains, steps, observables={"right": right}, **options)
+
+
+def test_run_takes_the_ladder_and_goes_on_as_if_unbroken(warm):
+    whole, first = go_on(*warm), go_on(*warm, 100)
+    assert z_scores(whole).max() < 4
+    assert_same(go_on(warm[0], first.chains, 200).chains, whole.chains)
+
+
+@slow
+def test_a_ladder_on_several_devices(warm):
+    one, three = (go_on(*warm, 3, devices=n) for n in (1, 3))
+    np.testing.assert_allclose(one.draws["x"], three.draws["x"], atol=1e-4)
+    assert z_scores(tempered(devices=2)).max() < 4
+
+
+@pytest.mark.parametrize("factor", [-1, 0], ids=["the wrong sign", "no test"])
+def test_a_wrong_swap_rule_fails(warm, monkeypatch, factor):
+    rule, kernel = _tempered.swap_log_ratio, jax.tree.map(lambda leaf: leaf, warm[0])
+    monkeypatch.setattr(_tempered, "swap_log_ratio", lambda *args: factor * rule(*args))
+    # A scheme that differs, so that the compiled loop is not reused.
+    kernel.scheme = dataclasses.replace(kernel.scheme, name=f"wrong {factor}")
+    result, _ = with_warnings(go_on, kernel, warm[1], burn_in=100)
+    assert abs(result.means["right"] - WELLS.chances) > 10 * result.standard_errors["right"]
+
+
+def test_a_ladder_with_no_budget_warns():
+    assert "Raise max_steps, start" in with_warnings(tempered, tempering=True, max_steps=600)[1]
+
+
+def test_a_tempered_run_survives_sigkill(tmp_path):
+    script = """
+import sys, time
+from jax_plmc._storage import Checkpoint
+from sample import test_tempering
+
+def save(self, ensemble, draws, steps, real=Checkpoint.save):
+    real(self, ensemble, draws, steps)
+    if steps > 30:  # However late the kill comes, the run must not end before it.
+        open(sys.argv[1] + "/halfway", "w").close()
+        time.sleep(600)
+
+Checkpoint.save = save
+test_tempering.tempered(checkpoint=sys.argv[1], checkpoint_interval=0)
+"""
+    process, deadline = start_python("-c", script, tmp_path), time.monotonic() + 200
+    try:
+        while not (tmp_path / "halfway").exists():
+            assert process.poll() is None and time.monotonic() < deadline
+            time.sleep(0.05)
+    finally:
+        process.kill()
+        process.communicate()
+    assert (tmp_path / "draws.bin").stat().st_size < 1024 * 100 * 4
+    assert_same(tempered(checkpoint=tmp_path), tempered())
+
+
+def test_the_exact_values_of_the_built_in_targets():
+    """The figures are from a quadrature made apart from this package."""
+    many, chain = targets.many_wells(), targets.phi4_chain()
+    found = many.log_z, many.positive[0], many.mean[0], many.second_moment[0]
+    np.testing.assert_allclose(found, [164.695675, 0.844307, 1.187961, 2.959806], atol=2e-6)
+    np.testing.assert_allclose(
+        [chain.log_z, chain.positive[49]], [-196.633253, 0.173823], atol=2e-6
+    )
+    assert many.potential(jnp.ones(32)) == 16 * (1 - 6 - 0.5 + 0.5)
+    assert chain.potential(jnp.ones(100)) == pytest.approx(201)
+
+
+def turned_and_badly_scaled():
+    base, rng = (
+        hard_targets.mixture([0.2, 0.8], np.outer([5, -5], np.ones(6)), [0.3, 1]),
+        np.random.default_rng(0),
+    )
+    matrix = np.linalg.qr(rng.normal(size=(6, 6)))[0] / np.geomspace(1e-2, 1e2, 6)
+    return base._replace(
+        potential=lambda x: base.potential(matrix @ x),
+        report=lambda x: matrix @ x,
+        events=lambda x: base.events(matrix @ x),
+    )
+
+
+def a_frequency_from_few_samples():
+    """A likelihood with many peaks, of which a few matter. The truth is by quadrature."""
+    rng = np.random.default_rng(1)
+    times = np.arange(12) + 0.03 * rng.normal(size=12)
+    y = np.sin(2 * times) + 0.3 * rng.normal(size=12)
+
+    def potential(x, xp=jnp):
+        return xp.sum((y - xp.sin(x * times)) ** 2, axis=-1) / 0.18 + x[..., 0] ** 2 / 50
+
+    x, dx = np.linspace(-40, 40, 400_000, retstep=True)
+    density = np.exp(-potential(x[:, None], np))
+    mean, square, positive = (np.average(f, weights=density) for f in (x, x**2, x > 0))
+    known = {"log_z": np.log(density.sum() * dx), "events": lambda x: x > 0, "chances": positive}
+    return hard_targets.Hard(potential, 1, mean, (square - mean**2) ** 0.5, **known)
+
+
+@slow
+@pytest.mark.parametrize(
+    "make",
+    [*hard_targets.SEPARATE_MODES[1:], turned_and_badly_scaled, a_frequency_from_few_samples],
+    ids=lambda make: make.__name__,
+)
+def test_separate_modes(make):
+    target = make()
+    result = sample(KEY, target.potential, np.zeros(target.dim))
+    of_mean, of_sd, of_chance = hard_targets.errors(target, result.draws)
+    assert of_mean < 0.1 and of_sd < 0.1 and of_chance < 0.02
+    assert abs(result.log_z - target.log_z) < min(4 * result.log_z_error, 0.1)
+
+
+def correlated_gaussian():
+    def potential(x):
+        return x[0] ** 2 / 2 + jnp.sum((x[1:] - 0.9 * x[:-1]) ** 2) / (2 * 0.19)
+
+    return hard_targets.Hard(
+        potential, 100, 0, 1, log_z=50 * np.log(2 * np.pi) + 49.5 * np.log(0.19)
+    )
+
+
+@slow
+@pytest.mark.parametrize("make", [correlated_gaussian, hard_targets.noncentred_schools])
+def test_log_z_of_one_mode(make):
+    target = make()
+    result = sample(KEY, target.potential, np.zeros(target.dim), tempering=True)
+    assert abs(result.log_z - target.log_z) < min(4 * result.log_z_error, 0.05)
+    assert (
+        np.abs(z_score(jax.vmap(jax.vmap(target.report))(result.draws).mean(1), target.mean)).max()
+        < 4.5
+    )

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+
+from jax_plmc._geometry import Geometry
+
+RNG = np.random.default_rng(0)
+SCALE, AXES = RNG.uniform(0.5, 2, 5), np.linalg.qr(RNG.normal(size=(5, 2)))[0].T
+DENSE = np.diag(SCALE) @ (np.eye(5) + AXES.T @ np.diag([9, -0.9]) @ AXES)
+KINDS = {
+    "diagonal": (Geometry(np.ones(5), SCALE), np.diag(SCALE)),
+    "low rank": (Geometry(np.ones(5), SCALE, None, AXES, np.array([10, 0.1])), DENSE),
+    "dense": (Geometry.of_matrix(np.ones(5), DENSE), DENSE),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_is_its_matrix(kind):
+    (geometry, matrix), y = KINDS[kind], RNG.normal(size=(3, 5))
+    np.testing.assert_allclose(geometry.colour(y), 1 + y @ matrix.T)
+    np.testing.assert_allclose(geometry.whiten(1 + y @ matrix.T), y)
+    np.testing.assert_allclose(geometry.pull(y), y @ matrix)
+    np.testing.assert_allclose(geometry.widths**2, np.diag(matrix @ matrix.T))
+    np.testing.assert_allclose(geometry.as_dense().scale, matrix, atol=1e-12)
+    assert geometry.log_volume == pytest.approx(np.linalg.slogdet(matrix)[1])
