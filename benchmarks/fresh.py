@@ -19,7 +19,6 @@ class Run(NamedTuple):
     seconds: float
     gradients: float
     remark: str
-    warned: bool
     log_z: Any = None
 
     @property
@@ -43,7 +42,7 @@ def ours(seed, potential, dim, **options):
     warned = any(w.category is jax_plmc.SamplingWarning for w in caught)
     method, log_z = result.kernel.scheme.name.replace("projected_", ""), result.log_z
     log_z = None if log_z is None else float(log_z)
-    return Run(draws, seconds, float(result._gradients), method, warned, log_z)
+    return Run(draws, seconds, float(result._gradients), method + " (warns)" * warned, log_z)
 
 
 def nuts(seed, potential, dim):
@@ -63,7 +62,7 @@ def nuts(seed, potential, dim):
         2 * float(np.sum(fields["num_steps"])),
         int(np.sum(fields["diverging"])),
     )
-    return Run(draws, seconds, gradients, f"{divergences} divergences", divergences > 0)
+    return Run(draws, seconds, gradients, f"{divergences} div.")
 
 
 def print_row(*cells):

@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/posteriordb.py CLONE [--keys N] [--only WORD ...] [--no-nuts]
 Errors are the worst over all variables and keys, the effective sample size is the least, and
-gradients and seconds are medians. NUTS runs with the first key.
+gradients are the median. Seconds are the first key's, in a fresh process, as is all of NUTS.
 """
 
 import argparse
@@ -14,22 +14,22 @@ from hard_targets import Hard, errors
 from posteriordb_models import NEEDS_FLOAT64, POSTERIORS, load
 
 
-def measure(sampler, folder, name, seed):
+def measure(sampler, folder, name, keys):
     jax.config.update("jax_enable_x64", name == NEEDS_FLOAT64)
     potential, dim, report, mean, sd = load(folder, name)
-    run = sampler(seed, potential, dim)
-    figures = *errors(Hard(potential, dim, mean, sd, report), run.draws)[:2], run.ess
-    return (*figures, run.gradients, run.seconds), run.remark + " (warns)" * run.warned
+    rows = []
+    for run in (sampler(seed, potential, dim) for seed in range(keys)):
+        figures = *errors(Hard(potential, dim, mean, sd, report), run.draws)[:2], run.ess
+        rows.append(((*figures, run.gradients, run.seconds), run.remark))
+    return rows
 
 
 def row(sampler, folder, name, keys):
-    runs = [fresh.in_fresh_process(measure, sampler, folder, name, seed) for seed in range(keys)]
+    runs = fresh.in_fresh_process(measure, sampler, folder, name, keys)
     figures = np.array([figures for figures, _ in runs])
     (of_mean, of_sd), ess = figures[:, :2].max(axis=0), figures[:, 2].min()
-    gradients, seconds = np.median(figures[:, 3:], axis=0)
-    remarks = ", ".join(
-        sorted({remark.removesuffix(" (warns)" * (sampler is fresh.nuts)) for _, remark in runs})
-    )
+    gradients, seconds = np.median(figures[:, 3]), figures[0, 4]
+    remarks = ", ".join(sorted({remark for _, remark in runs}))
     cells = remarks, f"{of_mean:.3f}", f"{of_sd:.1%}", f"{ess:,.0f}", f"{gradients / 1e3:,.0f}"
     return [*cells, f"{seconds:.1f}"], gradients, seconds
 

@@ -1,26 +1,68 @@
-"""Time and peak memory at ten times the steps, the chains and the dimension (Linux only)."""
+"""Time and peak memory at ten times each size, for `run` and for `sample` (Linux only).
+
+Times are of a second call, so compilation hides nothing. Memory is the whole process's.
+"""
 
 import resource
 import time
-from concurrent.futures import ProcessPoolExecutor
 
+import fresh
 import jax
 import numpy as np
 
 import jax_plmc
+from jax_plmc._engine import Ensemble
 
 
-def measure(steps, chains, dim):
+def timed(call):
+    """Return the seconds of a second call, those in the step loop, and the peak memory."""
+    advance, in_loop = Ensemble.advance, []
+
+    def watched(*args):
+        began = time.perf_counter()
+        advance(*args)
+        in_loop.append(time.perf_counter() - began)
+
+    call()
+    Ensemble.advance, began = watched, time.perf_counter()
+    call()
+    seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"{seconds:.2f}", f"{sum(in_loop):.2f}", f"{peak / 1e3:.0f}"
+
+
+def of_run(steps, chains, dim):
     kernel = jax_plmc.plmc(jax_plmc.targets.double_well(dim, 1.0, 4.0).potential, 2**-10, gamma=3)
-    jax_plmc.run(jax.random.key(0), kernel, np.zeros(dim), 1, num_chains=chains)
-    began = time.perf_counter()
-    jax_plmc.run(jax.random.key(0), kernel, np.zeros(dim), steps, num_chains=chains)
-    return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    return timed(
+        lambda: jax_plmc.run(jax.random.key(0), kernel, np.zeros(dim), steps, num_chains=chains)
+    )
+
+
+def of_sample(rows, chains, dim):
+    """The double well or, with rows of data, a linear regression."""
+    potential = jax_plmc.targets.double_well(dim, 1.0, 4.0).potential
+    design = np.random.default_rng(0).normal(size=(rows, dim))
+    key, start = jax.random.key(0), np.zeros(dim)
+    if rows:
+
+        def potential(w):
+            return ((design @ (w - 1)) ** 2).sum() / 2
+
+    return timed(lambda: jax_plmc.sample(key, potential, start, num_chains=chains).summary())
 
 
 if __name__ == "__main__":
-    print("| steps | chains | d | seconds | peak MB |\n" + "| --- " * 5 + "|")
-    for size in [(500, 4096, 100), (5000, 4096, 100), (500, 40960, 100), (500, 4096, 1000)]:
-        with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
-            seconds, megabytes = fresh.submit(measure, *size).result()
-        print(f"| {' | '.join(map(str, size))} | {seconds:.2f} | {megabytes:.0f} |", flush=True)
+    fresh.print_header("call", "steps or rows", "chains", "d", "seconds", "in the loop", "peak MB")
+    for function, sizes in {
+        of_run: [(500, 4096, 100), (5000, 4096, 100), (500, 40960, 100), (500, 4096, 1000)],
+        of_sample: [
+            (0, 1024, 100),
+            (0, 1024, 1000),
+            (0, 10240, 100),
+            (1000, 1024, 10),
+            (10000, 1024, 10),
+        ],
+    }.items():
+        for size in sizes:
+            fresh.print_row(
+                f"`{function.__name__[3:]}`", *size, *fresh.in_fresh_process(function, *size)
+            )

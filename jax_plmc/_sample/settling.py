@@ -96,7 +96,8 @@ def _longer_trajectory(state: State, width: float) -> Trajectory | None:
         return None
     leapfrogs, span, _ = trajectory = state.tuning.parameters
     reach = leapfrogs * math.sqrt(2 * state.tuning.step_size / math.sqrt(span))
-    if leapfrogs >= _MAX_LEAPFROGS or reach > 3 * max(width, 1):
+    affordable = state.max_steps / 200  # Twice this, for each of 100 draws.
+    if leapfrogs >= min(_MAX_LEAPFROGS, affordable) or reach > 3 * max(width, 1):
         return None
     return trajectory._replace(num_leapfrogs=2 * leapfrogs)
 

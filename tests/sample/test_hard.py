@@ -9,7 +9,7 @@ import numpy as np
 import posteriordb_models
 import pytest
 import scipy
-from common import KEY, bowl, with_warnings, z_score
+from common import KEY, bowl, name_of, with_warnings, z_score
 
 import jax_plmc
 from jax_plmc import diagnostics, sample, targets
@@ -81,8 +81,9 @@ def test_a_run_that_falls_short_is_extended_and_keeps_its_sums(monkeypatch, tmp_
     np.testing.assert_array_equal(result.draws, again.draws)
 
 
-def test_chains_that_projected_lm_loses_bring_in_the_exact_scheme():
+def test_chains_that_projected_lm_loses_bring_in_the_exact_scheme(monkeypatch):
     """The wall is too far out for the warm-up to meet, but not for two million draws."""
+    monkeypatch.setattr("jax_plmc._sample.choice.find_flaw", lambda state: None)
     result = sample(
         KEY, lambda x: bowl(x) + 1e-9 * jnp.sqrt(4.4 - x[0]), np.zeros(2), num_draws=2000
     )
@@ -99,7 +100,7 @@ def test_a_start_in_a_basin_with_no_mass_is_left():
 
 
 @slow
-@pytest.mark.parametrize("make", hard_targets.VARYING_CURVATURE, ids=lambda make: make.__name__)
+@pytest.mark.parametrize("make", hard_targets.VARYING_CURVATURE, ids=name_of)
 def test_curvature_that_varies(make):
     target = make()
     result = sample(KEY, target.potential, np.zeros(target.dim))
@@ -125,9 +126,7 @@ def posterior(name):
 
 
 @slow
-@pytest.mark.parametrize(
-    "name", posteriordb_models.POSTERIORS, ids=lambda name: name + "-full_size" * ("accel" in name)
-)
+@pytest.mark.parametrize("name", posteriordb_models.POSTERIORS, ids=name_of)
 def test_posteriordb(name, request):
     if name == posteriordb_models.NEEDS_FLOAT64:
         request.getfixturevalue("x64")

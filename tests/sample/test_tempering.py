@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_same, start_python, with_warnings, z_score
+from common import KEY, assert_same, name_of, start_python, with_warnings, z_score
 from matplotlib.figure import Figure
 
 import jax_plmc
@@ -157,7 +157,7 @@ def a_frequency_from_few_samples():
 @pytest.mark.parametrize(
     "make",
     [*hard_targets.SEPARATE_MODES[1:], turned_and_badly_scaled, a_frequency_from_few_samples],
-    ids=lambda make: make.__name__,
+    ids=name_of,
 )
 def test_separate_modes(make):
     target = make()
