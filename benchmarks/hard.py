@@ -24,7 +24,7 @@ def smc(particles, widths, seed, potential, dim):
     The mass follows the particles' variances, and the step their acceptance rate. The Gaussian
     is given 1.5 times the target's own root mean square, which no other sampler is told.
     """
-    import blackjax
+    import blackjax.smc.resampling
 
     def prior(x):
         return jnp.sum(jax.scipy.stats.norm.logpdf(x, 0, widths))

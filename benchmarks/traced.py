@@ -1,4 +1,4 @@
-"""Steps per second over BlackJAX's on the double well: eager and under `jit`, in both precisions."""
+"""Steps per second over BlackJAX's on the double well: eager and under `jit`, in both floats."""
 
 import itertools
 
