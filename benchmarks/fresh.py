@@ -58,11 +58,8 @@ def nuts(seed, potential, dim):
     draws, seconds = np.asarray(mcmc.get_samples(group_by_chain=True)), time.perf_counter() - began
     # NumPyro counts no steps of a warm-up that it does not keep. They are taken as equal in number.
     fields = mcmc.get_extra_fields()
-    gradients, divergences = (
-        2 * float(np.sum(fields["num_steps"])),
-        int(np.sum(fields["diverging"])),
-    )
-    return Run(draws, seconds, gradients, f"{divergences} div.")
+    gradients = 2 * float(np.sum(fields["num_steps"]))
+    return Run(draws, seconds, gradients, f"{np.sum(fields['diverging'])} div.")
 
 
 def print_row(*cells):

@@ -23,6 +23,7 @@ GPUS = {  # NVIDIA's figures: capability, multiprocessors, GHz, GB/s, L2 MiB, Gi
     "A100": ((8, 0), 108, 1.41, 1555, 40, 40, 2048, 164),
     "T4": ((7, 5), 40, 1.59, 320, 4, 16, 1024, 64),
 }
+KERNELS = "plmc", "projected_lm", "ula", "mtlmc", "tula", "projected_mala", "projected_malt"
 FREE = {"parameter", "get-tuple-element", "tuple", "constant", "bitcast", "after-all"}
 LINE = re.compile(r"\s*(?:ROOT )?(%\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*)")
 
@@ -43,9 +44,8 @@ def device(name):
       memory_bandwidth: {bandwidth * 10**9} l2_cache_size: {cache * 2**20}
       device_memory_size: {memory * 2**30}
     }}"""
-    return topologies.get_topology_desc("", "cuda", target_config=config, topology="1x1x1").devices[
-        0
-    ]
+    topology = topologies.get_topology_desc("", "cuda", target_config=config, topology="1x1x1")
+    return topology.devices[0]
 
 
 def compiled(function, arguments, gpu):
@@ -139,15 +139,7 @@ def main():
 
     well = jax_plmc.targets.double_well(100).potential
     print_header("kernel", "draws", "GPU", "launches", "copies", "MB moved", "waits")
-    for name in (
-        "plmc",
-        "projected_lm",
-        "ula",
-        "mtlmc",
-        "tula",
-        "projected_mala",
-        "projected_malt",
-    ):
+    for name in KERNELS:
         kernel = getattr(jax_plmc, name)(well, 2**-7, **{} if "ula" in name else {"gamma": 3})
         for thin in (None, 10) if name in ("plmc", "projected_lm") else (None,):
             for gpu in GPUS:

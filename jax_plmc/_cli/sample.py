@@ -100,10 +100,8 @@ def _files(result: jax_plmc.Result) -> dict[str, Any]:
 
     from jax_plmc import plots
 
-    layout, arrays = (
-        Layout.of(result.draws, batch_axes=2),
-        {"diverged": np.asarray(result.diverged)},
-    )
+    layout = Layout.of(result.draws, batch_axes=2)
+    arrays = {"diverged": np.asarray(result.diverged)}
     for name, leaf in zip(layout.leaf_names(), sampled_leaves(result.draws), strict=True):
         while name in (*arrays, "file", "allow_pickle"):  # The last two are `savez`'s own.
             name += "_"

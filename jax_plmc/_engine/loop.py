@@ -140,9 +140,7 @@ class _Tile:
     seed: Array
     clock: Clock
     ids: Array
-    constant: (
-        Any  # The dynamics of every step, made once outside the loop, if there is no schedule.
-    )
+    constant: Any  # With no schedule, the dynamics of every step, made once outside the loop.
     differentiable: bool
 
     def dynamics(self, step: Array) -> Any:

@@ -108,11 +108,9 @@ def _thinned(function: Callable[[Any], Any], points: np.ndarray, index: Any) -> 
     if fit >= chains * draws:
         return over_draws(function, points), index, {}
     kept = min(max(fit // chains, 4), draws, fit)  # ArviZ wants four of each chain.
-    picks = slice(fit // kept), slice(None, None, math.ceil(draws / kept))
-    points, index = (
-        points[picks],
-        {"chain": index["chain"][picks[0]], "draw": index["draw"][picks[1]]},
-    )
+    some, every = slice(fit // kept), slice(None, None, math.ceil(draws / kept))
+    points = points[some, every]
+    index = {"chain": index["chain"][some], "draw": index["draw"][every]}
     note = (
         f"log_likelihood is thinned to {points.shape[0]:,} chains × {points.shape[1]:,} draws, of "
         f"{chains:,} × {draws:,}, to fit in memory."

@@ -77,14 +77,12 @@ class Result:
             coords: Labels for each named axis.
             dims: The names of each variable's own axes.
         """
-        source, draws = (
-            vars(self).get("_source"),
-            transform(self.draws) if transform else self.draws,
-        )
+        source = vars(self).get("_source")
         if source is None and self.kernel is not None:
             layout = Layout.of(self.chains.positions, batch_axes=1)
             if layout.structure == jax.tree.structure(self.draws):
                 source = _source_of(potential_of(self.kernel).trace(layout).value, layout)
+        draws = transform(self.draws) if transform else self.draws
         return to_arviz(draws, self.draws, np.asarray(self.diverged), source, coords, dims)
 
     def _repr_html_(self) -> str | None:

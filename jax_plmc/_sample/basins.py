@@ -33,9 +33,8 @@ class Basin(NamedTuple):
 def fit_basin(rng: np.random.Generator, landscape: Landscape, geometry: Geometry) -> Basin:
     """Fit a Gaussian to its own draws, again and again. It slides out of a dip that has no mass."""
     dim = len(geometry.centre)
-    geometry = (
-        geometry.as_dense() if dim <= MAX_DENSE else Geometry(geometry.centre, geometry.widths)
-    )
+    diagonal = Geometry(geometry.centre, geometry.widths)
+    geometry = geometry.as_dense() if dim <= MAX_DENSE else diagonal
     cloud, log_mass = mirrored_cloud(rng, 32 * (1 + dim // 8 * geometry.dense), dim), -np.inf
     for _ in range(_FITS):
         x = geometry.colour(cloud)
@@ -67,10 +66,8 @@ def weighty(basins: list[Basin]) -> list[Basin]:
     """Return the distinct basins that matter, the heaviest first."""
     basins, kept = sorted(basins, key=lambda basin: -basin.log_mass), list[Basin]()
     for basin in basins:
-        centre = basin.geometry.centre
-        leverage = 1 + 0.1 * np.max(
-            ((centre - basins[0].geometry.centre) / basins[0].geometry.widths) ** 2
-        )
+        offset = (basin.geometry.centre - basins[0].geometry.centre) / basins[0].geometry.widths
+        leverage = 1 + 0.1 * np.max(offset**2)
         matters = basin.log_mass - basins[0].log_mass + np.log(leverage) > np.log(_NEGLIGIBLE)
         if matters and not any(_same(basin, other) for other in kept):
             kept.append(basin)

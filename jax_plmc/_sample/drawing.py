@@ -55,12 +55,10 @@ def draw(problem: Problem, request: Request) -> Result:
             break
         request = request._replace(folder=request.folder and request.folder / "again")
         if found.unstable and problem.settings.scheme is None and not tuned.tuning.scheme.adjusted:
-            problem, spent = dataclasses.replace(problem, needs_exact=found.unstable), _spent(run)
+            problem = dataclasses.replace(problem, needs_exact=found.unstable)
             tuned = _warmed_up(problem, request)
-            run, gradients = (
-                _first_run(problem, tuned, request),
-                gradients + spent + tuned.gradients,
-            )
+            gradients += _spent(run) + tuned.gradients
+            run = _first_run(problem, tuned, request)
             continue
         factor = min(found.factor, tuned.max_steps * run.job.num_chains / _spent(run))
         if factor < 1.1 or request.thin or run.outcome.diverged.any():
@@ -118,10 +116,8 @@ def _longer(
             name: jax.tree.map(np.add, getattr(carry, name), getattr(outcome.carry, name))
             for name in ("counts", "sums", "statistics")
         }
-        draws[:, :kept], draws[:, kept:] = (
-            draws[:, np.linspace(0, size - 1, kept).round().astype(int)],
-            outcome.draws,
-        )
+        draws[:, :kept] = draws[:, np.linspace(0, size - 1, kept).round().astype(int)]
+        draws[:, kept:] = outcome.draws
         outcome = outcome._replace(carry=outcome.carry._replace(**totals), draws=draws)
     burn_in = job.num_steps if forget else job.burn_in
     whole = dataclasses.replace(job, num_steps=job.num_steps + steps, burn_in=burn_in, thin=thin)
@@ -153,6 +149,5 @@ def _lengths(tuned: Tuned, request: Request, size: int, grouped: bool) -> tuple[
 
 def _superchains(num_chains: int) -> int | None:
     """Return a number of groups near the square root, or None if no split would be telling."""
-    return max(
-        (k for k in range(4, math.isqrt(num_chains) + 1) if num_chains % k == 0), default=None
-    )
+    splits = [k for k in range(4, math.isqrt(num_chains) + 1) if num_chains % k == 0]
+    return max(splits, default=None)

@@ -18,9 +18,8 @@ _BATCH = 32
 
 def _evaluate(function: Any, x: jax.Array) -> jax.Array:
     value, gradient = jax.vmap(function)(x)
-    return jnp.concatenate(
-        [value[:, None], gradient.astype(jnp.promote_types(value.dtype, x.dtype))], axis=1
-    )
+    gradient = gradient.astype(jnp.promote_types(value.dtype, x.dtype))
+    return jnp.concatenate([value[:, None], gradient], axis=1)
 
 
 class Landscape:
@@ -51,9 +50,8 @@ class Landscape:
         with nan_allowed():
             outputs = [program(self._function, batch) for batch in batches]
         both = np.concatenate([np.empty((0, x.shape[-1] + 1)), *map(np.asarray, outputs)])
-        return both[: len(points), 0].reshape(x.shape[:-1]), both[: len(points), 1:].reshape(
-            x.shape
-        )
+        value, gradient = both[: len(points), 0], both[: len(points), 1:]
+        return value.reshape(x.shape[:-1]), gradient.reshape(x.shape)
 
     def probe(self, x: np.ndarray) -> Probe:
         """Stand in for the engine's probe. The warm-up has seen to the step's stability."""

@@ -11,14 +11,18 @@ from jax_plmc._sample.centre import first_positions
 from jax_plmc._sample.descent import descend
 from jax_plmc._sample.state import State
 
-_SCOUTS, _DESCENT = 96, 120
-_ROUNDS = 5
-_MAX_BASINS = 64
-_MOVES = 3
+_SCOUTS, _DESCENT = 96, 120  # Points, and the evaluations that each gets.
+_FEW_SCOUTS_ABOVE = 256  # Dimensions. Chance finds little there, and each scout costs more.
+_ROUNDS = 5  # Of scouting on, once modes have shown.
+_MAX_BASINS = 64  # Each costs the reference a Gaussian in every step.
+_MOVES = 3  # Of the chains, to a heavier basin.
 _FAR_HEAVIER = 5.0  # In ln mass.
-_PLAIN, _MAX_MISFIT = 0.7, 3.0
-_OWN = 16  # Chains that go downhill too.
+_PLAIN, _MAX_MISFIT = 0.7, 3.0  # Misfits: of a basin that is surely a mode, and of one that may be.
+_OWN, _AMONG = 16, 64  # Chains that go downhill too: to mark their basin, and to look for others.
 _STUCK = 0.7  # The chains' memory, as `Moments` has it.
+_TRIED = 8  # Suspect basins in which chains are started.
+_HOME, _RETURNED = 0.8, 0.4  # A quantile of the draws, and the share of chains that must reach it.
+_SAME_END = 0.2  # The distance, in y, within which two descents have met.
 
 
 class Basins(NamedTuple):
@@ -31,9 +35,8 @@ class Basins(NamedTuple):
 def look_for_modes(state: State) -> State:
     """Send scouts downhill from far and wide, and move to any basin that has nearly all the mass.
 
-    Modes that are plain to see are to be tempered. Other basins with real mass become
-    `suspects`: chains that have not settled cannot tell yet
-    whether they would get there by themselves.
+    Modes that are plain to see are to be tempered. Other basins with real mass become `suspects`:
+    chains that have not settled cannot tell yet whether they would get there by themselves.
     """
     chains, landscape, suspects = state.chains, state.problem.landscape, list[Basin]()
     for _ in range(_MOVES):
@@ -75,7 +78,7 @@ def look_among_chains(state: State) -> State:
     """If the chains have not settled, see whether they sit in separate modes."""
     if state.settled or state.doomed or (state.memory < _STUCK and not state.suspects):
         return state
-    ends = _bottoms(state, _bottoms(state, state.chains.x[:64].astype(float)), at_rest=True)
+    ends = _bottoms(state, _bottoms(state, state.chains.x[:_AMONG].astype(float)), at_rest=True)
     if len(ends) < 2:
         return state
     others = ends[1:][parted(state.problem.landscape, ends[0], ends[1:])]
@@ -95,7 +98,7 @@ def try_suspects(state: State) -> State:
     far = [basin for basin in state.suspects if _beyond(state, basin.geometry.centre[None])[0]]
     if not far or state.doomed:
         return state
-    chains, geometry, tried = copy.copy(state.chains), state.geometry, far[:8]
+    chains, geometry, tried = copy.copy(state.chains), state.geometry, far[:_TRIED]
     size = len(chains.x) // len(tried)
     starts = [first_positions(chains.rng, chains.landscape, b.geometry, size) for b in tried]
     chains.move_to(np.concatenate(starts))
@@ -103,7 +106,8 @@ def try_suspects(state: State) -> State:
     home = geometry.whiten(state.chains.cloud)
     for basin, paths in zip(tried, np.array_split(draws, len(tried)), strict=True):
         direction = geometry.whiten(basin.geometry.centre) - home.mean(axis=0)
-        if not np.mean((paths @ direction < np.quantile(home @ direction, 0.8)).any(axis=1)) > 0.4:
+        returned = (paths @ direction < np.quantile(home @ direction, _HOME)).any(axis=1)
+        if not returned.mean() > _RETURNED:
             ends = _bottoms(state, state.chains.x[:_OWN].astype(float))
             own = fit_basin(chains.rng, chains.landscape, geometry)
             found = weighty([own, *_fitted(state, own, ends), *state.suspects])
@@ -151,7 +155,7 @@ def _scouts(state: State) -> np.ndarray:
     """Return points around the chains, around the start, and on the line through both."""
     rng, geometry, starts = state.chains.rng, state.geometry, state.problem.distinct_starts
     dim = len(geometry.centre)
-    size = _SCOUTS // (6 if dim <= 256 else 24)
+    size = _SCOUTS // (6 if dim <= _FEW_SCOUTS_ABOVE else 24)
     noise = rng.standard_normal((4 * size, dim))
     around_chains = geometry.colour(noise[size:] * np.geomspace(2, 200, 3 * size)[:, None])
     around_start = rng.choice(starts, size) + noise[:size] * np.geomspace(0.1, 30, size)[:, None]
@@ -180,14 +184,10 @@ def _bottoms(state: State, x: np.ndarray, at_rest: bool = False) -> np.ndarray:
     usual = np.median(landscape(state.chains.x)[0])
     # A wide basin can hold real mass at a greater height: ten times the width makes up 2.3 d.
     deep = value < min(usual, value.min() + x.shape[1]) + 15 + 2.3 * x.shape[1]
-    order = [
-        i
-        for i in np.argsort(value)
-        if deep[i] and (resting[i] or (value[i] < usual and not at_rest))
-    ]
+    counts = deep & (resting | ((value < usual) & (not at_rest)))
     kept: list[int] = []
-    for i in order:
-        if np.all(np.linalg.norm(y[kept] - y[i], axis=1) > 0.2):
+    for i in np.argsort(value):
+        if counts[i] and np.all(np.linalg.norm(y[kept] - y[i], axis=1) > _SAME_END):
             kept.append(i)
     return geometry.colour(y[kept]) if kept else x[:0]
 
@@ -209,9 +209,8 @@ def _search_on(state: State, found: list[Basin]) -> Basins:
         spread = np.hypot(centres.std(axis=0), found[0].geometry.widths)
         x = centres.mean(axis=0) + 1.5 * spread * rng.standard_normal((2 * _SCOUTS, len(spread)))
         x[: _SCOUTS // 4] = rng.permuted(rng.choice(centres, _SCOUTS // 4), axis=0)  # Crossbreeds.
-        ends = _bottoms(
-            state._replace(tuning=state.tuning._replace(geometry=found[0].geometry)), x, True
-        )
+        in_heaviest = state._replace(tuning=state.tuning._replace(geometry=found[0].geometry))
+        ends = _bottoms(in_heaviest, x, at_rest=True)
         new = [end for end in ends if all(basin.distance(end) > 1 for basin in found)]
         before, found = len(found), weighty([*found, *_fitted(state, found[0], new)])
         if len(found) > _MAX_BASINS or len(found) <= before:

@@ -65,14 +65,15 @@ class Problem:
         starts = self.starts[:1] if alike else self.starts
         return starts[np.isfinite(starts).all(axis=1)].astype(float)
 
-    def job(self, key: Any, stepper: Stepper, x: np.ndarray, *lengths: Any) -> Job:
-        """Return a job on this target. `lengths` are the steps, the burn-in and the thinning."""
-        return Job(
-            key,
-            stepper,
-            self.observables,
-            self.layout,
-            Chains(x),
-            *lengths,
-            family=len(self.starts),
-        )  # type: ignore[misc]
+    def job(
+        self,
+        key: Any,
+        stepper: Stepper,
+        x: np.ndarray,
+        num_steps: int,
+        burn_in: int = 0,
+        thin: int | None = None,
+    ) -> Job:
+        """Return a job on this target, of the family that shares one compiled loop."""
+        target, lengths = (stepper, self.observables, self.layout), (num_steps, burn_in, thin)
+        return Job(key, *target, Chains(x), *lengths, family=len(self.starts))

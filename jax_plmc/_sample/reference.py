@@ -22,11 +22,8 @@ def draws_from(rng: np.random.Generator, basins: list[Basin], size: int) -> np.n
     chances = weights_of(basins) ** 0.25
     counts = rng.multinomial(size, chances / chances.sum())
     dim = len(basins[0].geometry.centre)
-    parts = [
-        b.geometry.colour(rng.standard_normal((n, dim)))
-        for b, n in zip(basins, counts, strict=True)
-        if n
-    ]
+    pairs = zip(basins, counts, strict=True)
+    parts = [basin.geometry.colour(rng.standard_normal((n, dim))) for basin, n in pairs if n]
     return rng.permutation(np.concatenate(parts))
 
 
@@ -35,6 +32,11 @@ def plain(geometry: Geometry) -> Geometry:
     if geometry.dense and _correlated(geometry.scale @ geometry.scale.T):
         return geometry
     return Geometry(geometry.centre, geometry.widths) if geometry.dense else geometry
+
+
+def root_in(geometry: Geometry, basin: Basin) -> np.ndarray:
+    """Return R, such that RᵀR is the basin's covariance in this geometry's y."""
+    return geometry.whiten(basin.geometry.stretch(np.eye(len(geometry.centre))) + geometry.centre)
 
 
 def reference_for(
@@ -51,7 +53,7 @@ def reference_for(
         roots = np.array([y.std(axis=0), *(b.geometry.widths / geometry.widths for b in local)])
         return Mixture(np.log(weights), means, roots, 1 / roots, np.log(roots).sum(axis=1))
 
-    units = [geometry.whiten(b.geometry.stretch(np.eye(dim)) + geometry.centre) for b in local]
+    units = [root_in(geometry, basin) for basin in local]
     broad = _INFLATION * np.atleast_2d(np.cov(y.T)) + 0.01 * np.eye(dim)
     covariances = [broad, *(rows.T @ rows for rows in units)]
     if dense is None:  # Noise alone gives the broad one about d² / 4n.

@@ -109,17 +109,18 @@ def tune(problem: Problem, progress: bool | None) -> Tuned:
         if state.basins or asked:
             stage("building the ladder")
             state = tempering.temper(state)
-    state, chains, budget = choice.with_doubts(state), state.chains, state.max_steps
-    findings: Any = (
-        state.bias,
-        min(state.time, budget),
-        budget,
-        state.settled,
-        state.doubts,
-        state.notes,
-    )
-    return Tuned(state.tuning, chains.x, chains.rungs, *findings)._replace(
-        gradients=problem.landscape.gradients - before
+    state = choice.with_doubts(state)
+    return Tuned(
+        state.tuning,
+        state.chains.x,
+        state.chains.rungs,
+        bias=state.bias,
+        autocorrelation_time=min(state.time, state.max_steps),
+        max_steps=state.max_steps,
+        settled=state.settled,
+        doubts=state.doubts,
+        notes=state.notes,
+        gradients=problem.landscape.gradients - before,
     )
 
 

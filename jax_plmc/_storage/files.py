@@ -39,7 +39,8 @@ def refusal(path: Path, problem: str, remedy: str = "") -> ValueError:
 def write(path: Path, settings: dict[str, Any], facts: Any, arrays: dict[str, Any]) -> None:
     """Save arrays with a JSON header. Settings that are arrays are numerical fingerprints."""
     plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in settings.items()}
-    header = json.dumps({"format_version": FORMAT_VERSION, "settings": plain, "facts": facts})
+    fields = {"format_version": FORMAT_VERSION, "settings": plain, "facts": facts}
+    header = json.dumps(fields, default=lambda number: number.item())  # NumPy's own scalars.
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
         np.savez(file, header=np.array(header), **arrays)
