@@ -4,17 +4,15 @@ import contextlib
 import importlib
 import math
 import numbers
-import os
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-_PACKAGE = f"{Path(__file__).parent}{os.sep}"
+_NOT_THE_CALLER = "jax_plmc.", "numpy."  # The decorator `np.errstate` has a frame of its own.
 
 
 class SamplingWarning(UserWarning):
@@ -24,10 +22,11 @@ class SamplingWarning(UserWarning):
 def warn(message: str) -> None:
     """Raise a `SamplingWarning` that points at the caller's own line."""
     frame = sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while (module := frame.f_globals.get("__name__", "?")).startswith(_NOT_THE_CALLER):
+        if frame.f_back is None:
+            break
         frame = frame.f_back
     # `warnings.warn` would show it once for each line of code. Each doubtful run must show its own.
-    module = frame.f_globals.get("__name__", "?")
     warnings.warn_explicit(
         message, SamplingWarning, frame.f_code.co_filename, frame.f_lineno, module
     )

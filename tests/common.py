@@ -69,7 +69,9 @@ def with_warnings(function, *args, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jax_plmc.SamplingWarning)
         value = function(*args, **options)
-    return value, " ".join(str(w.message) for w in caught if w.category is jax_plmc.SamplingWarning)
+    ours = [w for w in caught if w.category is jax_plmc.SamplingWarning]
+    assert all(Path(w.filename).is_relative_to(ROOT / "tests") for w in ours), "Not the caller's."
+    return value, " ".join(str(w.message) for w in ours)
 
 
 def start_python(*arguments, **options):

@@ -13,6 +13,7 @@ from jax_plmc._sample.state import State
 
 _SCOUTS, _DESCENT = 96, 120  # Points, and the evaluations that each gets.
 _FEW_SCOUTS_ABOVE = 256  # Dimensions. Chance finds little there, and each scout costs more.
+_MANY_SCOUTS_UP_TO = 24  # Dimensions, once modes have shown.
 _ROUNDS = 5  # Of scouting on, once modes have shown.
 _MAX_BASINS = 64  # Each costs the reference a Gaussian in every step.
 _MOVES = 3  # Of the chains, to a heavier basin.
@@ -206,8 +207,13 @@ def _search_on(state: State, found: list[Basin]) -> Basins:
     rng = state.chains.rng
     for _ in range(_ROUNDS):
         centres = np.array([basin.geometry.centre for basin in found])
-        spread = np.hypot(centres.std(axis=0), found[0].geometry.widths)
-        x = centres.mean(axis=0) + 1.5 * spread * rng.standard_normal((2 * _SCOUTS, len(spread)))
+        widths = found[0].geometry.widths
+        spread = np.hypot(centres.std(axis=0), widths)
+        size = _SCOUTS * (8 if len(widths) <= _MANY_SCOUTS_UP_TO else 2)
+        # A few modes span few directions, and the next may lie as far out in any other.
+        spreads = np.array([spread, widths * np.sqrt(np.mean((spread / widths) ** 2))])
+        offsets = spreads[np.arange(size) % 2] * rng.standard_normal((size, len(widths)))
+        x = centres.mean(axis=0) + offsets * rng.uniform(1, 2.5, (size, 1))
         x[: _SCOUTS // 4] = rng.permuted(rng.choice(centres, _SCOUTS // 4), axis=0)  # Crossbreeds.
         in_heaviest = state._replace(tuning=state.tuning._replace(geometry=found[0].geometry))
         ends = _bottoms(in_heaviest, x, at_rest=True)

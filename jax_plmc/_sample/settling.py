@@ -20,6 +20,7 @@ _STEP_TIMES_CURVATURE = 1.2  # Stability ends at 2.
 _QUICK = 6  # Steps. With this autocorrelation time, 100 draws of 1,024 chains need no thinning.
 _CURVED, _MAX_LEAPFROGS = 16, 256  # A Gaussian, once fitted, needs fewer than the first.
 _LONG_WINDOW, _MORE_CHAINS = 512, 128  # A slow target needs more chains to show its tails.
+_SURE = 3  # Standard errors within the tolerance, before a bias counts as absent.
 _MIN_RANGE, _MAX_RANGE = 2.0, 1e7
 
 
@@ -111,15 +112,20 @@ def prepare_bias(state: State) -> None:
 
 def meet_tolerance(state: State, tolerance: float, patience: float) -> State:
     """Shrink the step until its estimated bias is within the tolerance, or `patience` is out."""
-    chains, problem = state.chains, state.problem
+    chains, problem, windows = state.chains, state.problem, 3.0
     while True:
         tuning, left = state.tuning, state.warm_up_steps - chains.steps
-        steps = max(min(3 * state.length, left // 3), 16)
+        steps = max(min(int(windows * state.length), left // 3), 16)
         job = coupled_job(problem.job(chains.key(), tuning.stepper(problem), chains.x, steps))
         y, memory = tuning.first_state(problem, chains.rng, chains.x)
         levels = Levels.at(y, memory)
-        bias = read_bias(job, run_chunks(started(job, problem, (y, levels))), tuning.scheme).value
+        outcome = run_chunks(started(job, problem, (y, levels)))
+        bias, error, *_ = read_bias(job, outcome, tuning.scheme)
         chains.spend(3 * steps)
+        noise = _SURE * error / problem.settings.tolerance
+        if bias <= tolerance and noise > 1 and state.settled and left > 12 * steps:
+            windows *= max(noise**2, 2)
+            continue
         state = state._replace(bias=bias)
         if bias <= tolerance or not state.settled or problem.settings.step_size:
             return state

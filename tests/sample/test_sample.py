@@ -116,14 +116,15 @@ def test_the_tuned_ball_stops_a_runaway_and_leaves_the_mass_alone():
 
 @slow
 def test_fixed_settings_are_kept_and_their_bias_is_reported():
+    """The bias is about 0.005 sd, which is no more than the noise of a first, short estimate."""
     fixed = {"step_size": 0.25, "gamma": 3.0, "theta": 5.0}
     frame = {"centre": np.zeros(2), "preconditioner": np.eye(2) / 2}
     result, text = with_warnings(
-        on_plane, "singular Hessian", method="plmc", tolerance=0.005, **fixed, **frame
+        on_plane, "singular Hessian", method="plmc", tolerance=0.002, **fixed, **frame
     )
     assert {name: getattr(result.kernel, name) for name in fixed} == fixed
     assert_same({name: getattr(result.kernel, name) for name in frame}, frame)
-    assert "step-size bias" in text and result.bias > 0.005
+    assert "step-size bias" in text and result.bias > 0.002
 
 
 @slow
