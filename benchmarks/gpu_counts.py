@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jax_plmc
 from jax_plmc._engine import Job, loop, plan
@@ -50,7 +50,7 @@ def device(name):
 
 def compiled(function, arguments, gpu):
     """Return the text of a function's program, as compiled for a GPU."""
-    sharding = SingleDeviceSharding(device(gpu))
+    sharding = NamedSharding(Mesh([device(gpu)], ("gpu",)), PartitionSpec())
 
     def abstract(leaf):
         kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jax_plmc._sample import scouts
 from jax_plmc._sample.approach import approach
 from jax_plmc._sample.basins import Basin, fit_basin, parted, shrunk, weighty
 from jax_plmc._sample.centre import first_positions
 from jax_plmc._sample.descent import descend
 from jax_plmc._sample.state import State
 
-_SCOUTS, _DESCENT = 96, 120  # Points, and the evaluations that each gets.
-_FEW_SCOUTS_ABOVE = 256  # Dimensions. Chance finds little there, and each scout costs more.
-_MANY_SCOUTS_UP_TO = 24  # Dimensions, once modes have shown.
+_DESCENT = 120  # Evaluations for each scout.
 _ROUNDS = 5  # Of scouting on, once modes have shown.
 _MAX_BASINS = 64  # Each costs the reference a Gaussian in every step.
 _MOVES = 3  # Of the chains, to a heavier basin.
@@ -41,7 +40,7 @@ def look_for_modes(state: State) -> State:
     """
     chains, landscape, suspects = state.chains, state.problem.landscape, list[Basin]()
     for _ in range(_MOVES):
-        ends = _bottoms(state, _scouts(state))
+        ends = _bottoms(state, scouts.around(state))
         if state.problem.settings.may_temper and len(found := _plainly_separate(state, ends)) > 1:
             return state._replace(basins=_search_on(state, found))
         ends = ends[_beyond(state, ends)]
@@ -152,21 +151,6 @@ def _separate(state: State, found: list[Basin], other: np.ndarray) -> State:
     )
 
 
-def _scouts(state: State) -> np.ndarray:
-    """Return points around the chains, around the start, and on the line through both."""
-    rng, geometry, starts = state.chains.rng, state.geometry, state.problem.distinct_starts
-    dim = len(geometry.centre)
-    size = _SCOUTS // (6 if dim <= _FEW_SCOUTS_ABOVE else 24)
-    noise = rng.standard_normal((4 * size, dim))
-    around_chains = geometry.colour(noise[size:] * np.geomspace(2, 200, 3 * size)[:, None])
-    around_start = rng.choice(starts, size) + noise[:size] * np.geomspace(0.1, 30, size)[:, None]
-    # In many dimensions chance finds little. But a start often lies between modes.
-    away = np.geomspace(0.5, 8, size)[:, None] * (starts.mean(axis=0) - geometry.centre)
-    line = [starts.mean(axis=0) + away, geometry.centre - away[::2]]
-    given = rng.permutation(starts)[: 2 * size]
-    return np.concatenate([around_chains, around_start, *line, given, state.chains.strays])
-
-
 def _bottoms(state: State, x: np.ndarray, at_rest: bool = False) -> np.ndarray:
     """Descend, and return the distinct ends that could hold mass, the lowest first.
 
@@ -204,19 +188,9 @@ def _beyond(state: State, x: np.ndarray) -> np.ndarray:
 
 def _search_on(state: State, found: list[Basin]) -> Basins:
     """Scout between and around the modes found, for as long as that turns up new ones."""
-    rng = state.chains.rng
     for _ in range(_ROUNDS):
-        centres = np.array([basin.geometry.centre for basin in found])
-        widths = found[0].geometry.widths
-        spread = np.hypot(centres.std(axis=0), widths)
-        size = _SCOUTS * (8 if len(widths) <= _MANY_SCOUTS_UP_TO else 2)
-        # A few modes span few directions, and the next may lie as far out in any other.
-        spreads = np.array([spread, widths * np.sqrt(np.mean((spread / widths) ** 2))])
-        offsets = spreads[np.arange(size) % 2] * rng.standard_normal((size, len(widths)))
-        x = centres.mean(axis=0) + offsets * rng.uniform(1, 2.5, (size, 1))
-        x[: _SCOUTS // 4] = rng.permuted(rng.choice(centres, _SCOUTS // 4), axis=0)  # Crossbreeds.
         in_heaviest = state._replace(tuning=state.tuning._replace(geometry=found[0].geometry))
-        ends = _bottoms(in_heaviest, x, at_rest=True)
+        ends = _bottoms(in_heaviest, scouts.among(state, found), at_rest=True)
         new = [end for end in ends if all(basin.distance(end) > 1 for basin in found)]
         before, found = len(found), weighty([*found, *_fitted(state, found[0], new)])
         if len(found) > _MAX_BASINS or len(found) <= before:

@@ -153,12 +153,16 @@ def a_frequency_from_few_samples():
     return hard_targets.Hard(potential, 1, mean, (square - mean**2) ** 0.5, **known)
 
 
+def narrow_modes_off_the_line():
+    """The wide mode's basin holds the start and nearly all of space."""
+    return hard_targets.mixture([0.45, 0.35, 0.2], 14 * np.eye(16)[:3], [0.85, 1.4, 0.8])
+
+
+OTHERS = turned_and_badly_scaled, a_frequency_from_few_samples, narrow_modes_off_the_line
+
+
 @slow
-@pytest.mark.parametrize(
-    "make",
-    [*hard_targets.SEPARATE_MODES[1:], turned_and_badly_scaled, a_frequency_from_few_samples],
-    ids=name_of,
-)
+@pytest.mark.parametrize("make", [*hard_targets.SEPARATE_MODES[1:], *OTHERS], ids=name_of)
 def test_separate_modes(make):
     target = make()
     result = sample(KEY, target.potential, np.zeros(target.dim))
