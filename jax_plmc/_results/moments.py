@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 _MIN_PIECES = 64  # Fewer chains are cut up, so that the spread of their means says something.
-_SLAB = 2**22  # Entries at a time. NumPy does one slab sooner than JAX compiles for it.
+_SMALL = 2**22  # Entries. NumPy does this many sooner than JAX compiles for them.
+_SLAB = 2**20  # Entries at a time, so that all passes over them stay in the cache.
 _FAR = 20  # Typical spreads from the bulk.
 
 
@@ -47,7 +48,7 @@ def moments_of(draws: np.ndarray, num_superchains: int | None = None) -> Moments
     draws = draws[:, length % cuts :].reshape(chains * cuts, -1, dim)
     centre = draws[:256, :: max(draws.shape[1] // 4, 1)].mean(axis=(0, 1), dtype=float)
     centre, half = centre.astype(draws.dtype), max(draws.shape[1] // 2, 1)
-    if draws.size <= _SLAB:
+    if draws.size <= _SMALL:
         sums = _half_means(draws, centre, np)
     else:
         size = max(_SLAB // draws[0].size, 1)

@@ -10,6 +10,7 @@ DRAWS = 1e3 + np.random.default_rng(0).normal(size=(256, 40, 3)).cumsum(axis=1).
 @pytest.mark.parametrize("slab", [2**22, 1000], ids=["host", "device"])
 def test_one_pass_gives_the_public_diagnostics(slab, monkeypatch):
     monkeypatch.setattr(moments, "_SLAB", slab)
+    monkeypatch.setattr(moments, "_SMALL", slab)
     found = moments_of(DRAWS, 16)
     np.testing.assert_allclose(found.mean, DRAWS.mean(axis=(0, 1), dtype=float), rtol=1e-6)
     np.testing.assert_allclose(found.sd, DRAWS.std(axis=(0, 1), dtype=float), rtol=1e-4)
