@@ -213,12 +213,15 @@ def _axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
 
 
 def _edges(name: str, values: Any, tail: float) -> np.ndarray:
-    """Return bins that leave out the tails, where a few far draws would squeeze the rest."""
+    """Return bins that leave out long tails, where a few far draws would squeeze the rest."""
     finite = np.asarray(values, float)[np.isfinite(values)]
     if not finite.size:
         raise ValueError(f"{name} has no finite value to draw.")
     bins = int(np.clip(2 * finite.size ** (1 / 3), 10, 100))
-    return np.histogram_bin_edges(finite, bins, tuple(np.quantile(finite, [tail, 1 - tail])))
+    low, high = np.quantile(finite, [tail, 1 - tail])
+    margin = (high - low) / 4  # Light tails then show whole.
+    ends = max(low - margin, finite.min()), min(high + margin, finite.max())
+    return np.histogram_bin_edges(finite, bins, ends)
 
 
 def _entries(

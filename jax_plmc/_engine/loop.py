@@ -165,14 +165,16 @@ class _Tile:
     def move(self, carry: Carry, noise: Array, step: Array) -> Carry:
         """Project, apply the scheme, and count."""
         stepper, clock, index = self.stepper, self.clock, step - self.clock.origin
-        active, counted = clock.running(index), clock.running(index, clock.burn_in)
-        late = clock.running(index, clock.burn_in + (clock.total - clock.burn_in) // 2)
+        active = clock.running(index)
         # A masked step that projects nothing can hand on P(y) for y, so that y need not be kept.
         # But ∇U may overflow there, which would spoil a gradient of the run.
         in_place = not self.differentiable and not stepper.scheme.adjusted
 
         def tally(counts: Counts, outside: Array) -> Counts:
-            counts = _count(counts, "projected", outside & counted)
+            # Worked out here, inside the branch: XLA runs a small CPU step twice as fast if it has
+            # at most eight kernels.
+            late = clock.running(index, clock.burn_in + (clock.total - clock.burn_in) // 2)
+            counts = _count(counts, "projected", outside & clock.running(index, clock.burn_in))
             return _count(counts, "projected_late", outside & late)
 
         def move_one(y: Array, p: Array, memory: Any, noise: Array, chain: Array) -> Any:
@@ -186,7 +188,7 @@ class _Tile:
         *moved, info = self.plan.over_chains(move_one)(carry.y, p, carry.memory, noise, self.ids)
         y, memory = _select(active, tuple(moved), (p if in_place else carry.y, carry.memory))
         if stepper.scheme.adjusted:
-            counts = _count(counts, "accepted", info.accepted & counted)
+            counts = _count(counts, "accepted", info.accepted & clock.running(index, clock.burn_in))
         return carry._replace(y=y, memory=memory, counts=counts)
 
     def accumulate(self, carry: Carry, step: Array) -> Carry:
