@@ -23,6 +23,15 @@ def test_notebook(path, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_a_notebook_is_stored_small_and_with_its_outputs(path):
+    cells = [c for c in nbformat.read(path, as_version=4).cells if c.cell_type == "code"]
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert all(cell.execution_count for cell in cells) and path.stat().st_size < 400_000
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output.get("name") == "stderr" for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_the_first_cell_installs_a_clone_that_is_named_like_the_package(path, tmp_path):
     (tmp_path / "jax_plmc").symlink_to(ROOT)
     cell = next(c.source for c in nbformat.read(path, as_version=4).cells if c.cell_type == "code")
