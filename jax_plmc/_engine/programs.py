@@ -20,6 +20,7 @@ from jax_plmc._engine.plan import Plan
 
 _PROGRAMS: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 _MAX_PROGRAMS = 64
+_UNKNOWN_OPTIONS: set[str] = set()  # A refusal costs up to a third of a compilation.
 
 
 class Program:
@@ -66,10 +67,11 @@ def compile_once(
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     """Compile, leaving out any option that this version of XLA does not know."""
+    options = {name: value for name, value in options.items() if name not in _UNKNOWN_OPTIONS}
     try:
         return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        if known == options:
+        if not (unknown := [name for name in options if name in str(error)]):
             raise
-        return _compile(lowered, known)
+        _UNKNOWN_OPTIONS.update(unknown)
+        return _compile(lowered, options)

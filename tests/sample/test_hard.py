@@ -13,6 +13,8 @@ from common import KEY, bowl, name_of, with_warnings, z_score
 
 import jax_plmc
 from jax_plmc import diagnostics, sample, targets
+from jax_plmc._sample import drawing
+from jax_plmc._sample.problem import Problem
 
 slow = pytest.mark.slow
 EDGES = {  # Potentials on R³, a function of the draws, and its exact mean.
@@ -60,6 +62,8 @@ def test_the_fix_for_an_angle_gives_its_law():
 
 def test_a_smooth_target_keeps_the_unadjusted_scheme_and_compiles_four_programs(compilations):
     target = targets.double_well(101)
+    jax_plmc.estimate_gamma(KEY, bowl, np.zeros(3))  # The first program finds XLA's options.
+    compilations.clear()
     result = sample(KEY, target.potential, np.zeros(101))
     assert "method: projected_lm, as" in result.summary() and result.draws.shape[:2] == (1024, 100)
     assert len(compilations) <= 5  # The fifth is the moments'.
@@ -82,13 +86,20 @@ def test_a_run_that_falls_short_is_extended_and_keeps_its_sums(monkeypatch, tmp_
 
 
 def test_chains_that_projected_lm_loses_bring_in_the_exact_scheme(monkeypatch):
-    """The wall is too far out for the warm-up to meet, but not for two million draws."""
-    monkeypatch.setattr("jax_plmc._sample.choice.find_flaw", lambda state: None)
-    result = sample(
-        KEY, lambda x: bowl(x) + 1e-9 * jnp.sqrt(4.4 - x[0]), np.zeros(2), num_draws=2000
-    )
+    """The first warm-up misses the wall, as it may if that is far out: here it is not shown it."""
+
+    def potential(x, wall):
+        return bowl(x) + 1e-9 * jnp.sqrt(wall - x[0])
+
+    def blind_at_first(problem, progress):
+        open_ = Problem.of(KEY, potential, (1e3,), np.zeros(2), problem.settings, **defaults)
+        return tune(problem if problem.needs_exact else open_, progress)
+
+    tune, defaults = drawing.tune, dict.fromkeys(["num_chains", "devices", "bounds"])
+    monkeypatch.setattr(drawing, "tune", blind_at_first)
+    result = sample(KEY, potential, np.zeros(2), args=(3.5,))
     assert "some chains of projected_lm ran away" in result.summary()
-    assert not result.diverged.any() and result.draws[..., 0].max() < 4.4
+    assert not result.diverged.any() and result.draws[..., 0].max() < 3.5
 
 
 def test_a_start_in_a_basin_with_no_mass_is_left():
