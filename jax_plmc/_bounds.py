@@ -1,12 +1,39 @@
-"""Bounded entries are sampled as unbounded ones: by a logarithm for one bound, a logit for two."""
+"""Bounded entries are sampled as unbounded ones: by a logarithm for one bound, a logit for two.
+
+A float holds x to a share of its size, and that logarithm z likewise, so x(z) is computed from
+whichever is nearest: a bound, or the entry's anchor. An anchor is a point near the mass, for an
+entry so narrow beside its distance from the bounds that z could not resolve it. Such an entry's
+free variable is (z − z(anchor)) / unit; any other's is z itself.
+"""
 
 import dataclasses
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+Anchors: TypeAlias = tuple[tuple[int, float, float], ...]
+"""The entry, the anchor and the unit, for each entry that has one."""
+
+_NARROW = 2.0**-13  # A width in z, over the size of z, at which float32 has ten bits left.
+_AS_GOOD_AS_INFINITE = 2.0**-16  # Of the largest float, which is often written for "no bound".
+
+
+class _Frame(NamedTuple):
+    """The map's constants, for each entry. z falls to −∞ at `near`, and rises to +∞ at `far`."""
+
+    near: np.ndarray
+    far: np.ndarray  # Infinite for an entry with one bound.
+    anchor: np.ndarray  # Where the free variable is 0.
+    from_near: np.ndarray  # anchor − near, which may be too small to show in that difference.
+    from_far: np.ndarray
+    share: np.ndarray  # Of the interval, between the anchor and `near`,
+    rest: np.ndarray  # and beyond the anchor.
+    unit: np.ndarray
+    anchored: np.ndarray
+    bounded: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,41 +42,129 @@ class Bounds:
 
     lower: tuple[float, ...]
     upper: tuple[float, ...]
+    anchors: Anchors = ()
 
-    def constrain(self, free: Any, xp: Any) -> Any:
-        """Map unbounded values to ones strictly inside, where the potential can be trusted."""
-        lower, upper, both, one = self._like(free)
-        edge = np.where(np.isfinite(lower), lower, np.where(one, upper, 0))
-        with np.errstate(all="ignore"):
-            span = np.where(both, upper - lower, np.where(np.isfinite(lower), 1, -1))
-            share = jax.nn.sigmoid(free) if xp is jnp else 1 / (1 + np.exp(-free))
-            offset = xp.where(both, share, xp.exp(xp.where(one, free, 0)))
-            # Subnormal numbers would be flushed to the bound itself.
-            tiny = np.finfo(free.dtype).tiny
-            least = np.maximum(np.nextafter(lower, upper), lower + tiny)
-            most = np.minimum(np.nextafter(upper, lower), upper - tiny)
-        inside = xp.clip(edge + span.astype(free.dtype) * offset, least, most)
-        return xp.where(both | one, inside, free)
+    @np.errstate(all="ignore")
+    def constrain(self, free: Any, xp: ModuleType) -> Any:
+        """Map free values to ones strictly inside the bounds, or to ±inf where they overflow."""
+        frame = self._frame(free)
+        v, edge, distance, share, rest = _nearer_side(frame, free, xp)
+        growth = xp.exp(v)
+        crowding = _crowding(frame, growth, share, rest, xp)
+        x = edge + distance * (growth / crowding)
+        if self.anchors:
+            beside = frame.anchor + distance * rest * (xp.expm1(v) / crowding)
+            x = xp.where(frame.anchored & (2 * growth > crowding), beside, x)
+        # What would round onto a bound takes the nearest value inside. U is then constant there and
+        # the Jacobian decays, which is right for a density that is finite at its bound.
+        least, most = self.extremes(free.dtype).reshape(2, *frame.near.shape)
+        x = xp.where(x < least, least, xp.where(x > most, most, x))
+        return xp.where(frame.bounded, x, free)
 
-    def release(self, x: Any, xp: Any) -> Any:
+    @np.errstate(all="ignore")
+    def release(self, x: Any, xp: ModuleType) -> Any:
         """Undo `constrain`. A value on its bound moves to the middle, or one unit inside."""
-        lower, upper, both, one = self._like(x)
-        with np.errstate(all="ignore"):
-            above = xp.log(xp.where(np.isfinite(lower), x - lower, 1))
-            below = xp.log(xp.where(np.isfinite(upper), upper - x, 1))
-            free = xp.where(both, above - below, xp.where(one, above + below, x))
-        return xp.where((both | one) & ((x == lower) | (x == upper)), 0, free)
+        frame = self._frame(x)
+        both = np.isfinite(frame.far)
+        gaps = (
+            xp.where(frame.bounded, xp.abs(x - frame.near), 1),
+            xp.where(both, xp.abs(x - frame.far), 1),
+        )
+        free = xp.log(gaps[0]) - xp.log(gaps[1])
+        if self.anchors:
+
+            def log_ratio(gap: Any, distance: np.ndarray) -> Any:
+                change = (x - frame.anchor) / distance
+                close = xp.abs(change) < 0.5
+                return xp.where(close, xp.log1p(change), xp.log(gap) - np.log(np.abs(distance)))
+
+            far = xp.where(both, log_ratio(gaps[1], frame.from_far), 0)
+            anchored = (log_ratio(gaps[0], frame.from_near) - far) / frame.unit
+            free = xp.where(frame.anchored, anchored, free)
+        return xp.where(frame.bounded, xp.where((gaps[0] == 0) | (gaps[1] == 0), 0, free), x)
 
     def log_jacobian(self, free: Array) -> Array:
         """Return the logarithm of the volume that `constrain` gives to a unit of volume."""
-        lower, upper, both, one = self._like(free)
-        squeeze = jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
-        terms = jnp.where(both, squeeze, jnp.where(one, free, 0))
-        return jnp.sum(terms) + np.log(upper[both] - lower[both]).sum()
+        frame = self._frame(free)
+        v, _, _, share, rest = _nearer_side(frame, free, jnp)
+        terms = v - 2 * jnp.log(_crowding(frame, jnp.exp(v), share, rest, jnp))
+        slopes = np.abs(frame.from_near.astype(float)) * frame.rest * frame.unit
+        return jnp.sum(terms) + float(np.log(slopes).sum())
 
-    def _like(self, x: Any) -> tuple[np.ndarray, ...]:
-        """Return the bounds, and marks for the entries with two and with one."""
-        shape = (1,) * (x.ndim - 1) + (-1,)
-        lower, upper = (np.array(b, x.dtype).reshape(shape) for b in (self.lower, self.upper))
-        low, high = np.isfinite(lower), np.isfinite(upper)
-        return lower, upper, low & high, low ^ high
+    def extremes(self, dtype: np.dtype) -> np.ndarray:
+        """Return the least and the greatest value strictly inside each finite bound."""
+        lower, upper = self._finite(dtype)
+        tiny = np.finfo(dtype).tiny  # Subnormal numbers would be flushed to the bound itself.
+        least = np.maximum(np.nextafter(lower, upper), lower + tiny)
+        most = np.minimum(np.nextafter(upper, lower), upper - tiny)
+        return np.where(np.isfinite([lower, upper]), [least, most], [lower, upper])
+
+    def units(self, dtype: np.dtype) -> np.ndarray:
+        """Return the change of z for a unit of each free variable, or 0 for an unbounded entry."""
+        frame = self._frame(np.zeros(1, dtype))
+        return frame.unit * frame.bounded
+
+    @np.errstate(all="ignore")
+    def anchored(self, x: np.ndarray, widths: np.ndarray) -> "Bounds":
+        """Anchor at the position x each entry whose free variable is too coarse for its width."""
+        frame, exact = self._frame(x), x.astype(float)
+        widths_in_z = widths * (1 / np.abs(exact - frame.near) + 1 / np.abs(exact - frame.far))
+        z = np.abs(self.release(x, np) * frame.unit)
+        coarse = frame.bounded & (widths_in_z < _NARROW * np.maximum(z, ~frame.anchored))
+        anchors = {anchor[0]: anchor for anchor in self.anchors}
+        for entry in np.flatnonzero(coarse).tolist():
+            anchors[entry] = entry, float(x[entry]), float(widths_in_z[entry])
+        return dataclasses.replace(self, anchors=tuple(sorted(anchors.values())))
+
+    @np.errstate(all="ignore")
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        """Return the size of the derivative of `constrain`, in float64."""
+        frame = self._frame(free)
+        v, _, distance, share, rest = _nearer_side(frame, free.astype(float), np)
+        return np.abs(distance) * np.exp(v) / (rest + share * np.exp(v)) ** 2 * rest * frame.unit
+
+    def _finite(self, dtype: np.dtype) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            sides = np.array([self.lower, self.upper], dtype)
+        signs, huge = np.array([[-1], [1]], dtype), np.finfo(dtype).max * _AS_GOOD_AS_INFINITE
+        none = (signs * sides > huge) & (signs * sides[::-1] < huge * _AS_GOOD_AS_INFINITE)
+        return np.where(none, signs * np.inf, sides)
+
+    @np.errstate(all="ignore")
+    def _frame(self, like: Any) -> _Frame:
+        """Return the constants in the type and rank of an array."""
+        lower, upper = self._finite(like.dtype).astype(float)
+        bounded = np.isfinite(lower) | np.isfinite(upper)
+        both, flipped = np.isfinite(upper - lower), bounded & np.isinf(lower)
+        near = np.where(flipped, upper, np.where(bounded, lower, 0))
+        far = np.where(flipped, lower, upper)
+        from_near = np.where(both, (upper - lower) / 2, np.where(flipped, -1, 1))
+        anchor, unit, anchored = near + from_near, np.ones(len(near)), np.zeros(len(near), bool)
+        from_far = -from_near
+        if self.anchors:
+            entries, points, units = map(np.array, zip(*self.anchors, strict=True))
+            anchor[entries], unit[entries], anchored[entries] = points, units, True
+            from_near[entries], from_far[entries] = points - near[entries], points - far[entries]
+        share, rest = np.where(both, np.abs([from_near, from_far]) / (upper - lower), [[0], [1]])
+        numbers = near, far, anchor, from_near, np.where(both, from_far, 1), share, rest, unit
+        parts = *np.array(numbers, like.dtype), anchored, bounded
+        return _Frame(*(a.reshape((1,) * (like.ndim - 1) + (-1,)) for a in parts))
+
+
+def _nearer_side(frame: _Frame, free: Any, xp: ModuleType) -> tuple[Any, ...]:
+    """Return v, the bound, the anchor's distance from it, and the interval's two shares.
+
+    With these, x = bound + distance eᵛ / (rest + share eᵛ), and between two bounds v ≤ 0.
+    """
+    z = xp.where(frame.bounded, free * frame.unit if frame.anchored.any() else free, 0)
+    near = z, frame.near, frame.from_near, frame.share, frame.rest
+    both = np.isfinite(frame.far)
+    if not both.any():
+        return near
+    far = -z, np.where(both, frame.far, 0), frame.from_far, frame.rest, frame.share
+    return tuple(xp.where(both & (z > 0), a, b) for a, b in zip(far, near, strict=True))
+
+
+def _crowding(frame: _Frame, growth: Any, share: Any, rest: Any, xp: ModuleType) -> Any:
+    """Return rest + share eᵛ, which is 1 for an entry with one bound, even where eᵛ overflows."""
+    return rest + share * xp.where(share > 0, growth, 0) if frame.share.any() else 1.0

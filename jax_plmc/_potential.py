@@ -1,5 +1,6 @@
 """The user's potential with its data, and the user's observables."""
 
+import contextlib
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_plmc._checks import is_traced
 from jax_plmc._positions import Layout, Position
 from jax_plmc._tracing import Traced, freeze, thaw, trace
 
@@ -39,30 +41,32 @@ class Potential:
         return freeze(self._given) if self._given else self._frozen
 
     def trace(self, layout: Layout) -> Energy:
-        """Trace U, and then its gradient: in reverse mode or, where that fails, in forward mode."""
-        value = self._trace_value(layout)
-        try:
-            both = trace(lambda x, u: jax.value_and_grad(u)(x), layout.flat, value, numbers=False)
-        except (ValueError, NotImplementedError):  # As for a while loop.
-            both = trace(lambda x, u: (u(x), jax.jacfwd(u)(x)), layout.flat, value, numbers=False)
-        return Energy(value, both)
+        """Trace U, and then its gradient."""
 
-    def _trace_value(self, layout: Layout) -> Traced:
-        """Pass tables and their columns as they are or, if that fails, as arrays."""
-
-        def value(x: Array, parts: Any) -> Array:
+        def function(x: Array, parts: Any) -> Array:
             function, args = thaw(parts)
             value = _checked_scalar(function(layout.unravel(x), *args))
             return value - layout.bounds.log_jacobian(x) if layout.bounds else value
 
+        value, parts = self._trace_value(function, layout)
+        with contextlib.suppress(jax.errors.UnexpectedTracerError):
+            both = _differentiated(lambda x, u: u(x), layout, value, numbers=False)
+            if not _has_new_tracer(both, value):
+                return Energy(value, both)
+        # A custom derivative closes over values of the first trace, so it needs a trace of its own.
+        return Energy(value, _differentiated(function, layout, parts, numbers=True))
+
+    def _trace_value(self, value: Function, layout: Layout) -> tuple[Traced, Any]:
+        """Pass tables and their columns as they are or, if that fails, as arrays."""
         try:
-            return trace(value, layout.flat, self._parts())
+            return trace(value, layout.flat, self._parts()), self._parts()
         except Exception as error:
             function, args = thaw(self._parts())
             for convert in (_columns, _array) if any(map(_is_table, jax.tree.leaves(args))) else ():
                 try:
                     plain = jax.tree.map(lambda a, f=convert: f(a) if _is_table(a) else a, args)
-                    return trace(value, layout.flat, freeze((function, plain)))
+                    parts = freeze((function, plain))
+                    return trace(value, layout.flat, parts), parts
                 except Exception:  # The first error is the one in the user's own terms.
                     continue
             frames = traceback.extract_tb(error.__traceback__)
@@ -80,6 +84,20 @@ class Potential:
         potential = object.__new__(cls)
         potential._given, potential._frozen = None, children[0]
         return potential
+
+
+def _differentiated(function: Function, layout: Layout, inputs: Any, numbers: bool) -> Traced:
+    """Trace a value and its gradient: in reverse mode or, where that fails, in forward mode."""
+    try:
+        return trace(jax.value_and_grad(function), layout.flat, inputs, numbers)
+    except (ValueError, NotImplementedError):  # As for a while loop.
+        both = function, jax.jacfwd(function)
+        return trace(lambda *at: tuple(f(*at) for f in both), layout.flat, inputs, numbers)
+
+
+def _has_new_tracer(gradient: Traced, value: Traced) -> bool:
+    known = set(map(id, value.data))
+    return is_traced([leaf for leaf in gradient.data if id(leaf) not in known])
 
 
 def trace_observables(observables: Observables | None, layout: Layout) -> Traced:

@@ -5,6 +5,7 @@ each call, which no change of its data escapes, and still find the program compi
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
 from jax_plmc._checks import setting
+
+_OCCASION = jax.make_user_context()
+"""Part of the key of JAX's own caches. A new value has every `jit` and loop body traced anew."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,12 +41,17 @@ class Traced:
         values = jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, []))(*self.data, x)
         return jax.tree.unflatten(self.code.output, values)
 
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        """Whether it calls Python as it runs, and so may raise."""
+        return "callback" in self.code.structure
+
 
 def trace(function: Callable[..., Any], x: Any, inputs: Any = (), numbers: bool = True) -> Traced:
     """Trace `function(x, inputs)`. With `numbers`, the floats written in it become data as well."""
     # A GPU's default, TF32, keeps ten bits of a product: enough to move a posterior by 0.3 sd.
-    with jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest"):
-        # JAX caches traces by the function's identity, hence the new lambda.
+    precision = setting("jax_default_matmul_precision") or "highest"
+    with jax.default_matmul_precision(precision), _OCCASION(object()):
         closed, shapes = jax.make_jaxpr(lambda a, x: function(x, a), return_shape=True)(inputs, x)
     data = dict(zip(closed.jaxpr.invars[:-1], jax.tree.leaves(inputs), strict=True))
     equations: list[Any] = []
@@ -95,9 +104,10 @@ def _structure(value: Any) -> Any:
     """Describe a jaxpr, or a parameter of an operation, in terms that every trace shares."""
     if isinstance(value, tuple | list):
         return [_structure(item) for item in value]
-    if isinstance(value, np.ndarray | jax.Array):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        return hash(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    if isinstance(value, dict):
+        return {name: _structure(item) for name, item in value.items()}
+    if _is_array(value):  # Its repr would leave out the middle.
+        return hash(_plain(value).tobytes())
     if not hasattr(value, "eqns"):
         # A callback is known by its identity. The cached program keeps it alive, and so unique.
         return (value, id(value)) if callable(value) and not hasattr(value, "dtype") else value
@@ -114,9 +124,48 @@ def _structure(value: Any) -> Any:
         parameters = equation.params
         if "call_jaxpr" in parameters:  # A custom derivative shows in the trace of the gradient.
             parameters = {"call_jaxpr": parameters["call_jaxpr"]}
-        parts += equation.primitive, {k: _structure(v) for k, v in parameters.items()}
+        parts += equation.primitive, _structure(parameters)
         parts += map(name, [*equation.invars, *equation.outvars])
     return [*parts, *map(name, jaxpr.outvars)]
+
+
+def _is_array(value: Any) -> bool:
+    """Whether this is an array of any class: JAX has its own for constants."""
+    return hasattr(value, "__array__") and hasattr(value, "dtype") and not isinstance(value, type)
+
+
+def _plain(array: Any) -> np.ndarray:
+    is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array)
+
+
+def operations_and_constants(traced: Traced) -> tuple[list[Any], list[np.ndarray]]:
+    """Take a function apart, in terms that any process shares: its wiring, and what it reads."""
+    operations, constants = list[Any](), list(map(_plain, traced.data))
+
+    def visit(closed: Any) -> None:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        constants.extend(map(_plain, getattr(closed, "consts", ())))
+        names = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+        def name(atom: Any) -> Any:
+            if isinstance(atom, Literal):
+                constants.append(_plain(atom.val))
+                return None
+            return names.setdefault(atom, len(names)), getattr(atom.aval, "shape", None)
+
+        for equation in jaxpr.eqns:
+            atoms = *equation.invars, *equation.outvars
+            operations.append((equation.primitive.name, *map(name, atoms)))
+            parameters = jax.tree.leaves(equation.params)
+            if equation.primitive.name == "integer_pow":
+                constants.extend(map(np.asarray, parameters))
+            for inner in (p for p in parameters if hasattr(p, "eqns")):
+                visit(inner)
+        operations.append(list(map(name, jaxpr.outvars)))
+
+    visit(traced.code.jaxpr)
+    return operations, constants
 
 
 @jax.tree_util.register_static
@@ -130,6 +179,9 @@ class Static:
             self._key = value
         except TypeError:
             self._key = id(value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Static, (self.value,)  # An identity does not survive pickling.
 
     def __hash__(self) -> int:
         return hash(self._key)

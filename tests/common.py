@@ -99,3 +99,15 @@ def name_of(target):
     name = getattr(target, "__name__", target)
     long = ("funnel", "many_wells", "phi4_chain", "mcycle_gp-accel_gp")
     return name + "-full_size" * (name in long)
+
+
+def assert_law(draws, law):
+    """Hold draws shaped (chains, draws) to a SciPy law at five quantiles."""
+    levels = np.array([0.01, 0.2, 0.5, 0.8, 0.99])
+    shares = np.mean(np.asarray(draws, float)[..., None] <= law.ppf(levels), axis=1)
+    assert np.abs(z_score(shares, levels)).max() < 4
+
+
+def assert_mean(draws, truth):
+    """Hold draws shaped (chains, draws, ...) to their exact mean."""
+    assert np.abs(z_score(np.mean(np.asarray(draws, float), axis=1), truth)).max() < 4

@@ -65,6 +65,68 @@ def test_data_assigned_anew_is_seen(reader, make, compilations):
     assert written_inside or not compilations
 
 
+def in_a_body(loop):
+    def wrap(inner):
+        def body(*arguments):
+            x, _ = arguments[-1] if loop == "fori_loop" else arguments[0]
+            return (x, inner(x)) if loop == "fori_loop" else ((x, inner(x)), None)
+
+        if loop == "fori_loop":
+            return lambda x: jax.lax.fori_loop(0, 1, body, (x, 0.0))[1]
+        return lambda x: jax.lax.scan(body, (x, 0.0), length=1)[0][1]
+
+    return wrap
+
+
+CACHED = {
+    "jit": jax.jit,
+    "checkpoint": jax.checkpoint,
+    "cond": lambda inner: lambda x: jax.lax.cond(x[0] < 9, inner, inner, x),
+    "scan": in_a_body("scan"),
+    "fori_loop": in_a_body("fori_loop"),
+}
+
+
+@pytest.mark.parametrize("wrap", CACHED)
+def test_data_is_seen_through_the_caches_of_jax(wrap, compilations):
+    data = Data(np.ones(2))
+    kernel = ula(CACHED[wrap](lambda x: bowl(x, data.y)), 1.0)
+    np.testing.assert_allclose(centre_of(kernel), 1, atol=1e-5)
+    data.y = np.full(2, 5.0)
+    compilations.clear()
+    np.testing.assert_allclose(centre_of(kernel), 5, atol=1e-5)
+    assert not compilations
+
+
+def test_long_constants_with_the_same_ends_are_told_apart():
+    for middle in (0, 4):
+        data = np.zeros(2000, "f4")
+        data[500:1500] = middle
+        inner = jax.jit(lambda x, data=data: bowl(x[:, None], data) / len(data))
+        kernel = ula(lambda x, inner=inner: jax.lax.cond(x[0] < 9, inner, bowl, x), 1.0)
+        np.testing.assert_allclose(centre_of(kernel), middle / 2, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+@pytest.mark.parametrize("derived", [False, True])
+def test_a_custom_derivative_may_close_over_the_arguments(kind, derived):
+    def potential(x, mean):
+        mean = mean + 0 if derived else mean
+        if kind == "jvp":
+            inner = jax.custom_jvp(lambda x: bowl(x, mean))
+            inner.defjvps(lambda dx, _, x: jnp.sum(dx * (x - mean)))
+        else:
+            inner = jax.custom_vjp(lambda x: bowl(x, mean))
+            inner.defvjp(lambda x: (bowl(x, mean), x), lambda x, g: (g * (x - mean),))
+        return inner(x)
+
+    for mean in (1.0, 5.0):
+        kernel = ula(potential, 1.0, args=(np.full(2, mean),))
+        np.testing.assert_allclose(centre_of(kernel), mean, atol=1e-5)
+    traced = jax.jit(lambda kernel: run(KEY, kernel, np.zeros(2), 1).draws)(kernel)
+    np.testing.assert_allclose(traced, run(KEY, kernel, np.zeros(2), 1).draws, atol=1e-5)
+
+
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_data_changed_in_place_is_seen(dtype):
     y, frame = np.ones(2, dtype), pd.DataFrame({"y": np.ones(2, dtype)})

@@ -1,19 +1,13 @@
 """The `jax-plmc` command."""
 
 import argparse
-import contextlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
-import jax
-
 from jax_plmc import __version__
-from jax_plmc._checks import setting
-from jax_plmc._cli import benchmark, reproduce, sample
+from jax_plmc._cli import benchmark, cache, reproduce, sample
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parser.parse_args(argv)
 
     if options.command != "benchmark" and not options.no_cache:
-        _use_compilation_cache()
+        cache.use()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -55,15 +49,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _use_compilation_cache() -> None:
-    """Keep compiled programs in the user's cache folder, unless JAX has been given another."""
-    with contextlib.suppress(OSError, RuntimeError):  # With no such folder, just compile.
-        if setting("jax_compilation_cache_dir") is None:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jax_plmc")
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    print(f"jax-plmc: warning: {message}", file=sys.stderr)
+    if not cache.drop_unreadable(str(message)):
+        print(f"jax-plmc: warning: {message}", file=sys.stderr)

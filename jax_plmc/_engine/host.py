@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -44,12 +45,31 @@ def check_fits(layout: Layout, num_chains: int, num_draws: int) -> None:
         )
 
 
-def single_blas() -> Any:
-    """Return a context in which BLAS keeps to one thread.
+class _SingleBlas:
+    """A context in which BLAS keeps to one thread.
 
-    Its idle threads spin, which beside XLA's costs many times the work on a small matrix.
+    Its idle threads spin, which beside XLA's costs many times the work on a small matrix. The limit
+    holds for the whole process, so of overlapping calls the first sets it and the last lifts it.
     """
-    return _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+
+    def __init__(self) -> None:
+        self._lock, self._callers, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                pools = _thread_pools(len(sys.modules))
+                self._limit.enter_context(pools.limit(limits=1, user_api="blas"))
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.close()
+
+
+single_blas = _SingleBlas()
 
 
 @functools.lru_cache(maxsize=1)

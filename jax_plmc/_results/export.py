@@ -38,19 +38,30 @@ def room() -> float:
     return min(memory_limit() / 16, 2**30)
 
 
-def over_draws(function: Callable[[Any], Any], points: np.ndarray) -> Any:
-    """Apply a function of a flat draw to (chains, draws, d), a batch at a time."""
-    rows = points.reshape(-1, points.shape[2])
-    shapes = jax.eval_shape(function, rows[0])
+def in_batches(function: Callable[[Any], Any], flat: Any) -> Callable[[np.ndarray], Any]:
+    """Return a function of one flat draw, shaped as `flat`, for any array of them.
+
+    It takes them a batch at a time, and is compiled once.
+    """
+    shapes = jax.eval_shape(function, flat)
     largest = max([1, *(leaf.size for leaf in jax.tree.leaves(shapes))])
-    size, batched = min(_BATCH, len(rows), max(2**24 // largest, 1)), jax.jit(jax.vmap(function))
-    output = jax.tree.map(lambda s: np.empty((len(rows), *s.shape), s.dtype), shapes)
-    with nan_allowed():
-        for i in (min(i, len(rows) - size) for i in range(0, len(rows), size)):
-            parts = jax.tree.leaves(batched(rows[i : i + size]))
-            for whole, part in zip(jax.tree.leaves(output), parts, strict=True):
-                whole[i : i + size] = part
-    return jax.tree.map(lambda a: a.reshape(*points.shape[:2], *a.shape[1:]), output)
+    size, batched = min(_BATCH, max(2**24 // largest, 1)), jax.jit(jax.vmap(function))
+
+    def apply(points: np.ndarray) -> Any:
+        rows = points.reshape(-1, points.shape[-1])
+        output = jax.tree.map(lambda s: np.empty((len(rows), *s.shape), s.dtype), shapes)
+        with nan_allowed():
+            for i in range(0, len(rows), size):
+                parts = batched(np.resize(rows[i : i + size], (size, rows.shape[1])))
+                for whole, part in zip(*map(jax.tree.leaves, (output, parts)), strict=True):
+                    whole[i : i + size] = np.asarray(part)[: len(rows) - i]
+        return jax.tree.map(lambda a: a.reshape(*points.shape[:-1], *a.shape[1:]), output)
+
+    return apply
+
+
+def _over_draws(function: Callable[[Any], Any], points: np.ndarray) -> Any:
+    return in_batches(function, points[0, 0])(points)
 
 
 def to_arviz(
@@ -74,7 +85,7 @@ def to_arviz(
         points = source.points
         points = Layout.of(own, batch_axes=2).ravel(own, 2) if points is None else points
         points = np.asarray(points)[live]
-        groups["sample_stats"] = {"lp": over_draws(source.log_density, points)}, index, {}
+        groups["sample_stats"] = {"lp": _over_draws(source.log_density, points)}, index, {}
         if source.log_likelihood:
             groups["log_likelihood"] = _thinned(source.log_likelihood, points, index)
         if source.observed:
@@ -106,7 +117,7 @@ def _thinned(function: Callable[[Any], Any], points: np.ndarray, index: Any) -> 
     fit = max(int(room() / sum(s.size * s.dtype.itemsize for s in shapes)), 1)
     chains, draws = points.shape[:2]
     if fit >= chains * draws:
-        return over_draws(function, points), index, {}
+        return _over_draws(function, points), index, {}
     kept = min(max(fit // chains, 4), draws, fit)  # ArviZ wants four of each chain.
     some, every = slice(fit // kept), slice(None, None, math.ceil(draws / kept))
     points = points[some, every]
@@ -116,7 +127,7 @@ def _thinned(function: Callable[[Any], Any], points: np.ndarray, index: Any) -> 
         f"{chains:,} × {draws:,}, to fit in memory."
     )
     warnings.warn(note, stacklevel=4)
-    return over_draws(function, points), index, {"thinned": note}
+    return _over_draws(function, points), index, {"thinned": note}
 
 
 def _dataset(xarray: Any, variables: Any, index: Any, dims: Any, coords: Any) -> Any:

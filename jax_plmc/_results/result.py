@@ -13,6 +13,7 @@ from jax_plmc._engine import Chains, Job, Outcome, as_jax, pool
 from jax_plmc._positions import Layout, Position, array_module
 from jax_plmc._results.export import Source, to_arviz
 from jax_plmc._results.ladder import Tempering, read_ladder
+from jax_plmc._results.pickling import pack, unpack
 from jax_plmc._results.summary import as_html, summarise
 from jax_plmc.kernels import TEMPERED, Kernel, potential_of
 
@@ -89,7 +90,18 @@ class Result:
         return as_html(self) if np.ndim(self.diverged) == 1 else None  # Not after `vmap`.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_source"}
+        # A trace cannot be pickled. `to_arviz` makes that source again from the kernel, if any.
+        state = dict(vars(self))
+        source = state.pop("_source", None)
+        source = None if source is None or source.points is None else source
+        if self.kernel is not None:
+            state |= {"kernel": None, "_functions": pack((self.kernel, source))}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if functions := unpack(vars(self).pop("_functions", None)):
+            vars(self).update(kernel=functions[0], _source=functions[1])
 
     def __repr__(self) -> str:
         return f"<Result: draws of shape {jax.tree.map(np.shape, self.draws)}; see .summary()>"
@@ -135,7 +147,7 @@ def finished(result: Result, job: Job, kernel: Kernel | None = None) -> Result:
 
 
 def with_source(result: Result, source: Source) -> Result:
-    """Attach what `to_arviz` needs. It is no field, so that results compare and pickle as data."""
+    """Attach what `to_arviz` needs. It is no field, so that results compare and flatten as data."""
     object.__setattr__(result, "_source", source)
     return result
 

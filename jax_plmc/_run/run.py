@@ -89,10 +89,15 @@ def run(
     check_schedule(job)
     interval = number("checkpoint_interval", checkpoint_interval, at_least=0)
     with locked(checkpoint, placement):
-        saves = None
+        ensemble, saves = Ensemble(job, placement), None
         if checkpoint is not None:
-            saves = Checkpoint(checkpoint, identity_of(job, kernel), interval, placement.leads)
-        ensemble = Ensemble(job, placement)
+            saves = Checkpoint(
+                checkpoint,
+                identity_of(job, kernel),
+                interval,
+                placement.leads,
+                lambda x: ensemble.probe(x, 0).value,
+            )
         check_start(ensemble)
         outcome = run_chunks(ensemble, saves, progress)
     for doubt in doubts_of_run(job, outcome, lambda x: ensemble.probe(x, num_steps - 1)):

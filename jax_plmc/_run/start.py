@@ -10,9 +10,12 @@ from jax_plmc._bounds import Bounds
 from jax_plmc._checks import count, is_traced
 from jax_plmc._engine import Chains, Ensemble, Job
 from jax_plmc._positions import Layout, array_module, sampled_leaves
+from jax_plmc._run.bounds import released
 
 
-def flat_start(start: Any, num_chains: int | None, bounds: Any = None) -> tuple[Layout, Chains]:
+def flat_start(
+    start: Any, num_chains: int | None, bounds: Bounds | None = None
+) -> tuple[Layout, Chains]:
     """Check one position or a `Chains`, and return it as flat chains, released from any bounds."""
     num_chains = None if num_chains is None else count("num_chains", num_chains)
     if isinstance(start, Chains):
@@ -35,56 +38,9 @@ def flat_start(start: Any, num_chains: int | None, bounds: Any = None) -> tuple[
                 f"start must be finite in {layout.dtype}; got "
                 f"{layout.entry_names()[entry]}={x[chain, entry]} in chain {chain}."
             )
-    if bounds is not None:
-        layout = layout.within(
-            bounds if isinstance(bounds, Bounds) else _flat_bounds(bounds, layout)
-        )
-        x = _released(x, layout)
-    x = array_module(x).broadcast_to(x, (num_chains or len(x), layout.dim))
+    layout = layout.within(bounds)
+    x = array_module(x).broadcast_to(released(x, layout), (num_chains or len(x), layout.dim))
     return layout, dataclasses.replace(start, positions=x)
-
-
-def _flat_bounds(bounds: Any, layout: Layout) -> Bounds:
-    """Spread `(lower, upper)` over the entries of a position."""
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError(f"bounds must be a pair (lower, upper); got {bounds!r}.")
-    position = layout.unravel(np.zeros(layout.dim))
-
-    def flat(side: Any, none: float) -> np.ndarray:
-        def fill(bound: Any, part: Any) -> np.ndarray:
-            shapes = [np.shape(leaf) for leaf in sampled_leaves(part)]
-            values = [np.broadcast_to(none if bound is None else bound, s).ravel() for s in shapes]
-            return np.concatenate([[], *values])
-
-        try:
-            if jax.tree_util.treedef_is_leaf(layout.structure):  # A list is then an array.
-                return fill(side, position)
-            filled = jax.tree.map(fill, side, position, is_leaf=lambda bound: bound is None)
-            return np.concatenate(jax.tree.leaves(filled))
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                f"Each of the bounds must be a number, or a pytree shaped like the position, "
-                f"{jax.tree.map(np.shape, position)}; got {side!r}."
-            ) from error
-
-    lower, upper = flat(bounds[0], -np.inf), flat(bounds[1], np.inf)
-    for entry in np.flatnonzero(~(lower.astype(layout.dtype) < upper.astype(layout.dtype))):
-        raise ValueError(
-            f"bounds must be (lower, upper) with lower < upper; got ({lower[entry]:g}, "
-            f"{upper[entry]:g}) for {layout.entry_names()[entry]}. Use ±inf for no bound."
-        )
-    return Bounds(tuple(lower.tolist()), tuple(upper.tolist()))
-
-
-def _released(x: Any, layout: Layout) -> Any:
-    assert layout.bounds is not None
-    lower, upper = (np.array(b, layout.dtype) for b in (layout.bounds.lower, layout.bounds.upper))
-    for chain, entry in () if is_traced(x) else np.argwhere((x < lower) | (x > upper)):
-        raise ValueError(
-            f"start is outside the bounds: {layout.entry_names()[entry]}={x[chain, entry]:g} is "
-            f"not in [{lower[entry]:g}, {upper[entry]:g}]. Start inside them."
-        )
-    return layout.bounds.release(x, array_module(x))
 
 
 def check_schedule(job: Job) -> None:

@@ -17,6 +17,7 @@ from jax_plmc._sample.tuning import Tuning, started
 from jax_plmc.kernels import PROJECTED_MALT, Trajectory
 
 _CHAINS, _FEWEST_CHAINS = 64, 16
+_ANCHORINGS = 4  # Each gains three digits or more.
 _WINDOW, _MAX_WINDOWS = 16, 40
 _TRAJECTORY = Trajectory(num_leapfrogs=4, step_range=30.0)
 _MAX_GAMMA = 9.0  # Stands in for exponential growth; theta then sets the radius anyway.
@@ -26,7 +27,7 @@ MAX_RESCALING = 1.5
 
 def find_mass(problem: Problem, rng: np.random.Generator, bar: Any) -> State:
     """Go downhill to a first centre and scale, and start the chains as a cloud there."""
-    landscape, dim, starts = problem.landscape, problem.layout.dim, problem.distinct_starts
+    dim, starts = problem.layout.dim, problem.distinct_starts
     kind, size = problem.settings.kind, int(np.clip(len(problem.starts), _FEWEST_CHAINS, _CHAINS))
 
     def tuning(geometry: Geometry) -> Tuning:
@@ -37,14 +38,34 @@ def find_mass(problem: Problem, rng: np.random.Generator, bar: Any) -> State:
     # The loop compiles while the centre is sought.
     unit = tuning(Geometry(np.zeros(dim), np.ones(dim)))
     started(problem.job(problem.key, unit.stepper(problem), starts[:1], 1, 0, 1), problem)
-    geometry = first_geometry(rng, landscape, starts)
+    problem, geometry = _resolved(problem, rng)
+    landscape, starts = problem.landscape, problem.distinct_starts
     tails.Rays(rng, landscape, geometry).check_proper()
+    tails.check_ends(landscape, geometry)
     tails.check_no_level_line(rng, landscape, geometry)
     x = first_positions(rng, landscape, geometry, size)
     if len(starts) > 1:  # Starts that are as good as the cloud are kept.
         good = starts[landscape.where_valid(starts)[0] <= landscape(x)[0].max()]
         x[: len(good)] = rng.permutation(good)[:size]
     return State(problem, Population(problem, rng, bar, x), tuning(geometry))
+
+
+def _resolved(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Geometry]:
+    """Return a first fit, and the problem with anchors wherever that is too narrow to resolve."""
+    geometry = first_geometry(rng, problem.landscape, problem.distinct_starts)
+    for _ in range(_ANCHORINGS):
+        layout, bounds = problem.layout, problem.layout.bounds
+        if bounds is None or not problem.settings.may_anchor:
+            break
+        centre = geometry.centre.astype(layout.dtype)
+        x = bounds.constrain(centre, np)
+        widths = np.maximum(geometry.scale * bounds.slopes(centre), np.abs(np.spacing(x)))
+        anchored = bounds.anchored(x, widths)
+        if anchored == bounds:
+            break
+        problem = problem.anchored(anchored.anchors)
+        geometry = first_geometry(rng, problem.landscape, anchored.release(x[None], np))
+    return problem, geometry
 
 
 def approach(state: State) -> State:

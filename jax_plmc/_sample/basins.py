@@ -35,7 +35,8 @@ def fit_basin(rng: np.random.Generator, landscape: Landscape, geometry: Geometry
     dim = len(geometry.centre)
     diagonal = Geometry(geometry.centre, geometry.widths)
     geometry = geometry.as_dense() if dim <= MAX_DENSE else diagonal
-    cloud, log_mass = mirrored_cloud(rng, 32 * (1 + dim // 8 * geometry.dense), dim), -np.inf
+    cloud = mirrored_cloud(rng, 32 * (1 + dim // 8 * geometry.dense), dim)
+    basin = Basin(geometry, -np.inf, np.inf)
     for _ in range(_FITS):
         x = geometry.colour(cloud)
         value, gradient = landscape.where_valid(x)
@@ -43,6 +44,8 @@ def fit_basin(rng: np.random.Generator, landscape: Landscape, geometry: Geometry
         weights = np.sum(cloud**2, axis=1) / 2 - value
         constant = geometry.log_volume + dim * np.log(2 * np.pi) / 2 - np.log(len(x))
         log_mass, keep = np.logaddexp.reduce(weights) + constant, typical(value)
+        if keep.any():  # A slope that ends at a wall leads the Gaussian out of the support.
+            basin = Basin(geometry, float(log_mass), float(np.std(weights[keep])))
         if keep.mean() < 0.5:
             geometry = shrunk(geometry, 3)
             continue
@@ -52,8 +55,7 @@ def fit_basin(rng: np.random.Generator, landscape: Landscape, geometry: Geometry
         if change < 1.1 and length < 0.2:
             break
         geometry = fitted._replace(centre=fitted.colour(newton / max(1.25, length / 2)))
-    log_mass = float(np.nan_to_num(log_mass, nan=-np.inf, neginf=-np.inf))
-    return Basin(geometry, log_mass, float(np.std(weights[keep])) if keep.any() else np.inf)
+    return basin
 
 
 def shrunk(geometry: Geometry, factor: float) -> Geometry:

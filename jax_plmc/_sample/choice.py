@@ -3,7 +3,7 @@
 import math
 
 from jax_plmc._sample import settling
-from jax_plmc._sample.smoothness import Flaw, find_flaw, too_fine
+from jax_plmc._sample.smoothness import Flaw, find_flaw
 from jax_plmc._sample.state import State
 from jax_plmc._sample.steps import curvature
 from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALT
@@ -117,4 +117,4 @@ def with_doubts(state: State) -> State:
         )
     elif state.heavy_tail:
         state = state.noting(f"heavy tails: {state.heavy_tail}, so its sd is noisy")
-    return state.doubting(too_fine(state))
+    return state

@@ -12,8 +12,9 @@ from jax_plmc._checks import warn
 from jax_plmc._engine import Chains, Job, Outcome, single_blas
 from jax_plmc._results import Result, doubts_of_run, finished, make_result
 from jax_plmc._run import run_chunks
+from jax_plmc._sample.landscape import explaining_errors
 from jax_plmc._sample.problem import Problem
-from jax_plmc._sample.review import review
+from jax_plmc._sample.review import review, rounding_doubts
 from jax_plmc._sample.tuned import Tuned
 from jax_plmc._sample.tuning import started
 from jax_plmc._sample.warmup import BURN_IN, fanned_out, tune
@@ -46,7 +47,8 @@ class _Run(NamedTuple):
 @np.errstate(all="ignore")
 def draw(problem: Problem, request: Request) -> Result:
     """Warm up and run. Each further attempt has a folder of its own, inside the checkpoint's."""
-    tuned = _warmed_up(problem, request)
+    first, tuned = problem, _warmed_up(problem, request)
+    problem = first.anchored(tuned.anchors)
     run = _first_run(problem, tuned, request)
     gradients, min_ess = tuned.gradients, request.min_ess if request.insist else 0
     for attempt in range(1, _ATTEMPTS + 1):
@@ -55,8 +57,9 @@ def draw(problem: Problem, request: Request) -> Result:
             break
         request = request._replace(folder=request.folder and request.folder / "again")
         if found.unstable and problem.settings.scheme is None and not tuned.tuning.scheme.adjusted:
-            problem = dataclasses.replace(problem, needs_exact=found.unstable)
-            tuned = _warmed_up(problem, request)
+            first = dataclasses.replace(first, needs_exact=found.unstable)
+            tuned = _warmed_up(first, request)
+            problem = first.anchored(tuned.anchors)
             gradients += _spent(run) + tuned.gradients
             run = _first_run(problem, tuned, request)
             continue
@@ -65,7 +68,8 @@ def draw(problem: Problem, request: Request) -> Result:
             break
         run = _longer(problem, tuned, request, run, factor, found.forget)
 
-    doubts = doubts_of_run(run.job, run.outcome, problem.landscape.probe)
+    doubts = rounding_doubts(problem, run.outcome.draws)
+    doubts += doubts_of_run(run.job, run.outcome, problem.landscape.probe)
     for doubt in (*tuned.doubts, *doubts, *(found.doubts if tuned.settled else ())):
         warn(doubt)
     known: Any = {"_notes": tuple(tuned.notes), "_gradients": float(gradients + _spent(run))}
@@ -128,8 +132,15 @@ def _execute(problem: Problem, tuned: Tuned, request: Request, job: Job, state: 
     saves = None
     if request.folder:
         identity = identity_of(job, tuned.tuning.kernel(problem))
-        saves = Checkpoint(request.folder, identity, request.interval, problem.placement.leads)
-    with single_blas():
+        del identity["potential"], identity["gradient"]  # The warm-up's file has vouched for them.
+        saves = Checkpoint(
+            request.folder,
+            identity,
+            request.interval,
+            problem.placement.leads,
+            lambda x: problem.landscape(x)[0],
+        )
+    with single_blas, explaining_errors():
         return run_chunks(started(job, problem, state), saves, request.progress)
 
 

@@ -45,8 +45,10 @@ def refit(
     scaled = (x - centre) / geometry.scale, gradient * geometry.scale
     y, g = _centred(*(a.astype(np.float32) for a in scaled))
     axes = np.zeros((0, dim), y.dtype) if geometry.axes is None else geometry.axes.astype(y.dtype)
-    # The axes have their own stretches, so the diagonal is fitted to the rest.
-    spread, force = (np.mean((a - a @ axes.T @ axes if len(axes) else a) ** 2, 0) for a in (y, g))
+    # The axes have their own stretches, so the diagonal is fitted to the rest. Their share of an
+    # entry counts as fitted, or its scale would shrink and their stretch grow without end.
+    rests = (a - a @ axes.T @ axes if len(axes) else a for a in (y, g))
+    spread, force = (np.mean(rest**2, axis=0) + np.sum(axes**2, axis=0) for rest in rests)
     spread = np.maximum(spread, _MIN_SPREAD)
     factors = np.sqrt(spread) / np.maximum(spread * force, _MIN_PRODUCT) ** 0.25
     fitted = Geometry(centre, geometry.scale * factors)

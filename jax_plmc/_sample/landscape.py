@@ -1,5 +1,8 @@
 """The potential and its gradient at any number of points, as NumPy arrays."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +17,7 @@ from jax_plmc._potential import Energy
 from jax_plmc.kernels import PLMC, Probe, Stepper
 
 _BATCH = 32
+_NUDGES, _STRIDE, _NOISE = 9, 0.1, 0.5  # Points on a line, widths between them, and a change of U.
 
 
 def _evaluate(function: Any, x: jax.Array) -> jax.Array:
@@ -32,6 +36,7 @@ class Landscape:
         self.energy, self.layout, self.gradients = jax.device_put(energy), layout, 0
         self.cost = cost_of(Stepper(PLMC, energy, Geometry(), 1.0))
         self.epsilon = float(np.finfo(layout.dtype).eps)
+        self._lowest: tuple[float, np.ndarray | None] = np.inf, None  # U so far, and where.
         self._batch = int(np.clip(2**17 // self.cost.width, 4, _BATCH))
         here = Placement(None)
         options = QUICK_OPTIONS if here.platform == "cpu" else {}
@@ -46,12 +51,39 @@ class Landscape:
         padded = np.concatenate([points, points[:1].repeat(-len(points) % self._batch, axis=0)])
         batches = padded.reshape(-1, self._batch, self.layout.dim)
         self.gradients += len(padded)
-        program = self._program.compiled.result()
         with nan_allowed():
-            outputs = [program(self._function, batch) for batch in batches]
-        both = np.concatenate([np.empty((0, x.shape[-1] + 1)), *map(np.asarray, outputs)])
+            outputs = self._all(batches)
+        both = np.concatenate([np.empty((0, x.shape[-1] + 1)), *outputs])
         value, gradient = both[: len(points), 0], both[: len(points), 1:]
+        if np.any(lower := value < self._lowest[0]):
+            best = np.where(lower, value, np.inf).argmin()
+            self._lowest = value[best], points[best]
         return value.reshape(x.shape[:-1]), gradient.reshape(x.shape)
+
+    def _all(self, batches: np.ndarray) -> list[np.ndarray]:
+        program = self._program.compiled.result()
+        if not self.energy.value_and_gradient.calls_back:
+            return list(map(np.asarray, [program(self._function, batch) for batch in batches]))
+        return [self._as_far_as_it_goes(partial(program, self._function), b) for b in batches]
+
+    def _as_far_as_it_goes(self, evaluate: Callable[..., Any], batch: np.ndarray) -> np.ndarray:
+        """Give NaN from the nearest point on at which the potential raises an error of its own.
+
+        One point fails the whole batch, and a failure can be slow, so this bisects by distance.
+        """
+        home, output = self._lowest[1], np.full((len(batch), batch.shape[1] + 1), np.nan)
+        order = np.argsort(np.linalg.norm(batch - (batch[0] if home is None else home), axis=1))
+        good, bad, size = 0, len(batch) + 1, len(batch)
+        while size > good:
+            try:
+                values = evaluate(batch[np.resize(order[:size], len(batch))])
+                output[order[:size]], good = np.asarray(values)[:size], size
+            except (RuntimeError, ValueError) as error:
+                if not raised_by_potential(error) or (home is None and size == 1):
+                    raise  # At the user's own start.
+                bad = size
+            size = (good + bad) // 2
+        return output
 
     def probe(self, x: np.ndarray) -> Probe:
         """Stand in for the engine's probe. The warm-up has seen to the step's stability."""
@@ -64,6 +96,25 @@ class Landscape:
         valid = np.isfinite(value) & np.isfinite(gradient).all(axis=-1)
         return np.where(valid, value, np.inf), gradient
 
+    def trusted(self, x: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """Mark the rows of `x` at which U is more than the rounding of much larger terms.
+
+        A search for low U is drawn to where that rounding is large. Along a line through such a
+        point the gradient does not explain the change of U: over a few units in the last place,
+        which round each term anew, or over a longer stretch, where a term has been rounded away.
+        """
+        direction = np.sin(np.arange(1, len(widths) + 1) ** 2)
+        short = 16 * self.epsilon * np.maximum(np.abs(x), widths)
+        strides = np.stack([short, np.maximum(short, _STRIDE * widths)]) * direction
+        line = x + (np.arange(_NUDGES) - _NUDGES // 2)[:, None, None, None] * strides
+        line = line.astype(self.layout.dtype).astype(float)
+        value, gradient = self.where_valid(line)
+        ends = [np.sum(g * np.diff(line, axis=0), axis=-1) for g in (gradient[:-1], gradient[1:])]
+        gaps = np.abs(np.diff(value, axis=0) - sum(ends) / 2) - np.abs(ends[1] - ends[0])
+        size = np.abs(value) + np.abs(line * gradient).sum(axis=-1)
+        unexplained = np.isfinite(gaps) & (gaps > _NOISE + 16 * self.epsilon * size[1:])
+        return (unexplained.sum(axis=0) <= 2).all(axis=0)  # A line may cross a wall or two.
+
 
 def typical(value: np.ndarray) -> np.ndarray:
     """Mark the values of U that are finite and not far above the rest."""
@@ -72,3 +123,24 @@ def typical(value: np.ndarray) -> np.ndarray:
         return finite
     low, middle = np.quantile(value[finite], [0.25, 0.5])
     return value <= middle + 12 * (middle - low) + 15
+
+
+def raised_by_potential(error: Exception) -> bool:
+    """Whether an error of a compiled program comes from a callback, as `equinox.error_if` has."""
+    return "callback" in str(error).lower()
+
+
+@contextlib.contextmanager
+def explaining_errors() -> Iterator[None]:
+    """Say who led the potential to where it raised an error, and what to do."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        if not raised_by_potential(error):
+            raise
+        raise RuntimeError(
+            "The potential raised the error above at the start, or at a point that jax_plmc "
+            "proposed, which may lie far from the mass. Have it return inf or NaN there, and the "
+            "point is rejected: pass throw=False to a Diffrax or Optimistix solve and check its "
+            "result, or replace equinox.error_if by jnp.where."
+        ) from error

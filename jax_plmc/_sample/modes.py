@@ -54,7 +54,7 @@ def look_for_modes(state: State) -> State:
         lowest = _fitted(state, home, ends[:1])
         found = weighty([home, *others]) or [home]
         best = max([*found, *lowest], key=lambda basin: basin.log_mass)
-        if best.log_mass < home.log_mass + _FAR_HEAVIER:
+        if not best.log_mass > home.log_mass + _FAR_HEAVIER:
             suspects = [basin for basin in found if any(basin is other for other in others)]
             break
         state = approach(moved_to(state, best))
@@ -126,9 +126,15 @@ def _parted_from_all(state: State, own: np.ndarray, ends: np.ndarray) -> np.ndar
 
 def _fitted(state: State, like: Basin, ends: Any) -> list[Basin]:
     """Fit a Gaussian at each end, starting from a narrow one."""
-    narrow, rng = shrunk(like.geometry, 8), state.chains.rng
+    narrow, rng, landscape = shrunk(like.geometry, 8), state.chains.rng, state.problem.landscape
     starts = (narrow._replace(centre=end) for end in ends[: _MAX_BASINS + 8])
-    return [fit_basin(rng, state.problem.landscape, start) for start in starts]
+    basins = [fit_basin(rng, landscape, start) for start in starts]
+    return [
+        basin
+        if landscape.trusted(basin.geometry.centre[None], basin.geometry.widths)[0]
+        else Basin(basin.geometry, -np.inf, np.inf)
+        for basin in basins
+    ]
 
 
 def moved_to(state: State, basin: Basin) -> State:
@@ -168,13 +174,16 @@ def _bottoms(state: State, x: np.ndarray, at_rest: bool = False) -> np.ndarray:
     y, value, resting = descend(objective, geometry.whiten(x), _DESCENT, landscape.epsilon)
     usual = np.median(landscape(state.chains.x)[0])
     # A wide basin can hold real mass at a greater height: ten times the width makes up 2.3 d.
-    deep = value < min(usual, value.min() + x.shape[1]) + 15 + 2.3 * x.shape[1]
-    counts = deep & (resting | ((value < usual) & (not at_rest)))
-    kept: list[int] = []
+    margin, kept = 15 + 2.3 * x.shape[1], list[int]()
+    counts = (value < usual + margin) & (resting | ((value < usual) & (not at_rest)))
     for i in np.argsort(value):
         if counts[i] and np.all(np.linalg.norm(y[kept] - y[i], axis=1) > _SAME_END):
             kept.append(i)
-    return geometry.colour(y[kept]) if kept else x[:0]
+    if not kept:
+        return x[:0]
+    ends, value = geometry.colour(y[kept]), value[kept]
+    trusted = landscape.trusted(ends, geometry.widths)
+    return ends[trusted & (value < value.min(where=trusted, initial=np.inf) + x.shape[1] + margin)]
 
 
 def _beyond(state: State, x: np.ndarray) -> np.ndarray:

@@ -9,12 +9,13 @@ from jax_plmc._geometry import Geometry
 from jax_plmc._run import run_chunks
 from jax_plmc._sample import tails
 from jax_plmc._sample.fitting import points_for
-from jax_plmc._sample.landscape import typical
+from jax_plmc._sample.landscape import raised_by_potential, typical
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.tuning import Tuning, started
 
 _DRAWS = 32  # Of each chain, in a window.
 _BOTTOMLESS = -1e25
+_MAX_FAILURES = 16
 
 
 class Window(NamedTuple):
@@ -36,7 +37,7 @@ class Population:
 
     def __init__(self, problem: Problem, rng: np.random.Generator, bar: Any, x: np.ndarray) -> None:
         self.problem, self.landscape, self.rng, self.bar = problem, problem.landscape, rng, bar
-        self.steps = 0
+        self.steps = self.failures = 0
         self.ceiling = 1.0  # The acceptance rate of the shortest steps.
         self.rungs: Any = None
         self.strays = x[:0]
@@ -69,8 +70,17 @@ class Population:
             state = tuning.first_state(problem, self.rng, self.x)
         else:
             state = tuning.geometry.whiten(self.x), self.rungs
-        outcome = run_chunks(started(job, problem, state))
         self.spend(length * tuning.gradients)
+        try:
+            outcome = run_chunks(started(job, problem, state))
+        except (RuntimeError, ValueError) as error:
+            # A step that is far too long can lead to where the potential raises.
+            self.failures += 1
+            if not raised_by_potential(error) or self.failures > _MAX_FAILURES:
+                raise
+            shorter = tuning._replace(step_size=tuning.step_size / 4)
+            window = self.run(shorter, length, mend)
+            return window._replace(accepted=window.accepted / 2)
         carry, x = outcome.carry, outcome.chains.positions
         counts: Any = carry.counts
         accepted = counts.get("accepted", np.full(len(x), length)) / length

@@ -13,7 +13,8 @@ _WORTH_DENSE = 0.25  # The divergence, in nats, that a diagonal Gaussian may cos
 
 def weights_of(basins: list[Basin]) -> np.ndarray:
     """Return each basin's share of the mass."""
-    log_masses = np.array([basin.log_mass for basin in basins])
+    log_masses = np.nan_to_num([basin.log_mass for basin in basins], neginf=-1e30)
+    log_masses -= log_masses.max()
     return np.exp(log_masses - np.logaddexp.reduce(log_masses))
 
 

@@ -8,6 +8,7 @@ from jax_plmc._engine import Job, Outcome
 from jax_plmc._results import moments_of
 from jax_plmc._sample.mixing import MAX_DRIFT
 from jax_plmc._sample.problem import Problem
+from jax_plmc._sample.rounding import Variables, rounding_doubt
 from jax_plmc._sample.tuned import Tuned
 
 _MIN_ESS = 400
@@ -65,3 +66,10 @@ def review(
         unstable = "some chains of projected_lm ran away"
     factor = min(1.2 * min_ess / max(size, 1), 16) if size < min_ess else 1
     return Review(doubts, unstable, max(factor, 1 + forget), forget)
+
+
+def rounding_doubts(problem: Problem, points: np.ndarray) -> list[str]:
+    """Return the warning, if any, that the float type cannot hold these flat draws."""
+    variables, landscape = Variables.within_bounds(problem.layout), problem.landscape
+    doubt = rounding_doubt(points, variables, lambda x: landscape.where_valid(x)[0])
+    return [doubt] if doubt else []

@@ -75,9 +75,11 @@ def sample(
     fixed = {f.name: options.pop(f.name) for f in dataclasses.fields(Settings) if f.name in options}
     settings = Settings(method, tolerance, tempering=tempering, **fixed)
     shared = {name: options.pop(name, None) for name in ("observables", "devices")}
-    shared |= {"num_chains": num_chains, "bounds": bounds}
+    checkpoint = options.pop("checkpoint", None)
+    folder = None if checkpoint is None else Path(checkpoint)
+    shared |= {"num_chains": num_chains, "bounds": bounds, "folder": folder}
     problem = Problem.of(key, potential, args, start, settings, **shared)
-    request = _request(problem, num_draws, min_ess, **options)
+    request = _request(problem, num_draws, min_ess, folder, **options)
     with locked(request.folder, problem.placement):
         return draw(problem, request)
 
@@ -86,9 +88,9 @@ def _request(
     problem: Problem,
     num_draws: int | None,
     min_ess: float,
+    folder: Path | None,
     burn_in: int = 0,
     thin: int | None = None,
-    checkpoint: Any = None,
     checkpoint_interval: float = 10.0,
     progress: bool | None = None,
     **unknown: Any,
@@ -116,7 +118,7 @@ def _request(
         thin=None if thin is None else count("thin", thin),
         min_ess=reachable,
         insist=asked or (reachable == min_ess and thin is None),
-        folder=None if checkpoint is None else Path(checkpoint),
+        folder=folder,
         interval=number("checkpoint_interval", checkpoint_interval, at_least=0),
         progress=progress,
     )

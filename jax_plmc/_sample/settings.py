@@ -58,6 +58,11 @@ class Settings:
         return free and self.tempering in (None, True)
 
     @property
+    def may_anchor(self) -> bool:
+        """Whether bounds may have anchors. A fixed centre or scale is of the plain logits."""
+        return self.centre is None and self.scale is None
+
+    @property
     def kind(self) -> str | None:
         """The kind of preconditioner to fit, if the user named one."""
         return self.preconditioner if isinstance(self.preconditioner, str) else None

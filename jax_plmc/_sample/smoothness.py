@@ -56,16 +56,3 @@ def find_flaw(state: State) -> Flaw | None:
     # Noise cancels along a path. A jump does not, nor does a gradient that is simply wrong.
     sharp, total = np.abs(gaps).max(axis=0) - 8 * noise, np.abs(gaps.sum(axis=0)) - 6 * noise
     return Flaw.JUMP if (np.maximum(sharp, total) > _JUMP + rounding).any() else None
-
-
-def too_fine(state: State) -> str | None:
-    """Return a warning if the float type can hardly resolve the target."""
-    cloud, layout = state.chains.cloud, state.problem.layout
-    resolution = state.problem.landscape.epsilon * np.abs(cloud).max(axis=0)
-    coarse = resolution > 0.2 * cloud.std(axis=0, dtype=float)
-    if not coarse.any():
-        return None
-    return (
-        f"{layout.entry_names()[coarse.argmax()]} varies too little, for its size, to be "
-        f"resolved in {layout.dtype}. Subtract its typical value, or use float64."
-    )

@@ -17,6 +17,8 @@ MAX_WIDTH = 1e14
 _DISTANCES = 2.0 ** np.arange(0, 23, 2)
 _RANDOM_RAYS, _AXES = 16, 32
 _MAX_ORDER = 12
+_BARRIER = 25.0  # A rise of U that no chain crosses.
+_LEVEL = 1e-4  # A rise of U, over four e-folds of distance, that counts as none.
 _MAX_LINE_SEARCH = 512  # Dimensions. The search costs d³.
 
 
@@ -54,6 +56,35 @@ def check_bounded(geometry: Geometry, start: np.ndarray) -> None:
         raise improper(f"the potential is flat in some direction, out to {MAX_WIDTH:g}")
 
 
+def check_ends(landscape: Landscape, geometry: Geometry) -> None:
+    """Refuse a potential that never rises on the way to either end of a bounded entry's range.
+
+    A ray is soon past the last value that the float type has there, where U shows only the map.
+    """
+    layout, bounds = landscape.layout, landscape.layout.bounds
+    if bounds is None:
+        return
+    units, centre = bounds.units(layout.dtype), geometry.centre.astype(layout.dtype)
+    entries = np.argsort(-geometry.widths * units)[: min(_AXES, np.count_nonzero(units))]
+    largest = np.finfo(layout.dtype).max / 64
+    ends = bounds.release(np.clip(bounds.extremes(layout.dtype), -largest, largest), np)
+    inwards = np.sign(ends[::-1] - ends)[:, entries] / units[entries]
+    inner, outer = (ends[:, entries] + distance * inwards for distance in (6, 2))
+    along = np.concatenate([np.linspace(centre[entries][None], inner, 8), [outer]])
+    points = np.tile(centre, (*along.shape, 1))  # (place, end, entry, d)
+    points[..., np.arange(len(entries)), entries] = along
+    points = bounds.release(bounds.constrain(points, np), np)  # Where x is exact.
+    value = landscape(points)[0]
+    level = value[-1] - value[-2] < _LEVEL + 8 * landscape.epsilon * np.abs(value[-1])
+    reached = np.isfinite(value).all(axis=0) & (value.max(axis=0) < value[0] + 3)
+    # An interval that holds few floats has no room for the test.
+    roomy = np.abs(ends[1] - ends[0])[entries] * units[entries] > 24
+    for end, i in np.argwhere(level & reached & roomy):
+        limit = (bounds.lower, bounds.upper)[end][entries[i]]
+        name = layout.entry_names()[entries[i]]
+        raise improper(f"the mass does not thin out as {name} goes to {limit:g}")
+
+
 def check_no_level_line(rng: np.random.Generator, landscape: Landscape, geometry: Geometry) -> None:
     """Refuse a potential that is constant along an oblique line, which the gradients all miss."""
     dim = len(geometry.centre)
@@ -88,12 +119,15 @@ class Rays:
         )
         # A ray through the centre itself could follow a ridge that holds no mass.
         origins = geometry.colour(0.3 * rng.standard_normal(directions.shape))
-        value, gradient = landscape(origins + _DISTANCES[:, None, None] * directions)
+        self._points = origins + _DISTANCES[:, None, None] * directions
+        self._landscape, self._widths = landscape, geometry.widths
+        value, gradient = landscape(self._points)
         # An origin may lie beyond a wall, high above the rest.
         self._rise = value - np.fmin(
-            value[0], np.fmin.reduce(landscape(origins)[0]) + 25 + self._dim
+            value[0], np.fmin.reduce(landscape(origins)[0]) + _BARRIER + self._dim
         )
         self._slope = np.linalg.norm(geometry.pull(gradient), axis=-1)
+        self._outward = np.einsum("knd,nd->kn", gradient, directions)
         # Far out, U ≈ power · ln(distance) where the density falls as a power.
         self._power = (value[-1] - value[-4]) / math.log(_DISTANCES[-1] / _DISTANCES[-4])
 
@@ -109,13 +143,19 @@ class Rays:
         return round(max(orders), 1) if max(orders) <= _MAX_ORDER else math.inf
 
     def check_proper(self) -> None:
-        """Refuse a potential that fails to rise along some ray."""
+        """Refuse a potential that fails to rise along some ray.
+
+        Beyond a barrier U may be ruled by overflow, by rounding, or by a guard against log(0).
+        There, only a steep or lasting fall counts, and only where U can be trusted.
+        """
         self._check_not_periodic()
-        # One very low value can be rounding in a sum of huge terms, so the fall must be steady.
-        deep, falling = np.isfinite(self._rise) & (self._rise < -1e25), self._rise <= 0
-        plunges = (deep[2:] & falling[1:-1] & falling[:-2]).any(axis=0) & ~(self._rise[-1] > 0)
-        # A plateau high above the mass is a guard against log(0), and no chain will find it.
-        level = (self._power < 1.02) & (self._rise[-1] < 25) & np.isfinite(self._rise[-1])
+        rise = self._rise
+        falls = np.isfinite(rise[1:]) & (rise[1:] < rise[:-1]) & (self._outward[1:] < 0)
+        steady = falls[1:] & falls[:-1] & (rise[2:] < 0)
+        steady[steady] = self._landscape.trusted(self._points[2:][steady], self._widths)
+        plunges = (steady & (rise[2:] < -1e25)).any(axis=0) & ~(rise[-1] > 0)
+        open_ = (rise < _BARRIER).all(axis=0)
+        level = (self._power < 1.02) & np.isfinite(rise[-1]) & (open_ | steady[-1])
         rays = np.flatnonzero(plunges | level)
         if len(rays):
             falls = plunges[rays[0]] or self._rise[-1, rays[0]] < -1
@@ -127,12 +167,17 @@ class Rays:
         far = self._rise[-8:, _RANDOM_RAYS:].reshape(8, 2, -1)
         swing = np.ptp(far, axis=(0, 1))
         falls, rises = (np.sum(s * np.diff(far, axis=0) > swing / 10, axis=(0, 1)) for s in (-1, 1))
-        for ray in np.flatnonzero((falls >= 2) & (rises >= 2) & (swing > 0.01) & (swing < 1e6)):
+        # Rounding far out swings too, but U has then risen on the way there.
+        returns = (swing > 0.01) & (swing < 1e6) & (np.abs(far).min(axis=(0, 1)) < swing)
+        near = self._rise[:-8, _RANDOM_RAYS:].reshape(-1, len(swing))
+        returns &= near.max(axis=0) < far.max(axis=(0, 1)) + swing
+        for ray in np.flatnonzero((falls >= 2) & (rises >= 2) & returns):
             name = self._name(int(ray) + _RANDOM_RAYS)
             raise ValueError(
                 f"exp(−potential) is improper: it looks periodic in {name}. For an angle, sample "
                 "one period: pass bounds=(-np.pi, np.pi), or a pair of pytrees "
-                "with those bounds for the angles and ±inf elsewhere."
+                "with those bounds for the angles and ±inf elsewhere. In a model, give it the "
+                "prior Uniform(-np.pi, np.pi)."
             )
 
     def heavy_tail(self) -> tuple[float, str] | None:

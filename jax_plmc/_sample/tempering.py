@@ -81,7 +81,7 @@ def _first_ladder(state: State) -> tuple[State, list[Basin], np.ndarray]:
         step_size, reason = state.tuning.step_size, "asked"
     local, pairs = ([], _PAIRS_IF_COUNTLESS) if countless else (basins, _PAIRS)
     betas = np.linspace(0, 1, pairs + 1) ** 2
-    log_z = np.logaddexp.reduce([basin.log_mass for basin in basins])
+    log_z = np.nan_to_num(np.logaddexp.reduce([basin.log_mass for basin in basins]), neginf=0)
     mixture = reference.reference_for(state.geometry, local, anchors, None)
     ladder = Ladder(betas, np.ones(pairs), np.diff(betas) * log_z, mixture, trajectory)
 

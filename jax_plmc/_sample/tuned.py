@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jax_plmc._bounds import Anchors
 from jax_plmc._geometry import Geometry
 from jax_plmc._sample.problem import Problem
-from jax_plmc._sample.settings import METHODS
 from jax_plmc._sample.tuning import Tuning
 from jax_plmc._storage import digest, identity_of, named, read, refusal, write
 from jax_plmc.kernels import (
+    OWN,
     PROJECTED_LM,
     PROJECTED_MALT,
     TEMPERED,
@@ -39,6 +40,7 @@ class Tuned(NamedTuple):
     doubts: tuple[str, ...]
     notes: tuple[str, ...] = ()
     gradients: int = 0
+    anchors: Anchors = ()  # Of the bounds, in whose free variables all the arrays are.
     format_1: bool = False  # Its run is then laid out by that format's rules.
 
     def save(self, folder: Path, problem: Problem) -> None:
@@ -62,7 +64,8 @@ class Tuned(NamedTuple):
         identity, then = _identity(problem), problem.settings.scheme or PROJECTED_LM
         facts, arrays = read(path, identity, in_format_1=identity | {"method": then.name})
         facts.setdefault("format_1", True)
-        scheme = {**METHODS, TEMPERED.name: TEMPERED}[facts.pop("scheme", then.name)]
+        facts["anchors"] = tuple(map(tuple, facts.get("anchors", ())))
+        scheme = OWN[facts.pop("scheme", then.name)]
 
         def filled(name: str, template: Any) -> Any:
             leaves = [arrays[key] for key in named({name: template})]

@@ -14,7 +14,9 @@ from jax_plmc._potential import Function
 from jax_plmc._results import doubts_of_run
 from jax_plmc._run import progress_bar, run_chunks
 from jax_plmc._sample import approach, choice, modes, tempering
+from jax_plmc._sample.landscape import explaining_errors
 from jax_plmc._sample.problem import Problem
+from jax_plmc._sample.review import rounding_doubts
 from jax_plmc._sample.settings import Settings
 from jax_plmc._sample.tuned import Tuned
 from jax_plmc._sample.tuning import started
@@ -72,11 +74,14 @@ def warmup(
     options = {"num_chains": num_chains, "devices": devices, "bounds": bounds}
     problem = Problem.of(key, potential, args, start, settings, **options)
     tuned = tune(problem, progress)
+    problem = problem.anchored(tuned.anchors)
     tuning, (x, state) = tuned.tuning, fanned_out(problem, tuned, len(problem.starts))
     steps = min(BURN_IN * tuned.autocorrelation_time, tuned.max_steps / 4 / tuning.gradients)
     job = problem.job(seed_from(key, 3), tuning.stepper(problem), x, math.ceil(steps))
-    outcome = run_chunks(started(job, problem, state), progress=progress)
-    for doubt in (*tuned.doubts, *doubts_of_run(job, outcome, problem.landscape.probe)):
+    with explaining_errors():
+        outcome = run_chunks(started(job, problem, state), progress=progress)
+    doubts = doubts_of_run(job, outcome, problem.landscape.probe)
+    for doubt in (*tuned.doubts, *doubts, *rounding_doubts(problem, outcome.chains.positions)):
         warn(doubt)
     # A chain that was lost on the way goes back to its start.
     x = np.where(outcome.diverged[:, None], x, outcome.chains.positions)
@@ -90,7 +95,7 @@ def tune(problem: Problem, progress: bool | None) -> Tuned:
     rng, before = np.random.default_rng(seed_from(problem.key, 2)), problem.landscape.gradients
     show, asked = problem.placement.leads and progress, problem.settings.tempering
     bar = progress_bar(show, "warm-up: finding the mass", None, leave=False)
-    with bar, single_blas():
+    with bar, single_blas, explaining_errors():
 
         def stage(name: str) -> None:
             bar.set_description(f"warm-up: {name}", refresh=bool(progress))
@@ -120,7 +125,8 @@ def tune(problem: Problem, progress: bool | None) -> Tuned:
         settled=state.settled,
         doubts=state.doubts,
         notes=state.notes,
-        gradients=problem.landscape.gradients - before,
+        gradients=state.problem.landscape.gradients - before,
+        anchors=bounds.anchors if (bounds := state.problem.layout.bounds) else (),
     )
 
 

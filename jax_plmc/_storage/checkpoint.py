@@ -9,6 +9,7 @@ import contextlib
 import os
 import time
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,15 @@ from jax_plmc._engine import Ensemble
 from jax_plmc._storage import files
 
 _BYTES_AT_ONCE = 2**24
+_WITNESSES, _SAME_POTENTIAL = 128, 0.1  # Chains, and the change of U that rounding may explain.
 
 
 class Checkpoint:
-    """Saves and restores one job. Of several processes, only one `writes`."""
+    """Saves and restores one job. Of several processes, only one `writes`.
+
+    `potential` gives U at rows of positions. A save has its values where some chains are, which
+    shows a change of U that matters to them, however U is written or traced.
+    """
 
     def __init__(
         self,
@@ -31,8 +37,9 @@ class Checkpoint:
         identity: dict[str, Any],
         interval: float,
         writes: bool,
+        potential: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self.interval, self._writes = interval, writes
+        self.interval, self._writes, self._potential = interval, writes, potential
         self._state, self._draws = Path(folder, "state.npz"), Path(folder, "draws.bin")
         self._settings, self._saves = identity, 0
         self._saved_draws, self._crc, self._saved_at = 0, 0, time.monotonic()
@@ -44,9 +51,10 @@ class Checkpoint:
                 raise files.refusal(self._state, "is damaged: state.npz is missing")
             self.save(ensemble, draws, 0)  # An unwritable folder then fails before any work.
             return 0
-        facts, arrays = self._last_whole(draws[:, 0].nbytes)
+        facts, arrays = self._last_whole(_draw_size(draws))
         if not arrays:
             return 0
+        self._check_potential(arrays)
         carry = ensemble.carry()
         try:
             leaves = [arrays[name] for name in files.named(carry)]
@@ -65,6 +73,22 @@ class Checkpoint:
         ensemble.restore(jax.tree.unflatten(jax.tree.structure(carry), leaves), arrays["positions"])
         self._saved_draws, self._saves = facts["draws"], facts.get("saves", 0)
         return facts["steps"]
+
+    def _values(self, positions: np.ndarray) -> np.ndarray:
+        rows = np.linspace(0, len(positions) - 1, min(len(positions), _WITNESSES)).astype(int)
+        live = np.isfinite(positions[rows]).all(axis=1)
+        values = np.full(len(rows), np.nan)
+        if live.any():
+            values[live] = self._potential(positions[rows[live]])
+        return values
+
+    def _check_potential(self, arrays: dict[str, np.ndarray]) -> None:
+        if "potential" not in arrays:  # Before format 3.
+            return
+        then, now = arrays["potential"], self._values(arrays["positions"])
+        for i in np.flatnonzero(np.isfinite(then) & ~np.isclose(now, then, 1e-5, _SAME_POTENTIAL)):
+            change = f"the potential was {then[i]:.7g} where a chain is, now {now[i]:.7g}"
+            raise files.other_settings(self._state, change)
 
     def _last_whole(self, draw_size: int) -> tuple[Any, dict[str, np.ndarray]]:
         """Return the latest save whose draws are all there. The run's start always is one."""
@@ -92,6 +116,7 @@ class Checkpoint:
     def save(self, ensemble: Ensemble, draws: np.ndarray, steps: int) -> None:
         """Save the state after `steps` steps, and the draws made since the last save."""
         arrays = files.named(ensemble.carry()) | {"positions": ensemble.positions}
+        arrays["potential"] = self._values(ensemble.positions)
         num_draws = ensemble.job.draws_by(steps)
         try:
             if self._writes:
@@ -116,7 +141,7 @@ class Checkpoint:
         if num_draws == self._saved_draws:
             return
         with self._draws.open("ab") as file:
-            file.truncate(self._saved_draws * draws[:, 0].nbytes)  # Drops what a crash left.
+            file.truncate(self._saved_draws * _draw_size(draws))  # Drops what a crash left.
             for part in _parts(draws, self._saved_draws, num_draws):
                 data = part.astype(part.dtype.newbyteorder("<"), copy=False).tobytes()
                 file.write(data)
@@ -125,7 +150,12 @@ class Checkpoint:
             os.fsync(file.fileno())
 
 
+def _draw_size(draws: np.ndarray) -> int:
+    """Return the bytes in one draw of all chains, also for a run that keeps none."""
+    return draws.shape[0] * draws.shape[2] * draws.itemsize
+
+
 def _parts(draws: np.ndarray, low: int, high: int) -> list[np.ndarray]:
     """Return views of a range of draws in the file's order, (draw, chain, entry)."""
-    size = max(_BYTES_AT_ONCE // draws[:, 0].nbytes, 1)
+    size = max(_BYTES_AT_ONCE // _draw_size(draws), 1)
     return [draws[:, i : min(i + size, high)].swapaxes(0, 1) for i in range(low, high, size)]

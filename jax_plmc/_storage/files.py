@@ -11,9 +11,13 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 OPTIONAL = "the "
 """Marks a setting that is compared only if the file has it."""
+NUMBERS = f"{OPTIONAL}numbers in "
+"""Marks the list of a function's constants."""
+_ROUNDING = 1e-4  # Of a function's values, between machines and versions.
+_DAMAGE = OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile
 
 
 @contextlib.contextmanager
@@ -61,34 +65,43 @@ def read(
         saved, facts = ({}, None) if newer else (header["settings"], header["facts"])
     except PermissionError:
         raise
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        RuntimeError,
-        zipfile.BadZipFile,
-    ) as error:
+    except _DAMAGE as error:
         raise refusal(path, f"is damaged: {path.name} cannot be read") from error
     if newer:
         problem = f"has the newer format version {header['format_version']}"
         raise refusal(path, problem, "Upgrade jax_plmc to open it.")
     settings = in_format_1 if in_format_1 and header["format_version"] == 1 else settings
-    changed = [
-        f"{name} was {saved.get(name)}, now {value}"
-        if isinstance(value, int | float) or name == "method"
-        else name
-        for name, value in settings.items()
-        if not _same(saved.get(name, value if name.startswith(OPTIONAL) else None), value)
-    ]
-    if changed:
-        raise refusal(
-            path,
-            f"comes from a run with other settings ({'; '.join(changed)})",
-            "Repeat the original call to resume it, or choose another folder.",
-        )
+    compared = (name for name in settings if name in saved or not name.startswith(OPTIONAL))
+    if changes := list(filter(None, (_change(n, saved.get(n), settings[n]) for n in compared))):
+        raise other_settings(path, "; ".join(changes))
     return facts, arrays
+
+
+def version_of(path: Path) -> int | None:
+    """Return a file's format, or None if it is missing or damaged, which `read` explains."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            return json.loads(archive["header"].item())["format_version"]
+    except _DAMAGE:
+        return None
+
+
+def other_settings(path: Path, changes: str) -> ValueError:
+    """Return the error for a checkpoint of another call."""
+    remedy = "Repeat the original call to resume it, or choose another folder."
+    return refusal(path, f"comes from a run with other settings ({changes})", remedy)
+
+
+def _change(name: str, saved: Any, value: Any) -> str | None:
+    """Say how a setting has changed, if it has."""
+    if name.startswith(NUMBERS) and np.shape(saved) == value.shape:
+        owner = name.removeprefix(NUMBERS).partition(",")[0]
+        for i in np.flatnonzero(~np.isclose(saved, value, rtol=1e-6, atol=0, equal_nan=True)):
+            return f"a number in {owner} was {saved[i]:.7g}, now {value[i]:.7g}"
+    if _same(saved, value):
+        return None
+    plain = isinstance(value, int | float) or name == "method"
+    return f"{name} was {saved}, now {value}" if plain else name
 
 
 def _same(saved: Any, value: Any) -> bool:
@@ -98,7 +111,7 @@ def _same(saved: Any, value: Any) -> bool:
         return False
     # Another machine rounds a function differently. Each row is judged by its largest entry.
     scale = np.max(np.abs(value), axis=-1, keepdims=True, initial=0, where=np.isfinite(value))
-    return bool(np.isclose(saved, value, rtol=0, atol=2e-5 * scale, equal_nan=True).all())
+    return bool(np.isclose(saved, value, rtol=0, atol=_ROUNDING * scale, equal_nan=True).all())
 
 
 def named(tree: Any) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """All that decides a run's output, by which a checkpoint knows its own call."""
 
-import dataclasses
 import hashlib
 from typing import Any
 
@@ -10,9 +9,11 @@ import numpy as np
 
 from jax_plmc._engine import Job
 from jax_plmc._noise import seed_from
-from jax_plmc._storage.files import OPTIONAL
-from jax_plmc._tracing import freeze
+from jax_plmc._storage.files import NUMBERS, OPTIONAL
+from jax_plmc._tracing import Traced, freeze, operations_and_constants
 from jax_plmc.kernels import Kernel, potential_of
+
+_LISTED = 64  # Entries. A larger array is known by two sums.
 
 
 def digest(tree: Any) -> str:
@@ -27,7 +28,7 @@ def digest(tree: Any) -> str:
 
 
 def identity_of(job: Job, kernel: Kernel) -> dict[str, Any]:
-    """Describe a job. Functions are known by a few of their values, and by the arrays they read."""
+    """Describe a job. Functions are known by a few of their values, and by all that they read."""
     stepper, layout, x = job.stepper, job.layout, np.asarray(job.start.positions)
     first = x[np.isfinite(x).all(axis=1).argmax()]
     wobble = np.sin(np.arange(1, 4 * layout.dim + 1) ** 2).reshape(4, -1)
@@ -53,11 +54,13 @@ def identity_of(job: Job, kernel: Kernel) -> dict[str, Any]:
         "args": digest([jnp.asarray(a) if hasattr(a, "dtype") else a for a in args]),
         # Another version of JAX may list other arrays for the same function.
         f"{OPTIONAL}data, under JAX {jax.__version__}": digest(read),
+        **_numbers_in("the potential", stepper.energy.value),
+        **_numbers_in("the observables", job.observables),
         "step_size": step_size if isinstance(step_size, np.ndarray) else float(step_size),
         "gamma": float(kernel.gamma),
         "theta": float(kernel.theta),
         **({"parameters": digest(kernel.parameters)} if kernel.parameters else {}),
-        **({"bounds": digest(dataclasses.astuple(layout.bounds))} if layout.bounds else {}),
+        **({"bounds": digest((layout.bounds.lower, layout.bounds.upper))} if layout.bounds else {}),
         "centre": digest(kernel.centre),
         "preconditioner": digest(kernel.preconditioner),
         "start": digest((x, int(job.start.step), job.start.memory)),
@@ -74,3 +77,27 @@ def identity_of(job: Job, kernel: Kernel) -> dict[str, Any]:
             [np.resize(np.real(leaf).T, 64) for leaf in jax.tree.leaves(observed)], float
         ),
     }
+
+
+def _numbers_in(owner: str, function: Traced) -> dict[str, np.ndarray]:
+    """List a function's constants, under a name that only the same operations share.
+
+    Another version of a library may trace the same function to other operations with other
+    constants, and must not be refused for that.
+    """
+    operations, constants = operations_and_constants(function)
+
+    def numbers(constant: np.ndarray) -> np.ndarray:
+        values = np.concatenate([part.ravel() for part in _parts(constant)]).astype(float)
+        if len(values) <= _LISTED:
+            return values
+        # Sums that cannot cancel, with weights that tell the places apart.
+        values, weights = np.nan_to_num(values, posinf=0, neginf=0), np.arange(len(values)) % 97 + 1
+        return np.array([values.clip(0) @ weights, values.clip(max=0) @ weights])
+
+    name = hashlib.sha256(repr(operations).encode()).hexdigest()[:16]
+    return {f"{NUMBERS}{owner}, traced as {name}": np.concatenate([[], *map(numbers, constants)])}
+
+
+def _parts(array: np.ndarray) -> tuple[np.ndarray, ...]:
+    return (array.real, array.imag) if np.iscomplexobj(array) else (array,)

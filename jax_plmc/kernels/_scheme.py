@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -102,6 +102,14 @@ class Scheme:
     gradients: Callable[[Any], Any] = _one
     remembers: bool = False
 
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        # The package's own schemes hold lambdas, and are told apart by their identity.
+        return (
+            (own_scheme, (self.name,))
+            if OWN.get(self.name) is self
+            else super().__reduce_ex__(protocol)
+        )
+
     @property
     def loops(self) -> bool:
         """Whether a step may take many gradients."""
@@ -116,3 +124,12 @@ class Scheme:
     def adjusted(self) -> bool:
         """Whether a Metropolis–Hastings test removes the step-size bias."""
         return self.accepted is not None
+
+
+OWN: dict[str, Scheme] = {}
+"""The package's own schemes, by name."""
+
+
+def own_scheme(name: str) -> Scheme:
+    """Return one of the package's own schemes. Pickles name this function."""
+    return OWN[name]

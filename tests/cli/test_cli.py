@@ -2,6 +2,7 @@ import csv
 import errno
 import json
 import os
+import os
 import re
 
 import numpy as np
@@ -113,6 +114,13 @@ def test_a_pytree_with_data_and_bounds_from_a_file_and_its_cache(folder, monkeyp
         cached.append(set((folder / "cache/jax_plmc").glob("*-cache")))
     assert outputs[0] == outputs[1] and len(cached[0]) >= 2
     assert all(path.stat().st_size < 30_000 for path in cached[1] - cached[0])  # No loop is new.
+    sizes = {path: path.stat().st_size for path in cached[0]}
+    for path, size in sizes.items():
+        os.truncate(path, size // 2)
+    output, errors = start_python(*line.split()).communicate(timeout=600)
+    assert output == outputs[0] and "warning" not in errors
+    largest = max(sizes, key=sizes.get)
+    assert largest.stat().st_size > 0.9 * sizes[largest]
     log_z, error = map(float, re.search(r"log Z: (\S+) ± (\S+)", outputs[0]).groups())
     assert abs(log_z - np.log(2 * np.pi)) < 4 * error
     assert (folder / "out/summary.txt").read_text() in outputs[0]

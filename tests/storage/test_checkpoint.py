@@ -4,10 +4,12 @@ import os
 import shutil
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import KEY, ROOT, assert_same, bowl, quartic, square, start_python
+from storage import stored_calls
 
 import jax_plmc
 from jax_plmc._engine import Ensemble
@@ -106,6 +108,74 @@ def test_the_first_format_still_opens_whole(saved, chunks):
     whole = call(None)
     np.testing.assert_allclose(result.draws, whole.draws, atol=1e-4)
     np.testing.assert_allclose(result.means["square"], whole.means["square"], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "folder",
+    [p for p in sorted(ROOT.glob("tests/data/stored/*")) if p.is_dir()],
+    ids=lambda p: p.name,
+)
+def test_what_a_release_stored_opens_whole(folder, tmp_path, chunks):
+    unbroken = np.load(folder.with_name(f"{folder.name.removesuffix('-finished')}.npy"))
+    call, steps = stored_calls.call_of(folder.name), saved_steps(folder)
+    copy = shutil.copytree(folder, tmp_path / "saved")
+    first, again = (stored_calls.first_chains(call(checkpoint=copy)) for _ in "12")
+    np.testing.assert_array_equal(first, again)
+    assert steps > 0 and chunks[:1] == ([] if "finished" in folder.name else [steps])
+    if (folder / "draws.bin").exists():
+        stored = (folder / "draws.bin").read_bytes()
+        assert (copy / "draws.bin").read_bytes().startswith(stored)
+    # Another machine rounds otherwise, which can turn a Metropolis test and so part a chain.
+    assert np.mean(np.isclose(first, unbroken, atol=1e-3)) > (0.99 if not chunks else 0.7)
+
+
+def test_a_run_that_keeps_only_its_last_position_resumes(tmp_path, chunks):
+    whole, chunks.stops = call(None, thin=None), (128,)
+    with pytest.raises(KeyboardInterrupt):
+        call(tmp_path, thin=None)
+    chunks.stops = ()
+    for first in ([128], []):
+        chunks.clear()
+        assert_same(call(tmp_path, thin=None), whole)
+        assert chunks[:1] == first
+
+
+def two_modes(weight, wrap=lambda f: f):
+    def potential(x, mean):
+        return -jnp.logaddexp(-bowl(x, mean), np.log(weight) - bowl(x, 30))
+
+    return wrap(potential)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_an_edited_number_is_refused_and_a_rewritten_function_is_not(tmp_path, wrap):
+    first = call(tmp_path, two_modes(0.1, wrap))
+    with pytest.raises(ValueError, match=r"a number in the potential was -2\.30.*now -0\.69"):
+        call(tmp_path, two_modes(0.5, wrap))
+    # As another version of JAX may, this traces the same function to other operations.
+    assert_same(call(tmp_path, two_modes(0.1, jax.checkpoint)), first)
+
+
+def test_an_edit_that_the_chains_would_see_is_refused_however_it_is_traced(tmp_path):
+    options = {"start": jax_plmc.Chains(np.repeat([[0.0], [30], [30], [30], [30]], 3, axis=1))}
+
+    def run(potential):
+        kernel = jax_plmc.ula(potential, 0.1, args=(0.0,))
+        return jax_plmc.run(KEY, kernel, num_steps=20, checkpoint=tmp_path, **options)
+
+    run(two_modes(0.1))
+    with pytest.raises(ValueError, match=r"the potential was .* where a chain is"):
+        run(two_modes(0.5, jax.checkpoint))
+
+
+def test_sample_refuses_an_edited_weight_of_a_far_mode(tmp_path):
+    def run(weight):
+        return jax_plmc.sample(KEY, two_modes(weight), 0.0, args=(0.0,), checkpoint=tmp_path)
+
+    first = run(0.1)
+    with pytest.raises(ValueError, match="a number in the potential"):
+        run(0.5)
+    assert_same(run(0.1).draws, first.draws)
 
 
 def test_a_save_writes_only_the_new_draws(tmp_path, monkeypatch, chunks):

@@ -1,0 +1,54 @@
+"""Run the conformance suite, and fail unless it meets its bar.
+
+Usage: python benchmarks/conformance [--seed N] [--only PATTERN ...] [--jobs N]
+"""
+
+import argparse
+import collections
+import fnmatch
+import functools
+import multiprocessing
+import os
+import sys
+from pathlib import Path
+
+sys.path[0] = str(Path(__file__).parent.parent)
+
+from conformance import judge, names
+
+OUTCOMES = "right", "warned", "refused", "silently wrong"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", default=["*"], help="such as 'model-*' or '*-Beta'")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    chosen = [n for n in names() if any(fnmatch.fnmatchcase(n, p) for p in options.only)]
+    if not chosen:
+        parser.error(f"no case matches {options.only}")
+    verdicts = []
+    # A process lets go of its compiled programs only when it ends.
+    with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=30) as pool:
+        for found in pool.imap_unordered(functools.partial(judge, seed=options.seed), chosen):
+            print(
+                f"{found.outcome}: {found.name} ({found.seconds:.0f} s) {found.detail}", flush=True
+            )
+            verdicts.append(found)
+
+    print(f"\n| cases | all | {' | '.join(OUTCOMES)} |\n{'| --- ' * 6}|")
+    rows = collections.defaultdict(list)
+    for found in verdicts:
+        kind = found.name.partition("-")[0] if found.finite_variance else "no variance"
+        rows[kind].append(found.outcome)
+    for kind, row in sorted(rows.items()):
+        print(f"| {kind} | {len(row)} | {' | '.join(str(row.count(o)) for o in OUTCOMES)} |")
+    finite = [found.outcome == "right" for found in verdicts if found.finite_variance]
+    print(f"\nRight with no warning: {sum(finite)} of the {len(finite)} with a finite variance.")
+    faults = any(found.outcome in OUTCOMES[2:] for found in verdicts)
+    return int(faults or sum(finite) < 0.95 * len(finite))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,56 @@
+"""The map of bounds with which checkpoints of format 2 were made, and by which they are known."""
+
+import dataclasses
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_plmc._bounds import Bounds
+from jax_plmc._storage.files import version_of
+
+
+def bounds_for(folder: Path | None, bounds: Bounds) -> Bounds:
+    """Return the bounds in the form that the warm-up saved in a folder has them."""
+    old = folder is not None and version_of(folder / "warmup.npz") == 2
+    return _Clipped(bounds.lower, bounds.upper) if old else bounds
+
+
+@dataclasses.dataclass(frozen=True)
+class _Clipped(Bounds):
+    """Keep its operations as they are: the checkpoint has a hash of their constants."""
+
+    def anchored(self, x: np.ndarray, widths: np.ndarray) -> Bounds:
+        return self
+
+    def constrain(self, free: Any, xp: ModuleType) -> Any:
+        lower, upper, both, one = self._like(free)
+        edge = np.where(np.isfinite(lower), lower, np.where(one, upper, 0))
+        with np.errstate(all="ignore"):
+            span = np.where(both, upper - lower, np.where(np.isfinite(lower), 1, -1))
+            share = jax.nn.sigmoid(free) if xp is jnp else 1 / (1 + np.exp(-free))
+            offset = xp.where(both, share, xp.exp(xp.where(one, free, 0)))
+            tiny = np.finfo(free.dtype).tiny
+            least = np.maximum(np.nextafter(lower, upper), lower + tiny)
+            most = np.minimum(np.nextafter(upper, lower), upper - tiny)
+        inside = xp.clip(edge + span.astype(free.dtype) * offset, least, most)
+        return xp.where(both | one, inside, free)
+
+    def log_jacobian(self, free: Array) -> Array:
+        lower, upper, both, one = self._like(free)
+        squeeze = jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
+        terms = jnp.where(both, squeeze, jnp.where(one, free, 0))
+        return jnp.sum(terms) + np.log(upper[both] - lower[both]).sum()
+
+    def _finite(self, dtype: np.dtype) -> np.ndarray:
+        return np.array([self.lower, self.upper], dtype)
+
+    def _like(self, x: Any) -> tuple[np.ndarray, ...]:
+        shape = (1,) * (x.ndim - 1) + (-1,)
+        lower, upper = (np.array(b, x.dtype).reshape(shape) for b in (self.lower, self.upper))
+        low, high = np.isfinite(lower), np.isfinite(upper)
+        return lower, upper, low & high, low ^ high

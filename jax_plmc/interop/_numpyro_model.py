@@ -1,0 +1,219 @@
+"""A NumPyro model with its arguments: its start, its potential and its variables."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_plmc._checks import import_extra, is_traced, nan_allowed, warn
+from jax_plmc._positions import Position
+from jax_plmc.interop import _numpyro_sites as sites
+from jax_plmc.interop._numpyro_sites import Site
+
+_SPREADS = 0, 0.1, 1, 3  # Around the start, of the points that show what a model depends on.
+_PRIOR_DRAWS = 3  # NumPyro tries a hundred more after each.
+
+
+class Model:
+    """Positions are dicts of the continuous latent variables, in unconstrained space."""
+
+    def __init__(
+        self, key: Array, model: Callable[..., Any], args: Any, kwargs: Any, init_strategy: Any
+    ) -> None:
+        import_extra("numpyro")
+        info = _initialised(key, model, args, kwargs, init_strategy)
+        self._call = functools.partial(model, *args, **kwargs)
+        self._energy, self.start = info.potential_fn, dict(info.param_info.z)
+        if not self.start:
+            raise ValueError(
+                "The model has no continuous latent variable, so there is nothing to sample."
+            )
+        fixed = ("param", "mutable")  # At the values that the potential has for them.
+        self._params = {n: s["value"] for n, s in info.model_trace.items() if s["type"] in fixed}
+        self._idle: dict[str, np.ndarray] = {}
+        self._scanned: set[str] = set()
+
+        trace = self._replay(self.start)
+        drawn = {name: site for name, site in trace.items() if site["type"] == "sample"}
+        # A factor is an observed site too, but holds no data.
+        self.observed = {
+            n: s["value"] for n, s in drawn.items() if s["is_observed"] and np.size(s["value"])
+        }
+        self.angles = [n for n in self.start if sites.is_unwrapped_angle(n, trace)]
+        self.bounded = {n for n in self.start if not sites.is_real(trace[n])}
+        self._simplices = {n for n in self.start if sites.is_simplex(trace[n])}
+        self._idle = self._idle_events(trace)
+        self._unknown = self._depending_on_enumeration(drawn)
+        self.pointwise = bool(self.observed) and not self._unknown & set(self.observed)
+        if left_out := sorted(self._unknown - set(self.observed)):
+            warn(
+                f"{', '.join(left_out)} depends on a discrete variable that is summed out, so it "
+                "is left out of the draws. Draw it with Predictive(..., infer_discrete=True)."
+            )
+
+    def potential(self, position: Position) -> Array:
+        """Return minus the log joint density. What nothing depends on is standard normal."""
+        value = self._joint(position, self._idle)
+        for name, marks in self._idle.items():
+            terms = (position[name] ** 2 + math.log(2 * math.pi)) / 2
+            value += jnp.sum(jnp.where(sites.spread(marks, terms), terms, 0))
+        return value
+
+    def variables(self, position: Position) -> dict[str, Array]:
+        """Return the model's own variables at one position, deterministic ones included."""
+        return {
+            name: site["value"]
+            for name, site in self._replay(position).items()
+            if (name in self.start or site["type"] == "deterministic") and name not in self._unknown
+        }
+
+    def log_likelihood(self, position: Position) -> dict[str, Array]:
+        """Return the log density of each observation."""
+        trace = self._replay(position)
+        return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in self.observed}
+
+    def dims(self, shapes: Any) -> dict[str, Any]:
+        """Name the axes that are plates, in each of ArviZ's groups."""
+        trace = self._replay(self.start)
+        terms = jax.eval_shape(self.log_likelihood, self.start) if self.pointwise else {}
+        return {
+            "posterior": {n: _plates(trace[n], s.shape) for n, s in shapes.items()},
+            "observed_data": {n: _plates(trace[n], np.shape(v)) for n, v in self.observed.items()},
+            "log_likelihood": {n: _plates(trace[n], s.shape, 0) for n, s in terms.items()},
+        }
+
+    def _joint(self, position: Position, idle: dict[str, np.ndarray]) -> Array:
+        """Return NumPyro's potential, with exact simplices and no Jacobian for `idle` events."""
+        from numpyro import factor, handlers
+
+        own = (self._simplices | (idle.keys() & self.bounded)) - self._scanned
+
+        def constrained(site: Site) -> Array | None:
+            if site["type"] != "sample" or (name := site["name"]) not in own:
+                return None
+            value, log_jacobian = sites.from_unconstrained(site, position[name], idle.get(name))
+            factor(f"_{name}_log_jacobian", log_jacobian)
+            return value
+
+        with handlers.substitute(substitute_fn=constrained):
+            return self._energy({n: z for n, z in position.items() if n not in own})
+
+    def _replay(self, position: Position, values: Position = None) -> dict[str, Site]:
+        """Run the model, so that each support is the one that the earlier variables give it."""
+        from numpyro import handlers
+
+        def known(site: Site) -> Array | None:
+            name = site["name"]
+            if site["type"] != "sample":
+                return self._params.get(name)
+            if name not in position:
+                return (values or {}).get(name)
+            z = position[name]
+            idle: Any = self._idle.get(name)
+            if (step := site["infer"].get("_scan_current_index")) is not None:
+                self._scanned.add(name)
+                z, idle = jnp.asarray(z)[step], None if idle is None else jnp.asarray(idle)[step]
+            value = sites.from_unconstrained(site, jnp.asarray(z))[0]
+            return value if idle is None else sites.redrawn(site, z, value, idle)
+
+        model = handlers.substitute(handlers.seed(self._call, 0), substitute_fn=known)
+        return handlers.trace(model).get_trace()
+
+    def _idle_events(self, trace: dict[str, Site]) -> dict[str, np.ndarray]:
+        """Mark the masked events that nothing depends on, as `obs_mask` makes for each datum.
+
+        They would make the potential improper. A masked event that is used has a flat prior.
+        """
+        if is_traced(jax.tree.leaves([trace[name]["value"] for name in self.start])):
+            return {}
+        masks = {name: sites.masked_events(trace[name]) for name in self.start}
+        masks = {name: marks for name, marks in masks.items() if marks.any()}
+        if not masks:
+            return {}
+        rng, joint = np.random.default_rng(0), functools.partial(self._joint, idle=masks)
+        points = {
+            name: np.array([z + spread * rng.normal(size=z.shape) for spread in _SPREADS], z.dtype)
+            for name, z in self.start.items()
+        }
+        with nan_allowed():
+            try:
+                gradients = jax.jit(jax.vmap(jax.grad(joint)))(points)
+            except ValueError:  # As for a while loop.
+                gradients = jax.jit(jax.vmap(jax.jacfwd(joint)))(points)
+        idle = {}
+        for name, marks in masks.items():
+            used = (np.nan_to_num(gradients[name]) != 0).any(axis=0)
+            idle[name] = marks & ~used.any(axis=tuple(range(marks.ndim, used.ndim)))
+        return {name: marks for name, marks in idle.items() if marks.any()}
+
+    def _depending_on_enumeration(self, drawn: dict[str, Site]) -> set[str]:
+        """Return the observed and deterministic sites that a discrete latent variable goes into."""
+        from numpyro.ops.provenance import eval_provenance
+
+        def derived(**values: Array) -> dict[str, Array]:
+            return {
+                name: site["fn"].log_prob(site["value"]) if name in self.observed else site["value"]
+                for name, site in self._replay(self.start, values).items()
+                if name in self.observed or site["type"] == "deterministic"
+            }
+
+        summed_out = {
+            name: jnp.asarray(site["value"])
+            for name, site in drawn.items()
+            if not site["is_observed"] and name not in self.start
+        }
+        inputs = eval_provenance(derived, **summed_out) if summed_out else {}
+        return {name for name, used in inputs.items() if used}
+
+
+def _initialised(key: Array, model: Any, args: Any, kwargs: Any, strategy: Any) -> Any:
+    """Start by the user's strategy or else near 0, as NumPyro does, or else in the prior."""
+    from numpyro import infer
+
+    attempts = [(key, strategy or infer.init_to_uniform)]
+    if strategy is None:
+        attempts += [(key, infer.init_to_median)]
+        attempts += [(k, infer.init_to_sample) for k in jax.random.split(key, _PRIOR_DRAWS)]
+    errors, forward = list[Exception](), False
+    while attempts:
+        try:
+            return infer.util.initialize_model(
+                attempts[0][0],
+                model,
+                init_strategy=attempts[0][1],
+                model_args=args,
+                model_kwargs=kwargs,
+                forward_mode_differentiation=forward,
+            )
+        except (RuntimeError, ValueError) as error:
+            if not forward and "Reverse-mode differentiation" in str(error):
+                forward = True
+            else:
+                errors, attempts = [*errors, error], attempts[1:]
+    errors[0].add_note(
+        "If the model is sound, it has no finite density where it was started"
+        f"{'' if strategy else ', near 0 or in its prior'}. Pass "
+        "init_strategy=numpyro.infer.init_to_value(values={...}), with values where it has one."
+    )
+    raise errors[0]
+
+
+def _plates(site: Site, shape: tuple[int, ...], events: int | None = None) -> list[str | None]:
+    """Return the plate of each axis. A deterministic site does not say which axes are events."""
+    if events is None and site["type"] == "sample":
+        events = len(site["fn"].event_shape)
+    plates = site.get("cond_indep_stack", ())
+    for rank in range(len(shape), 0, -1) if events is None else [len(shape) - events]:
+        names = {
+            rank + p.dim: p.name
+            for p in plates
+            if rank + p.dim >= 0 and shape[rank + p.dim] == p.size
+        }
+        if names:
+            return [names.get(axis) for axis in range(len(shape))]
+    return []

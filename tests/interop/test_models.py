@@ -1,0 +1,200 @@
+"""Ordinary NumPyro models with awkward supports, starts and sites. Each has an exact answer."""
+
+import json
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import scipy
+from common import KEY, assert_law, assert_mean, with_warnings
+from numpyro import handlers, sample
+from numpyro.contrib.control_flow import scan
+from scipy import stats
+
+import jax_plmc
+from jax_plmc.interop import from_numpyro, sample_numpyro
+
+slow = pytest.mark.slow
+EXACT = {"method": "projected_malt"}
+
+
+def test_a_support_follows_the_latents_that_set_it():
+    def model():
+        a, c = sample("a", dist.Exponential(1)), sample("c", dist.Normal())
+        sample("b", dist.Uniform(0, a * jnp.ones(3)).to_event(1))
+        sample("x", dist.TruncatedNormal(c, 1, high=c))
+
+    draws = sample_numpyro(KEY, model, **EXACT).draws
+    assert_mean(draws["b"], 0.5)
+    assert_law(draws["c"] - draws["x"], stats.halfnorm())
+
+
+def shares(alpha):
+    sample("p", dist.Dirichlet(jnp.array(alpha)))
+
+
+def test_a_sparse_simplex_keeps_its_small_shares():
+    draws = sample_numpyro(KEY, shares, [0.15, 5, 0.15], **EXACT).draws["p"]
+    assert_law(draws[..., 0], stats.beta(0.15, 5.15))
+    assert_law(draws[..., 2], stats.beta(0.15, 5.15))
+
+
+@slow
+def test_a_simplex_too_sparse_for_float32_says_so():
+    result, text = with_warnings(sample_numpyro, KEY, shares, [5, 0.05, 0.05])
+    assert "within rounding of a bound" in text and "float32" in text
+    assert abs(result.draws["p"][..., 2].mean() - 0.05 / 5.1) < 0.002
+
+
+def test_the_simplex_map_is_numpyros():
+    potential, _, constrain = from_numpyro(KEY, shares, [2.0, 3, 4, 5])
+    position = {"p": jnp.array([0.3, -1, 2])}
+    theirs = shares, ([2.0, 3, 4, 5],), {}, position
+    np.testing.assert_allclose(
+        potential(position), numpyro.infer.util.potential_energy(*theirs), 1e-5
+    )
+    np.testing.assert_allclose(
+        constrain(position)["p"], numpyro.infer.util.constrain_fn(*theirs)["p"], 1e-5
+    )
+
+
+def test_a_map_that_rounds_the_posterior_away_warns_through_either_door():
+    def model():
+        sample("y", dist.Normal(sample("m", dist.Uniform(-1e7, 1e7)), 1), obs=2.0)
+
+    assert "resolved in float32" in with_warnings(sample_numpyro, KEY, model, max_steps=2000)[1]
+    constrain, z = from_numpyro(KEY, model)[2], np.random.default_rng(0).normal(2, 1, (50, 50))
+    assert "resolved in float32" in with_warnings(constrain, {"m": np.float32(z / 5e6)})[1]
+
+
+def counts():
+    sample("y", dist.Poisson(sample("v", dist.Normal(50, 1)) - 10), obs=42)
+
+
+def test_a_model_with_no_density_near_zero_starts_in_its_prior():
+    v = np.linspace(42, 58, 2001)
+    weights = stats.norm.pdf(v, 50) * stats.poisson.pmf(42, v - 10)
+    assert_mean(sample_numpyro(KEY, counts).draws["v"], np.average(v, weights=weights))
+
+
+def test_init_strategy():
+    at = numpyro.infer.init_to_value
+    assert from_numpyro(KEY, counts, init_strategy=at(values={"v": 49.0}))[1]["v"] == 49
+    with pytest.raises((ValueError, RuntimeError), match="init_to_value"):
+        sample_numpyro(KEY, counts, init_strategy=at(values={"v": 5.0}))
+
+
+@pytest.mark.parametrize("centre", [0.5, pytest.param(3.1, marks=slow)])
+def test_an_angle_under_its_reparameterisation(centre):
+    @handlers.reparam(config={"angle": numpyro.infer.reparam.CircularReparam()})
+    def model():
+        sample("angle", dist.VonMises(centre, 8.0))
+
+    offsets = sample_numpyro(KEY, model, **EXACT).draws["angle"] - centre
+    assert_law(np.angle(np.exp(1j * np.asarray(offsets))), stats.vonmises(8))
+
+
+def test_missing_data():
+    def model():
+        m, seen = sample("m", dist.Normal()), np.array([True, False])
+        with numpyro.plate("row", 2):
+            sample("y", dist.Normal(m, 1), obs=jnp.array([1, np.nan]), obs_mask=seen)
+            sample("t", dist.Exponential(2), obs=jnp.array([0.5, np.nan]), obs_mask=seen)
+
+    result = sample_numpyro(KEY, model, tempering=True)
+    assert_law(result.draws["m"], stats.norm(0.5, 0.5**0.5))
+    assert_law(result.draws["y"][..., 1], stats.norm(0.5, 1.5**0.5))
+    assert_law(result.draws["t_unobserved"][..., 0], stats.expon(scale=0.5))
+    evidence = stats.norm.logpdf(1, 0, 2**0.5) + stats.expon.logpdf(0.5, scale=0.5)
+    assert abs(result.log_z - evidence) < 4 * result.log_z_error
+
+
+@slow
+def test_a_masked_latent_that_is_used_keeps_its_flat_prior():
+    def model():
+        rates = sample("rates", dist.HalfNormal(0.1).expand([2]).mask(False).to_event(1))
+        sample("y", dist.Poisson(rates[0]), obs=3)
+
+    result = sample_numpyro(KEY, model, tempering=True)
+    assert_law(result.draws["rates"][..., 0], stats.gamma(4))
+    assert_law(result.draws["rates"][..., 1], stats.halfnorm(scale=0.1))
+    assert abs(result.log_z) < 4 * result.log_z_error
+
+
+@slow
+def test_a_scan_with_missing_data_and_moving_supports():
+    def model():
+        def step(top, row):
+            below = sample("below", dist.Uniform(0, top))
+            sample("y", dist.Normal(), obs=row[0], obs_mask=row[1])
+            return below, None
+
+        scan(step, jnp.ones(()), (jnp.zeros(3), jnp.array([True, False, True])))
+
+    draws = sample_numpyro(KEY, model, **EXACT).draws
+    assert_mean(draws["below"], [1 / 2, 1 / 4, 1 / 8])
+    assert_law(draws["y"][..., 1], stats.norm())
+
+
+def test_a_param_has_one_value_and_a_while_loop_takes_forward_mode():
+    def model():
+        shift = numpyro.param("shift", lambda key: 5 * jax.random.normal(key))
+        m = sample("m", dist.Normal())
+        same = jax.lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, s[1] + m), (0, 0.0))[1]
+        sample("y", dist.Normal(numpyro.deterministic("mean", same + shift)), obs=0.0)
+
+    result = sample_numpyro(jax.random.key(3), model, **EXACT)
+    data, m = result.to_arviz(), result.draws["m"]
+    joint = data.log_likelihood["y"] + stats.norm.logpdf(m)
+    np.testing.assert_allclose(data.sample_stats["lp"], joint, atol=1e-3)
+    assert_law(m, stats.norm(-np.mean(result.draws["mean"] - m) / 2, 0.5**0.5))
+
+
+HITS = np.array([18, 17, 16, 15, 14, 14, 13, 12, 11, 11, 10, 10, 10, 10, 10, 9, 8, 7])
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_batting_averages(seed):
+    """Efron and Morris's counts. Far out in kappa, U is all rounding. The truth is by quadrature."""
+
+    def model():
+        mean, kappa = sample("mean", dist.Uniform(0, 1)), sample("kappa", dist.Pareto(1, 1.5))
+        with numpyro.plate("player", len(HITS)):
+            chance = sample("chance", dist.Beta(mean * kappa, (1 - mean) * kappa))
+            sample("hits", dist.Binomial(45, chance), obs=HITS)
+
+    draws = sample_numpyro(jax.random.key(seed), model).draws
+    mean, log_kappa = np.meshgrid(np.linspace(0.1, 0.5, 200), np.linspace(0, 16, 400))
+    a, b = (share[..., None] * np.exp(log_kappa[..., None]) for share in (mean, 1 - mean))
+    likelihood = scipy.special.betaln(a + HITS, b + 45 - HITS) - scipy.special.betaln(a, b)
+    weights = scipy.special.softmax(likelihood.sum(axis=2) - 1.5 * log_kappa)
+    for values, ours in ((mean, draws["mean"]), (log_kappa, np.log(draws["kappa"]))):
+        centre = np.sum(weights * values)
+        sd = np.sum(weights * (values - centre) ** 2) ** 0.5
+        assert abs(ours.mean() - centre) < 0.05 * sd and abs(ours.std() / sd - 1) < 0.05
+
+
+@slow
+def test_correlated_slopes_on_the_radon_data_raise_no_warning():
+    if not os.environ.get("JAX_PLMC_APPLIED"):
+        pytest.skip("set JAX_PLMC_APPLIED to a folder with data/radon_mn.json")
+    data = json.loads(Path(os.environ["JAX_PLMC_APPLIED"], "data/radon_mn.json").read_text())
+    county, floor, y = (np.array(data[k]) for k in ("county_idx", "floor_measure", "log_radon"))
+
+    def model():
+        mu = sample("mu", dist.Normal(0, 5).expand([2]).to_event(1))
+        tau = sample("tau", dist.HalfNormal(1).expand([2]).to_event(1))
+        root, sigma = sample("L", dist.LKJCholesky(2, 2.0)), sample("sigma", dist.HalfNormal(1))
+        z = sample("z", dist.Normal().expand([85, 2]).to_event(2))
+        lines = (mu + z @ (tau[:, None] * root).T)[county - 1]
+        sample("y", dist.Normal(lines[:, 0] + lines[:, 1] * floor, sigma), obs=y)
+
+    result = jax_plmc.interop.sample_numpyro(jax.random.key(0), model)
+    intercept = result.draws["mu"][..., 0]
+    assert abs(intercept.mean() - 1.49) < 0.01 and abs(intercept.std() - 0.05) < 0.005

@@ -1,0 +1,49 @@
+import pickle
+import threading
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from common import KEY, assert_same, bowl, finish, start_python
+
+import jax_plmc
+
+
+def assert_comes_back(result):
+    copy = pickle.loads(pickle.dumps(result))
+    assert_same(copy.draws, result.draws)
+    assert copy.summary() == result.summary() and copy.kernel.scheme is result.kernel.scheme
+    return copy
+
+
+@pytest.mark.parametrize("options", [{}, {"tempering": True, "bounds": (-9, 9)}])
+def test_a_result_of_a_lambda(options):
+    result = jax_plmc.sample(KEY, lambda x: bowl(x), np.zeros(2), **options)
+    copy = assert_comes_back(result)
+    lp = copy.to_arviz().sample_stats["lp"]
+    np.testing.assert_allclose(lp, -np.sum(result.draws**2, axis=2) / 2, atol=1e-5)
+    assert_same(*(jax_plmc.run(KEY, r.kernel, r.chains, 2).draws for r in (result, copy)))
+
+
+def test_a_result_of_a_model_opens_in_another_process(tmp_path):
+    def model(y):
+        with numpyro.plate("row", 2):
+            numpyro.sample("y", dist.Poisson(numpyro.sample("rate", dist.Gamma(2, 1))), obs=y)
+
+    result = jax_plmc.interop.sample_numpyro(KEY, model, np.array([3, 5]))
+    ours, theirs = assert_comes_back(result).to_arviz(), result.to_arviz()
+    for group in ("posterior", "sample_stats", "log_likelihood", "observed_data"):
+        assert ours[group].equals(theirs[group])
+    (tmp_path / "result").write_bytes(pickle.dumps(result))
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).to_arviz())"
+    assert "log_likelihood" in finish(start_python("-c", script, tmp_path / "result"))
+
+
+def test_a_potential_that_cannot_be_pickled_costs_only_the_kernel():
+    lock = threading.Lock()
+    result = jax_plmc.sample(KEY, lambda x: lock and bowl(x), np.zeros(2))
+    with pytest.warns(UserWarning, match="cannot be pickled.*keeps its draws"):
+        copy = pickle.loads(pickle.dumps(result))
+    assert copy.kernel is None and copy.summary() == result.summary()
+    np.testing.assert_array_equal(copy.to_arviz().posterior["x"], result.draws)
