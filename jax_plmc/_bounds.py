@@ -18,6 +18,7 @@ Anchors: TypeAlias = tuple[tuple[int, float, float], ...]
 """The entry, the anchor and the unit, for each entry that has one."""
 
 _NARROW = 2.0**-13  # A width in z, over the size of z, at which float32 has ten bits left.
+_ZOOM = 1e-12  # The most that one anchoring narrows a unit, in case the width was a poor guess.
 _AS_GOOD_AS_INFINITE = 2.0**-16  # Of the largest float, which is often written for "no bound".
 
 
@@ -110,10 +111,11 @@ class Bounds:
         frame, exact = self._frame(x), x.astype(float)
         widths_in_z = widths * (1 / np.abs(exact - frame.near) + 1 / np.abs(exact - frame.far))
         z = np.abs(self.release(x, np) * frame.unit)
-        coarse = frame.bounded & (widths_in_z < _NARROW * np.maximum(z, ~frame.anchored))
+        coarse = frame.bounded & (widths_in_z < _NARROW * np.maximum(z, frame.unit))
+        units = np.maximum(widths_in_z, _ZOOM * frame.unit)
         anchors = {anchor[0]: anchor for anchor in self.anchors}
         for entry in np.flatnonzero(coarse).tolist():
-            anchors[entry] = entry, float(x[entry]), float(widths_in_z[entry])
+            anchors[entry] = entry, float(x[entry]), float(units[entry])
         return dataclasses.replace(self, anchors=tuple(sorted(anchors.values())))
 
     @np.errstate(all="ignore")

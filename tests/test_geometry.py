@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from jax_plmc._geometry import Geometry
+from jax_plmc._sample.fitting import refit
 
 RNG = np.random.default_rng(0)
 SCALE, AXES = RNG.uniform(0.5, 2, 5), np.linalg.qr(RNG.normal(size=(5, 2)))[0].T
@@ -22,3 +23,16 @@ def test_every_kind_is_its_matrix(kind):
     np.testing.assert_allclose(geometry.widths**2, np.diag(matrix @ matrix.T))
     np.testing.assert_allclose(geometry.as_dense().scale, matrix, atol=1e-12)
     assert geometry.log_volume == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+def test_refitting_a_low_rank_preconditioner_does_not_run_away():
+    """One entry is most of a soft direction, so its scale and that stretch could trade off."""
+    rng, dim = np.random.default_rng(0), 200
+    root = np.eye(dim)
+    root[1:, 0] = -0.5
+    geometry = Geometry(np.zeros(dim), np.ones(dim))
+    for _ in range(25):
+        y = rng.normal(size=(512, dim))
+        geometry = refit(geometry, y @ root.T, y @ np.linalg.inv(root), "low_rank")[0]
+    assert geometry.scale.min() > 1e-2 and geometry.stretches.max() < 100
+    np.testing.assert_allclose(geometry.widths, np.linalg.norm(root, axis=1), rtol=0.5)

@@ -88,7 +88,10 @@ def _hierarchy(seed, location, scale):
     truth = jax.jit(jax.vmap(ancestral))(
         jax.random.split(laws.key_from(np.random.default_rng(seed)), TRUTH)
     )
-    return functools.partial(_as_model, model), jax.device_get(truth), True
+    # NumPyro's sampler overflows, once in thousands, on a normal cut 40 deviations out.
+    sound = np.all([np.isfinite(v).reshape(TRUTH, -1).all(axis=1) for v in truth.values()], axis=0)
+    truth = {name: np.asarray(value)[sound] for name, value in truth.items()}
+    return functools.partial(_as_model, model), truth, True
 
 
 def _as_model(model, key, **options):
@@ -114,9 +117,10 @@ def _law(form, name, seed, location, scale):
         return float(np.prod(shape) * np.log(scale)) - jnp.sum(logpdf((x - location) / scale))
 
     def as_potential(key, **options):
-        # From 0 or the nearest bound, as one who does not know the mass would, if U is finite there.
+        # From 0 or the nearest bound, as one who does not know the mass would, if U is sound there.
         start = np.clip(np.zeros(shape), *bounds)
-        if not np.isfinite(jax.jit(potential)(jnp.asarray(start))):
+        value, gradient = jax.jit(jax.value_and_grad(potential))(jnp.asarray(start))
+        if not np.isfinite(value + gradient.sum()):
             start = truth[0]
         within = {"bounds": bounds} if np.isfinite(bounds).any() else {}
         return jax_plmc.sample(key, lambda p: potential(p["x"]), {"x": start}, **within, **options)

@@ -88,5 +88,5 @@ def _score(draws, truth, allowed):
     """Chains are independent. Their error is at least that of as many independent draws."""
     means = draws.mean(axis=1)
     ours = max(means.var(ddof=1) / len(means), truth.var() / draws.size)
-    error = np.sqrt(ours + truth.var() / len(truth))
+    error = np.sqrt(ours + truth.var() / len(truth)) + 1e-9  # Two entries may be one number.
     return np.nan_to_num((abs(means.mean() - truth.mean()) - allowed) / error, nan=np.inf)

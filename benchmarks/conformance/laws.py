@@ -1,7 +1,9 @@
 """The continuous laws of `jax.scipy.stats` and `numpyro.distributions`, at random parameters.
 
 Each entry takes a `Random` and gives a law at location 0 and scale 1. The truth for the first kind
-is SciPy's sampler, and for the second NumPyro's own, in float64.
+is SciPy's sampler, and for the second NumPyro's own, in float64. Left out are the aliases and
+wrappers, the laws with an atom or on a sphere, and `TruncatedPolyaGamma`, whose sampler is only
+approximate.
 """
 
 from typing import Any, NamedTuple
@@ -204,7 +206,6 @@ NUMPYRO = {  # A law or, if its variance may be infinite, the law and whether it
     "StudentT": lambda r: (dist.StudentT(df := r(1.5, 30)), df > 2),
     "TruncatedCauchy": lambda r: dist.TruncatedCauchy(low=-r(0.1, 100), high=r(0.1, 100)),
     "TruncatedNormal": lambda r: dist.TruncatedNormal(low=r(-3, 3)),
-    "TruncatedPolyaGamma": lambda r: dist.TruncatedPolyaGamma(),
     "TwoSidedTruncatedDistribution": lambda r: dist.TwoSidedTruncatedDistribution(
         dist.Normal(), a := r(-3, 3), a + r(0.2, 8)
     ),

@@ -95,6 +95,9 @@ def refitted(state: State) -> tuple[Geometry, float]:
         return state.geometry, math.inf
     geometry, change = refit(state.geometry, x, gradient, state.problem.settings.kind)
     tails.check_bounded(geometry, state.problem.distinct_starts)
+    # Chains that sit on one float would shrink the fit to nothing.
+    if np.any(geometry.widths < state.problem.landscape.epsilon * np.abs(geometry.centre) / 4):
+        return state.geometry, 1.0
     return geometry, change
 
 

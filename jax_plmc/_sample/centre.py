@@ -12,9 +12,14 @@ from jax_plmc._sample.descent import descend
 from jax_plmc._sample.landscape import Landscape, typical
 
 _CLOUD = 32
-_ROUNDS, _RESCALINGS, _DESCENT = 12, 40, 100  # Enough to cross thirty orders of magnitude.
+_ROUNDS, _RESCALINGS, _DESCENT = 40, 40, 100  # Enough to cross thirty orders of magnitude.
 _FIRST_SCALE = 0.1
 _WALL = 1000.0  # A rise of U, across the cloud, beyond what the gradients explain.
+_NOWHERE_FINITE = (
+    "The potential or its gradient is not finite anywhere near the start. Start nearer to the "
+    "mass, or look for a square root or logarithm of zero, also in the unused branch of a "
+    "jnp.where."
+)
 
 
 def mirrored_cloud(rng: np.random.Generator, size: int, dim: int) -> np.ndarray:
@@ -35,14 +40,18 @@ def first_geometry(rng: np.random.Generator, landscape: Landscape, starts: np.nd
     start = starts[np.argmin(np.where(np.isfinite(value), value, np.inf))].astype(float)
     cloud = mirrored_cloud(rng, _CLOUD, len(start))
     geometry = Geometry(start, np.full(len(start), _FIRST_SCALE))
+    height = np.inf
     for _ in range(_ROUNDS):
         geometry = _fit_scale(landscape, geometry, cloud)
-        moved = _downhill(landscape, geometry, cloud)
+        before, (moved, height) = height, _downhill(landscape, geometry, cloud)
         geometry = geometry._replace(centre=geometry.colour(moved))
         tails.check_bounded(geometry, start)
-        if np.abs(moved).max() < 0.5:
+        if np.abs(moved).max() < 0.5 or abs(before - height) < 0.1:
             break
-    return _fit_scale(landscape, geometry, cloud)
+    geometry = _fit_scale(landscape, geometry, cloud)
+    if not np.isfinite(_inside(landscape, geometry, cloud)[0]).any():
+        raise ValueError(_NOWHERE_FINITE)
+    return geometry
 
 
 def first_positions(
@@ -52,10 +61,7 @@ def first_positions(
     y = rng.standard_normal((size, len(geometry.centre)))
     sound = typical(_inside(landscape, geometry, y)[0])
     if not sound.any():
-        raise ValueError(
-            "The potential or its gradient is not finite anywhere near the start. Look for a "
-            "square root or logarithm of zero, also in the unused branch of a jnp.where."
-        )
+        raise ValueError(_NOWHERE_FINITE)
     return geometry.colour(np.where(sound[:, None], y, y[rng.choice(np.flatnonzero(sound), size)]))
 
 
@@ -83,6 +89,13 @@ def _fit_scale(landscape: Landscape, geometry: Geometry, cloud: np.ndarray) -> G
         if np.abs(np.log(factors)).max() < 0.05:
             break
         geometry = geometry._replace(scale=geometry.scale * factors)
+    # On a straight slope the gradient has no spread, and the cloud has grown until it met a bend or
+    # a wall, on which it would stick. There the slope itself sets the scale.
+    value, g = _inside(landscape, geometry, cloud)
+    if (valid := np.isfinite(value)).any():
+        slope, spread = np.abs(g[valid].mean(axis=0)), g[valid].std(axis=0)
+        straight = (np.abs(np.log(spread)) > 1) & (slope > 1)
+        geometry = geometry._replace(scale=geometry.scale / np.where(straight, slope, 1))
     return geometry._replace(scale=np.maximum(geometry.scale, least))
 
 
@@ -105,8 +118,10 @@ def _away_from_walls(landscape: Landscape, geometry: Geometry, cloud: np.ndarray
     return geometry
 
 
-def _downhill(landscape: Landscape, geometry: Geometry, cloud: np.ndarray) -> np.ndarray:
-    """Return the shift in y that L-BFGS finds for the cloud."""
+def _downhill(
+    landscape: Landscape, geometry: Geometry, cloud: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the shift in y that L-BFGS finds for the cloud, and the mean of U there."""
     valid = np.isfinite(_inside(landscape, geometry, cloud)[0])
     cloud = cloud[valid] if valid.any() else 0 * cloud[:1]
 
@@ -114,4 +129,5 @@ def _downhill(landscape: Landscape, geometry: Geometry, cloud: np.ndarray) -> np
         value, gradient = landscape.where_valid(geometry.colour(cloud + shift))
         return value.mean()[None], geometry.pull(gradient.mean(axis=0))[None]
 
-    return descend(objective, 0 * cloud[:1], _DESCENT, landscape.epsilon)[0][0]
+    ends, heights, _ = descend(objective, 0 * cloud[:1], _DESCENT, landscape.epsilon)
+    return ends[0], heights[0]

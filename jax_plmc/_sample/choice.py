@@ -33,7 +33,9 @@ def choose(state: State) -> State:
     if reason or state.tail_power < _NO_KURTOSIS:
         return _exact(state, reason or "the tails are heavy")
     found = curvature(state.chains, state.geometry)
-    if found.high > _MAX_VARIATION * found.typical:
+    # Where its step is unstable projected_lm leaves out the mass, and so does a half step beside it.
+    unstable = settling.stable_step(found) * found.highest > 2
+    if unstable or found.high > _MAX_VARIATION * found.typical:
         return _exact(state, f"the curvature varies {found.highest / found.typical:,.0f}-fold")
 
     # The exact scheme is compiled already, so where the other looks slow it is timed first.

@@ -37,7 +37,7 @@ def descend(
         new_value, new_gradient = objective(y + step)
         before, after = _dot(gradient, step), _dot(new_gradient, step)
         # Where rounding hides the change in value, the slope still shows the way down.
-        level = (new_value <= value + 4 * epsilon * np.abs(value)) & (np.abs(after) < -0.9 * before)
+        level = (new_value <= value + 4 * epsilon * np.abs(value)) & (after < -0.9 * before)
         better = (new_value < value) | level
         curved = better & (after - before > -1e-3 * before)
         turn = np.where(curved[:, None], new_gradient - gradient, 0)

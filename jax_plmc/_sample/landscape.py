@@ -110,8 +110,10 @@ class Landscape:
         line = line.astype(self.layout.dtype).astype(float)
         value, gradient = self.where_valid(line)
         ends = [np.sum(g * np.diff(line, axis=0), axis=-1) for g in (gradient[:-1], gradient[1:])]
-        gaps = np.abs(np.diff(value, axis=0) - sum(ends) / 2) - np.abs(ends[1] - ends[0])
-        size = np.abs(value) + np.abs(line * gradient).sum(axis=-1)
+        gaps = np.abs(np.diff(value, axis=0) - sum(ends) / 2)
+        gaps[:, 1] -= np.abs(ends[1] - ends[0])[:, 1]  # What bends may explain, on the long line.
+        # An exponential magnifies the rounding of its argument, about a hundred times at most.
+        size = np.clip(np.abs(line * gradient).sum(axis=-1), np.abs(value), 100 * np.abs(value))
         unexplained = np.isfinite(gaps) & (gaps > _NOISE + 16 * self.epsilon * size[1:])
         return (unexplained.sum(axis=0) <= 2).all(axis=0)  # A line may cross a wall or two.
 

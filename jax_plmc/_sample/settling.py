@@ -62,11 +62,16 @@ def settle(state: State, patience: float) -> State:
     return state.retuned()
 
 
+def stable_step(found: Curvature) -> float:
+    """Return the step of an unadjusted scheme, which is stable at nearly all the recent draws."""
+    return _STEP_TIMES_CURVATURE / found.high
+
+
 def _with_step(state: State, cap: float) -> State:
     """Choose the step: by stability, by acceptance, or a range of them by both."""
     tuning, fixed = state.tuning, state.problem.settings.step_size
     if not tuning.scheme.adjusted:
-        stable = _STEP_TIMES_CURVATURE / curvature(state.chains, state.geometry).high
+        stable = stable_step(curvature(state.chains, state.geometry))
         return state.retuned(step_size=fixed or min(stable, cap))
     if tuning.scheme is not PROJECTED_MALT:
         return state.retuned(step_size=fixed or accepted_often(state.chains, tuning, cap).step_size)

@@ -76,7 +76,8 @@ def check_ends(landscape: Landscape, geometry: Geometry) -> None:
     points = bounds.release(bounds.constrain(points, np), np)  # Where x is exact.
     value = landscape(points)[0]
     level = value[-1] - value[-2] < _LEVEL + 8 * landscape.epsilon * np.abs(value[-1])
-    reached = np.isfinite(value).all(axis=0) & (value.max(axis=0) < value[0] + 3)
+    there = (centre[entries] - inner) * inwards < 0
+    reached = np.isfinite(value).all(axis=0) & (there | (value.max(axis=0) < value[0] + 3))
     # An interval that holds few floats has no room for the test.
     roomy = np.abs(ends[1] - ends[0])[entries] * units[entries] > 24
     for end, i in np.argwhere(level & reached & roomy):
@@ -156,6 +157,9 @@ class Rays:
         plunges = (steady & (rise[2:] < -1e25)).any(axis=0) & ~(rise[-1] > 0)
         open_ = (rise < _BARRIER).all(axis=0)
         level = (self._power < 1.02) & np.isfinite(rise[-1]) & (open_ | steady[-1])
+        # On a very steep slope, or among stuck chains, a ray is too short to leave its origin.
+        first, last = self._points[[0, -1]]
+        level &= (np.abs(last - first) > np.abs(first)).any(axis=1)
         rays = np.flatnonzero(plunges | level)
         if len(rays):
             falls = plunges[rays[0]] or self._rise[-1, rays[0]] < -1

@@ -37,7 +37,8 @@ def temper(state: State) -> State:
         ladder = ladder._replace(offsets=np.where(np.isfinite(ratios), ratios, ladder.offsets))
         mixing = mixing_in(state.geometry, window.draws, state.length)
         trip = 1 / max(traffic.round_trips, 0.01 / state.length)
-        even = traffic.swapped.min() > _EVEN * traffic.swapped.mean()
+        # The first pair refuses draws of the reference that are beyond a wall, however close it is.
+        even = traffic.swapped[1:].min() > _EVEN * traffic.swapped.mean()
         enough = _pairs_for(traffic) == len(ladder.offsets) and round_ >= _SHORT_ROUNDS
         settled = enough and even and mixing.settled and _MIN_TRIPS * trip <= state.length
         state = state._replace(time=max(mixing.time, trip / 2), settled=bool(settled))

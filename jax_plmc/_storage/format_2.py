@@ -1,6 +1,7 @@
 """The map of bounds with which checkpoints of format 2 were made, and by which they are known."""
 
 import dataclasses
+import os
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,10 +15,14 @@ from jax_plmc._bounds import Bounds
 from jax_plmc._storage.files import version_of
 
 
+def before_format_3(folder: str | os.PathLike[str] | None) -> bool:
+    """Whether a folder holds a warm-up of an earlier format."""
+    return folder is not None and version_of(Path(folder, "warmup.npz")) in (1, 2)
+
+
 def bounds_for(folder: Path | None, bounds: Bounds) -> Bounds:
     """Return the bounds in the form that the warm-up saved in a folder has them."""
-    old = folder is not None and version_of(folder / "warmup.npz") == 2
-    return _Clipped(bounds.lower, bounds.upper) if old else bounds
+    return _Clipped(bounds.lower, bounds.upper) if before_format_3(folder) else bounds
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,9 @@ from jax_plmc._engine import as_jax
 from jax_plmc._positions import Layout, Position, ravel
 from jax_plmc._results import Result, Source, in_batches, room, with_source
 from jax_plmc._sample import OPTIONS, Variables, rounding_doubt, sample
+from jax_plmc._storage import before_format_3
 from jax_plmc.interop._numpyro_model import Model
+from jax_plmc.interop._numpyro_start import initialise
 
 _ENOUGH_DRAWS = 1000  # For `constrain` to judge their rounding.
 
@@ -35,7 +37,8 @@ def from_numpyro(
     unless the model has a parameter of that name.
     """
     strategy = _taken(model, model_kwargs, "init_strategy").get("init_strategy")
-    bound = Model(key, model, model_args, model_kwargs, strategy)
+    call = model, model_args, model_kwargs
+    bound = Model(*call, initialise(key, *call, strategy, improve=False))
 
     @functools.cache
     def batched(axes: int) -> Callable[[Position], dict[str, Array]]:
@@ -63,7 +66,10 @@ def sample_numpyro(key: Array, model: Callable[..., Any], *args: Any, **kwargs: 
     `log_z` is the log evidence. `result.chains` and `result.kernel` stay in unconstrained space.
     """
     options = _taken(model, kwargs, "init_strategy", *OPTIONS)
-    bound = Model(key, model, args, kwargs, options.pop("init_strategy", None))
+    # A checkpoint is known by its start, which must stay what its release would have chosen.
+    improve = not before_format_3(options.get("checkpoint"))
+    info = initialise(key, model, args, kwargs, options.pop("init_strategy", None), improve)
+    bound = Model(model, args, kwargs, info)
     if isinstance(options.get("observables"), dict):
         options["observables"] = {
             name: lambda z, f=f: f(bound.variables(z)) for name, f in options["observables"].items()

@@ -10,23 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_plmc._checks import import_extra, is_traced, nan_allowed, warn
+from jax_plmc._checks import is_traced, nan_allowed, warn
 from jax_plmc._positions import Position
 from jax_plmc.interop import _numpyro_sites as sites
 from jax_plmc.interop._numpyro_sites import Site
 
 _SPREADS = 0, 0.1, 1, 3  # Around the start, of the points that show what a model depends on.
-_PRIOR_DRAWS = 3  # NumPyro tries a hundred more after each.
 
 
 class Model:
     """Positions are dicts of the continuous latent variables, in unconstrained space."""
 
-    def __init__(
-        self, key: Array, model: Callable[..., Any], args: Any, kwargs: Any, init_strategy: Any
-    ) -> None:
-        import_extra("numpyro")
-        info = _initialised(key, model, args, kwargs, init_strategy)
+    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any, info: Any) -> None:
+        """`info` is what NumPyro's `initialize_model` returns."""
         self._call = functools.partial(model, *args, **kwargs)
         self._energy, self.start = info.potential_fn, dict(info.param_info.z)
         if not self.start:
@@ -169,38 +165,6 @@ class Model:
         }
         inputs = eval_provenance(derived, **summed_out) if summed_out else {}
         return {name for name, used in inputs.items() if used}
-
-
-def _initialised(key: Array, model: Any, args: Any, kwargs: Any, strategy: Any) -> Any:
-    """Start by the user's strategy or else near 0, as NumPyro does, or else in the prior."""
-    from numpyro import infer
-
-    attempts = [(key, strategy or infer.init_to_uniform)]
-    if strategy is None:
-        attempts += [(key, infer.init_to_median)]
-        attempts += [(k, infer.init_to_sample) for k in jax.random.split(key, _PRIOR_DRAWS)]
-    errors, forward = list[Exception](), False
-    while attempts:
-        try:
-            return infer.util.initialize_model(
-                attempts[0][0],
-                model,
-                init_strategy=attempts[0][1],
-                model_args=args,
-                model_kwargs=kwargs,
-                forward_mode_differentiation=forward,
-            )
-        except (RuntimeError, ValueError) as error:
-            if not forward and "Reverse-mode differentiation" in str(error):
-                forward = True
-            else:
-                errors, attempts = [*errors, error], attempts[1:]
-    errors[0].add_note(
-        "If the model is sound, it has no finite density where it was started"
-        f"{'' if strategy else ', near 0 or in its prior'}. Pass "
-        "init_strategy=numpyro.infer.init_to_value(values={...}), with values where it has one."
-    )
-    raise errors[0]
 
 
 def _plates(site: Site, shape: tuple[int, ...], events: int | None = None) -> list[str | None]:

@@ -2,7 +2,6 @@ import csv
 import errno
 import json
 import os
-import os
 import re
 
 import numpy as np

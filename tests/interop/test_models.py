@@ -198,3 +198,11 @@ def test_correlated_slopes_on_the_radon_data_raise_no_warning():
     result = jax_plmc.interop.sample_numpyro(jax.random.key(0), model)
     intercept = result.draws["mu"][..., 0]
     assert abs(intercept.mean() - 1.49) < 0.01 and abs(intercept.std() - 0.05) < 0.005
+
+
+def test_a_hierarchy_far_from_zero_starts_in_its_prior():
+    def model():
+        top, scale = sample("top", dist.Normal(1e3, 0.01)), sample("scale", dist.Gamma(9, 900))
+        sample("below", dist.Laplace(top, scale))
+
+    assert_law(sample_numpyro(KEY, model, **EXACT).draws["scale"], stats.gamma(9, scale=1 / 900))

@@ -81,6 +81,7 @@ ON_A_LINE = {  # A potential, its lower bound if it has no upper one, and its la
     "flat": (lambda x: 0 * x, 0, None),
     "scale-free": (jnp.log, 1, None),
     "too singular": (lambda x: jnp.log(x) + x, 0, None),
+    "far too singular": (lambda x: 2 * jnp.log(x) + x, 0, None),
     "flipped": (lambda x: -x, 0, None),
 }
 
@@ -160,7 +161,8 @@ def test_bounds_that_read_two_ways_warn_and_keep_their_meaning(bounds):
     assert starts(([-1, 0], [1, 20])).layout.bounds.lower == (-1, 0)  # The start settles it.
 
 
-def test_tempering_behind_a_wall():
-    result = sample(KEY, lambda x: jnp.where(x > 0, x, INF), 1.0, tempering=True)
-    assert_law(result.draws, stats.expon())
+@pytest.mark.parametrize("dim", [1, pytest.param(5, marks=pytest.mark.slow)])
+def test_tempering_behind_a_wall(dim):
+    result = sample(KEY, lambda x: jnp.where(x > 0, x, INF).sum(), np.ones(dim), tempering=True)
+    assert_law(result.draws[..., 0], stats.expon())
     assert abs(result.log_z) < 4 * result.log_z_error

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, QUARTIC_SECOND_MOMENT, assert_law, assert_mean, bowl, quartic
+from common import KEY, QUARTIC_SECOND_MOMENT, assert_law, assert_mean, bowl, quartic, with_warnings
 from jax.scipy.special import gammaln
 from scipy import stats
 
@@ -78,3 +78,19 @@ def test_a_solver_that_gives_up_far_out():
         return bowl(jnp.log(-jnp.log(end.ys[0])) / 0.2)
 
     assert_law(sample(KEY, potential, 0.0).draws, stats.norm(0, 0.2))
+
+
+def test_a_target_narrower_than_one_float_warns():
+    text = with_warnings(sample, KEY, bowl, 0.0, args=(1e8,), max_steps=2000)[1]
+    assert "resolved in float32" in text
+
+
+def test_a_start_on_a_slope_too_steep_to_resolve(x64):
+    """Gompertz's law, from 58 scales away. The first steps change x by less than its rounding."""
+
+    def potential(z):
+        u = (3.6e4 + jnp.exp(z) - 3.6e4) / 0.0032
+        return jnp.expm1(u) - u - z
+
+    draws = sample(KEY, potential, -1.678, method="projected_malt").draws
+    assert_law(np.exp(draws) / 0.0032, stats.gompertz(1))

@@ -1,0 +1,53 @@
+"""Where a NumPyro model is started."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jax_plmc._checks import import_extra, is_traced
+
+_PRIOR_DRAWS = 3  # NumPyro tries a hundred more after each.
+_ASTRAY, _BETTER = 1e4, 100  # U at a start far from the mass, and a factor by which to lower it.
+
+
+def initialise(
+    key: Array, model: Callable[..., Any], args: Any, kwargs: Any, strategy: Any, improve: bool
+) -> Any:
+    """Return NumPyro's `ModelInfo`, from the user's strategy, or from near 0, or from the prior.
+
+    With `improve`, the prior's median also replaces a start near 0 that is valid but far worse.
+    From there the scales of a hierarchy would first grow to explain the misfit, and seldom return.
+    """
+    infer = import_extra("numpyro").infer
+
+    def attempt(key: Array, strategy: Any) -> Any:
+        options = {"init_strategy": strategy, "model_args": args, "model_kwargs": kwargs}
+        try:
+            return infer.util.initialize_model(key, model, **options)
+        except ValueError as error:
+            if "Reverse-mode differentiation" not in str(error):  # As for a while loop.
+                raise
+        return infer.util.initialize_model(key, model, forward_mode_differentiation=True, **options)
+
+    try:
+        info = attempt(key, strategy or infer.init_to_uniform)
+    except (RuntimeError, ValueError) as error:
+        draws = [(k, infer.init_to_sample) for k in jax.random.split(key, _PRIOR_DRAWS)]
+        for way in [] if strategy else [(key, infer.init_to_median), *draws]:
+            with contextlib.suppress(RuntimeError, ValueError):
+                return attempt(*way)
+        error.add_note(
+            "If the model is sound, it has no finite density where it was started"
+            f"{'' if strategy else ', near 0 or in its prior'}. Pass "
+            "init_strategy=numpyro.infer.init_to_value(values={...}), with values where it has one."
+        )
+        raise
+    height = info.param_info.potential_energy
+    if improve and not strategy and not is_traced(height) and height > _ASTRAY:
+        with contextlib.suppress(RuntimeError, ValueError):
+            other = attempt(key, infer.init_to_median)
+            info = other if other.param_info.potential_energy < height / _BETTER else info
+    return info
