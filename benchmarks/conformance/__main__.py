@@ -14,7 +14,7 @@ from pathlib import Path
 
 sys.path[0] = str(Path(__file__).parent.parent)
 
-from conformance import judge, names
+from conformance import judge, names  # noqa: E402
 
 OUTCOMES = "right", "warned", "refused", "silently wrong"
 

@@ -1,4 +1,4 @@
-"""Random small hierarchical models with no data. Ancestral sampling is the truth, and log Z is 0."""
+"""Random small hierarchical models with no data. Ancestral sampling is the truth; log Z is 0."""
 
 import jax.numpy as jnp
 import numpy as np

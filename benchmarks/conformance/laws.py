@@ -6,6 +6,7 @@ wrappers, the laws with an atom or on a sphere, and `TruncatedPolyaGamma`, whose
 approximate.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -110,6 +111,10 @@ SCIPY = {
 }
 
 
+def _pull(rate, x, time):
+    return -rate * x, 1.0
+
+
 def _ring(size):
     return np.roll(np.eye(size), 1, 0) + np.roll(np.eye(size), -1, 0)
 
@@ -133,7 +138,7 @@ NUMPYRO = {  # A law or, if its variance may be infinite, the law and whether it
     "Dirichlet": lambda r: dist.Dirichlet(jnp.array(r(0.15, 20, r.size() + 1))),
     "DoublyTruncatedPowerLaw": lambda r: dist.DoublyTruncatedPowerLaw(r(-3, 2), 1.0, r(2, 1000)),
     "EulerMaruyama": lambda r: dist.EulerMaruyama(
-        jnp.linspace(0, 1, 5), lambda x, t, k=r(0.3, 3): (-k * x, 1.0), dist.Normal()
+        jnp.linspace(0, 1, 5), functools.partial(_pull, r(0.3, 3)), dist.Normal()
     ),
     "Exponential": lambda r: dist.Exponential(),
     "FoldedDistribution": lambda r: dist.FoldedDistribution(dist.Normal(r(-3, 3), 1.0)),

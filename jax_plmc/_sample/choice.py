@@ -33,7 +33,7 @@ def choose(state: State) -> State:
     if reason or state.tail_power < _NO_KURTOSIS:
         return _exact(state, reason or "the tails are heavy")
     found = curvature(state.chains, state.geometry)
-    # Where its step is unstable projected_lm leaves out the mass, and so does a half step beside it.
+    # projected_lm misses the mass where its step is unstable, and its bias estimate may as well.
     unstable = settling.stable_step(found) * found.highest > 2
     if unstable or found.high > _MAX_VARIATION * found.typical:
         return _exact(state, f"the curvature varies {found.highest / found.typical:,.0f}-fold")

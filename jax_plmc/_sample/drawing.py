@@ -12,8 +12,8 @@ from jax_plmc._checks import warn
 from jax_plmc._engine import Chains, Job, Outcome, single_blas
 from jax_plmc._results import Result, doubts_of_run, finished, make_result
 from jax_plmc._run import run_chunks
-from jax_plmc._sample.landscape import explaining_errors
 from jax_plmc._sample.problem import Problem
+from jax_plmc._sample.raising import explaining_errors
 from jax_plmc._sample.review import review, rounding_doubts
 from jax_plmc._sample.tuned import Tuned
 from jax_plmc._sample.tuning import started

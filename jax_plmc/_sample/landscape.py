@@ -1,7 +1,6 @@
 """The potential and its gradient at any number of points, as NumPy arrays."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,6 +13,7 @@ from jax_plmc._engine import QUICK_OPTIONS, Placement, compile_once, cost_of
 from jax_plmc._geometry import Geometry
 from jax_plmc._positions import Layout
 from jax_plmc._potential import Energy
+from jax_plmc._sample.raising import errors_unlogged, raised_by_potential
 from jax_plmc.kernels import PLMC, Probe, Stepper
 
 _BATCH = 32
@@ -64,7 +64,8 @@ class Landscape:
         program = self._program.compiled.result()
         if not self.energy.value_and_gradient.calls_back:
             return list(map(np.asarray, [program(self._function, batch) for batch in batches]))
-        return [self._as_far_as_it_goes(partial(program, self._function), b) for b in batches]
+        with errors_unlogged():
+            return [self._as_far_as_it_goes(partial(program, self._function), b) for b in batches]
 
     def _as_far_as_it_goes(self, evaluate: Callable[..., Any], batch: np.ndarray) -> np.ndarray:
         """Give NaN from the nearest point on at which the potential raises an error of its own.
@@ -125,24 +126,3 @@ def typical(value: np.ndarray) -> np.ndarray:
         return finite
     low, middle = np.quantile(value[finite], [0.25, 0.5])
     return value <= middle + 12 * (middle - low) + 15
-
-
-def raised_by_potential(error: Exception) -> bool:
-    """Whether an error of a compiled program comes from a callback, as `equinox.error_if` has."""
-    return "callback" in str(error).lower()
-
-
-@contextlib.contextmanager
-def explaining_errors() -> Iterator[None]:
-    """Say who led the potential to where it raised an error, and what to do."""
-    try:
-        yield
-    except (RuntimeError, ValueError) as error:
-        if not raised_by_potential(error):
-            raise
-        raise RuntimeError(
-            "The potential raised the error above at the start, or at a point that jax_plmc "
-            "proposed, which may lie far from the mass. Have it return inf or NaN there, and the "
-            "point is rejected: pass throw=False to a Diffrax or Optimistix solve and check its "
-            "result, or replace equinox.error_if by jnp.where."
-        ) from error

@@ -9,8 +9,9 @@ from jax_plmc._geometry import Geometry
 from jax_plmc._run import run_chunks
 from jax_plmc._sample import tails
 from jax_plmc._sample.fitting import points_for
-from jax_plmc._sample.landscape import raised_by_potential, typical
+from jax_plmc._sample.landscape import typical
 from jax_plmc._sample.problem import Problem
+from jax_plmc._sample.raising import errors_unlogged, raised_by_potential
 from jax_plmc._sample.tuning import Tuning, started
 
 _DRAWS = 32  # Of each chain, in a window.
@@ -72,7 +73,8 @@ class Population:
             state = tuning.geometry.whiten(self.x), self.rungs
         self.spend(length * tuning.gradients)
         try:
-            outcome = run_chunks(started(job, problem, state))
+            with errors_unlogged():
+                outcome = run_chunks(started(job, problem, state))
         except (RuntimeError, ValueError) as error:
             # A step that is far too long can lead to where the potential raises.
             self.failures += 1
@@ -80,7 +82,7 @@ class Population:
                 raise
             shorter = tuning._replace(step_size=tuning.step_size / 4)
             window = self.run(shorter, length, mend)
-            return window._replace(accepted=window.accepted / 2)
+            return window._replace(accepted=window.accepted / 2)  # So that the step stays short.
         carry, x = outcome.carry, outcome.chains.positions
         counts: Any = carry.counts
         accepted = counts.get("accepted", np.full(len(x), length)) / length

@@ -14,8 +14,8 @@ from jax_plmc._potential import Function
 from jax_plmc._results import doubts_of_run
 from jax_plmc._run import progress_bar, run_chunks
 from jax_plmc._sample import approach, choice, modes, tempering
-from jax_plmc._sample.landscape import explaining_errors
 from jax_plmc._sample.problem import Problem
+from jax_plmc._sample.raising import explaining_errors
 from jax_plmc._sample.review import rounding_doubts
 from jax_plmc._sample.settings import Settings
 from jax_plmc._sample.tuned import Tuned

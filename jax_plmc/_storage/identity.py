@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_plmc._checks import nan_allowed
 from jax_plmc._engine import Job
 from jax_plmc._noise import seed_from
 from jax_plmc._storage.files import NUMBERS, OPTIONAL
 from jax_plmc._tracing import Traced, freeze, operations_and_constants
-from jax_plmc.kernels import Kernel, potential_of
+from jax_plmc.kernels import Kernel, Stepper, potential_of
 
 _LISTED = 64  # Entries. A larger array is known by two sums.
 
@@ -34,12 +35,8 @@ def identity_of(job: Job, kernel: Kernel) -> dict[str, Any]:
     wobble = np.sin(np.arange(1, 4 * layout.dim + 1) ** 2).reshape(4, -1)
     offsets = (wobble * [[0], [0.1], [1], [4]]).astype(layout.dtype)
 
-    def values(y: jax.Array) -> tuple[Any, Any]:
-        observed = job.observables(stepper.geometry.colour(y))
-        return stepper.value_and_gradient(y), observed
-
-    origin = jax.vmap(stepper.geometry.whiten)(first[None])[0]
-    potential, observed = jax.vmap(values)(origin[None] + offsets)
+    with nan_allowed():
+        potential, observed = _values_near(stepper, job.observables, first, offsets)
     args = jax.tree.leaves(potential_of(kernel))
     read = [leaf for leaf in stepper.energy.value.data if np.ndim(leaf)]
     step_size = kernel.step_size
@@ -77,6 +74,15 @@ def identity_of(job: Job, kernel: Kernel) -> dict[str, Any]:
             [np.resize(np.real(leaf).T, 64) for leaf in jax.tree.leaves(observed)], float
         ),
     }
+
+
+@jax.jit
+def _values_near(stepper: Stepper, observables: Traced, x: Any, offsets: Any) -> tuple[Any, Any]:
+    def values(offset: jax.Array) -> tuple[Any, Any]:
+        y = stepper.geometry.whiten(x) + offset
+        return stepper.value_and_gradient(y), observables(stepper.geometry.colour(y))
+
+    return jax.vmap(values)(offsets)
 
 
 def _numbers_in(owner: str, function: Traced) -> dict[str, np.ndarray]:

@@ -101,7 +101,7 @@ class Model:
 
     def _replay(self, position: Position, values: Position = None) -> dict[str, Site]:
         """Run the model, so that each support is the one that the earlier variables give it."""
-        from numpyro import handlers
+        from numpyro import handlers, primitives
 
         def known(site: Site) -> Array | None:
             name = site["name"]
@@ -117,7 +117,14 @@ class Model:
             value = sites.from_unconstrained(site, jnp.asarray(z))[0]
             return value if idle is None else sites.redrawn(site, z, value, idle)
 
-        model = handlers.substitute(handlers.seed(self._call, 0), substitute_fn=known)
+        class FixedKey(primitives.Messenger):
+            """Gives `numpyro.prng_key()` the value that it has in the potential."""
+
+            def process_message(self, message: Site) -> None:
+                if message["type"] == "prng_key" and message["value"] is None:
+                    message["value"] = jax.random.key(0)
+
+        model = handlers.substitute(handlers.seed(FixedKey(self._call), 0), substitute_fn=known)
         return handlers.trace(model).get_trace()
 
     def _idle_events(self, trace: dict[str, Site]) -> dict[str, np.ndarray]:

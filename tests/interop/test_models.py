@@ -144,6 +144,7 @@ def test_a_scan_with_missing_data_and_moving_supports():
 def test_a_param_has_one_value_and_a_while_loop_takes_forward_mode():
     def model():
         shift = numpyro.param("shift", lambda key: 5 * jax.random.normal(key))
+        shift += jax.random.normal(numpyro.prng_key())
         m = sample("m", dist.Normal())
         same = jax.lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, s[1] + m), (0, 0.0))[1]
         sample("y", dist.Normal(numpyro.deterministic("mean", same + shift)), obs=0.0)
@@ -161,7 +162,7 @@ HITS = np.array([18, 17, 16, 15, 14, 14, 13, 12, 11, 11, 10, 10, 10, 10, 10, 9, 
 @slow
 @pytest.mark.parametrize("seed", range(3))
 def test_batting_averages(seed):
-    """Efron and Morris's counts. Far out in kappa, U is all rounding. The truth is by quadrature."""
+    """Efron and Morris's counts. Far out in kappa, U is all rounding. Truth by quadrature."""
 
     def model():
         mean, kappa = sample("mean", dist.Uniform(0, 1)), sample("kappa", dist.Pareto(1, 1.5))

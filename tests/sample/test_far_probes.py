@@ -53,8 +53,9 @@ def guarded(x, limit):
     return quartic(eqx.error_if(x, jnp.linalg.norm(x) > limit, "too far"))
 
 
-def test_an_error_far_out_is_no_obstacle():
+def test_an_error_far_out_is_no_obstacle(caplog):
     assert_mean(sample(KEY, guarded, np.zeros(2), args=(1e6,)).draws ** 2, QUARTIC_SECOND_MOMENT)
+    assert "too far" not in caplog.text
 
 
 @pytest.mark.parametrize("start", [0.0, 5.0])
