@@ -1,8 +1,6 @@
 """Ordinary NumPyro models with awkward supports, starts and sites. Each has an exact answer."""
 
-import json
 import os
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +9,12 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import scipy
+from applied import HITS, baseball, radon_data
 from common import KEY, assert_law, assert_mean, with_warnings
 from numpyro import handlers, sample
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 
-import jax_plmc
 from jax_plmc.interop import from_numpyro, sample_numpyro
 
 slow = pytest.mark.slow
@@ -156,21 +154,11 @@ def test_a_param_has_one_value_and_a_while_loop_takes_forward_mode():
     assert_law(m, stats.norm(-np.mean(result.draws["mean"] - m) / 2, 0.5**0.5))
 
 
-HITS = np.array([18, 17, 16, 15, 14, 14, 13, 12, 11, 11, 10, 10, 10, 10, 10, 9, 8, 7])
-
-
 @slow
 @pytest.mark.parametrize("seed", range(3))
 def test_batting_averages(seed):
     """Efron and Morris's counts. Far out in kappa, U is all rounding. Truth by quadrature."""
-
-    def model():
-        mean, kappa = sample("mean", dist.Uniform(0, 1)), sample("kappa", dist.Pareto(1, 1.5))
-        with numpyro.plate("player", len(HITS)):
-            chance = sample("chance", dist.Beta(mean * kappa, (1 - mean) * kappa))
-            sample("hits", dist.Binomial(45, chance), obs=HITS)
-
-    draws = sample_numpyro(jax.random.key(seed), model).draws
+    draws = sample_numpyro(jax.random.key(seed), baseball).draws
     mean, log_kappa = np.meshgrid(np.linspace(0.1, 0.5, 200), np.linspace(0, 16, 400))
     a, b = (share[..., None] * np.exp(log_kappa[..., None]) for share in (mean, 1 - mean))
     likelihood = scipy.special.betaln(a + HITS, b + 45 - HITS) - scipy.special.betaln(a, b)
@@ -183,20 +171,19 @@ def test_batting_averages(seed):
 
 @slow
 def test_correlated_slopes_on_the_radon_data_raise_no_warning():
-    if not os.environ.get("JAX_PLMC_APPLIED"):
-        pytest.skip("set JAX_PLMC_APPLIED to a folder with data/radon_mn.json")
-    data = json.loads(Path(os.environ["JAX_PLMC_APPLIED"], "data/radon_mn.json").read_text())
-    county, floor, y = (np.array(data[k]) for k in ("county_idx", "floor_measure", "log_radon"))
+    if not os.environ.get("JAX_PLMC_RADON"):
+        pytest.skip("set JAX_PLMC_RADON to posteriordb's radon_mn.json")
+    county, floor, _, y = radon_data(os.environ["JAX_PLMC_RADON"])
 
     def model():
         mu = sample("mu", dist.Normal(0, 5).expand([2]).to_event(1))
         tau = sample("tau", dist.HalfNormal(1).expand([2]).to_event(1))
         root, sigma = sample("L", dist.LKJCholesky(2, 2.0)), sample("sigma", dist.HalfNormal(1))
         z = sample("z", dist.Normal().expand([85, 2]).to_event(2))
-        lines = (mu + z @ (tau[:, None] * root).T)[county - 1]
+        lines = (mu + z @ (tau[:, None] * root).T)[county]
         sample("y", dist.Normal(lines[:, 0] + lines[:, 1] * floor, sigma), obs=y)
 
-    result = jax_plmc.interop.sample_numpyro(jax.random.key(0), model)
+    result = sample_numpyro(jax.random.key(0), model)
     intercept = result.draws["mu"][..., 0]
     assert abs(intercept.mean() - 1.49) < 0.01 and abs(intercept.std() - 0.05) < 0.005
 
