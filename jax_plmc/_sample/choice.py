@@ -5,7 +5,7 @@ import math
 from jax_plmc._sample import settling
 from jax_plmc._sample.smoothness import Flaw, find_flaw
 from jax_plmc._sample.state import State
-from jax_plmc._sample.steps import curvature
+from jax_plmc._sample.steps import Curvature, curvature
 from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALT
 
 _MAX_VARIATION = 7.0  # Of the curvature, from its median to its 98th percentile.
@@ -33,20 +33,22 @@ def choose(state: State) -> State:
     if reason or state.tail_power < _NO_KURTOSIS:
         return _exact(state, reason or "the tails are heavy")
     found = curvature(state.chains, state.geometry)
-    # projected_lm misses the mass where its step is unstable, and its bias estimate may as well.
-    unstable = settling.stable_step(found) * found.highest > 2
-    if unstable or found.high > _MAX_VARIATION * found.typical:
-        return _exact(state, f"the curvature varies {found.highest / found.typical:,.0f}-fold")
+    if reason := _uneven(found):
+        return _exact(state, reason)
 
     # The exact scheme is compiled already, so where the other looks slow it is timed first.
     exact, fast = None, settling.with_scheme(state, PROJECTED_LM)._replace(time=2 * found.high)
     if fast.time > _QUICK:
         exact = _exact(state, "projected_lm would need short steps")
-        if not exact.settled or _prefer(exact, fast):
+        # Settled chains have been farther into a neck than those that first arrived.
+        uneven = _uneven(curvature(exact.chains, exact.geometry))
+        if uneven or not exact.settled or _prefer(exact, fast):
             return exact
         fast = settling.with_scheme(state.retuned(geometry=exact.geometry), PROJECTED_LM)
     settling.prepare_bias(fast)
     fast = settling.settle(fast, min(patience(state), 8 * _SLOW))
+    if reason := _uneven(curvature(fast.chains, fast.geometry)):
+        return exact or _exact(state.retuned(geometry=fast.geometry), reason)
     # Half the tolerance, since here there is a method with no bias to turn to.
     fast = settling.meet_tolerance(fast, settings.tolerance / 2, _SLOW) if fast.settled else fast
     if fast.settled and fast.bias > settings.tolerance / 2:
@@ -56,6 +58,17 @@ def choose(state: State) -> State:
         if not fast.settled or (exact.settled and _prefer(exact, fast)):
             return exact
     return fast.noting("method: projected_lm, as the target is smooth and its curvature even")
+
+
+def _uneven(found: Curvature) -> str | None:
+    """Say so if no single step suits the curvature.
+
+    projected_lm misses the mass where its step is unstable, and its bias estimate may as well.
+    """
+    unstable = settling.stable_step(found) * found.highest > 2
+    if unstable or found.high > _MAX_VARIATION * found.typical:
+        return f"the curvature varies {found.highest / found.typical:,.0f}-fold"
+    return None
 
 
 def _prefer(exact: State, fast: State) -> bool:

@@ -82,8 +82,8 @@ def _with_step(state: State, cap: float) -> State:
 
 def _with_range(state: State, found: Curvature, step_size: float) -> State:
     # The run goes farther into the tails than these chains have, and as curvature has varied so far
-    # it will vary there.
-    shortest = 1 / found.highest / math.sqrt(found.highest / found.typical)
+    # it will vary again there. Chains cannot show a neck that their shortest step keeps them out of.
+    shortest = found.typical / found.highest**2
     span = float(np.clip(step_size / shortest, _MIN_RANGE, _MAX_RANGE))
     trajectory = state.tuning.parameters._replace(step_range=span)
     return state.retuned(step_size=step_size, parameters=trajectory)

@@ -9,7 +9,7 @@ import numpy as np
 import posteriordb_models
 import pytest
 import scipy
-from common import KEY, bowl, name_of, with_warnings, z_score
+from common import KEY, assert_law, bowl, name_of, with_warnings, z_score
 
 import jax_plmc
 from jax_plmc import diagnostics, sample, targets
@@ -151,3 +151,13 @@ def test_posteriordb(name, request):
 def test_a_posterior_that_float32_cannot_hold_says_so():
     target = posterior(posteriordb_models.NEEDS_FLOAT64)
     assert "Use float64" in with_warnings(sample, KEY, target.potential, np.zeros(target.dim))[1]
+
+
+@pytest.mark.parametrize(("shape", "children"), [(2.0, 3), (5.0, 8)])
+def test_the_neck_of_a_mild_funnel_gets_its_mass(shape, children):
+    def potential(x, shape, used):
+        scaled = x[1:] * jnp.exp(-x[0] * used)
+        return shape * (jnp.exp(x[0]) - x[0]) + jnp.sum(used * x[0]) + bowl(scaled)
+
+    result = sample(KEY, potential, np.zeros(9), args=(shape, 1.0 * (np.arange(8) < children)))
+    assert_law(np.exp(result.draws[..., 0]), scipy.stats.gamma(shape, scale=1 / shape))
