@@ -82,7 +82,7 @@ def _with_step(state: State, cap: float) -> State:
 
 def _with_range(state: State, found: Curvature, step_size: float) -> State:
     # The run goes farther into the tails than these chains have, and as curvature has varied so far
-    # it will vary again there. Chains cannot show a neck that their shortest step keeps them out of.
+    # it will vary again there. Chains cannot show a neck that their shortest step keeps them from.
     shortest = found.typical / found.highest**2
     span = float(np.clip(step_size / shortest, _MIN_RANGE, _MAX_RANGE))
     trajectory = state.tuning.parameters._replace(step_range=span)
