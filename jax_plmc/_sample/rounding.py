@@ -56,7 +56,8 @@ def rounding_doubt(
         )
     if variables.bounded.any():
         rows = _some(points, int(np.clip(2**22 // layout.dim, 1 / _TAIL, _TAIL_ROWS)))
-        if (entry := _cut_off(rows, variables, potential)) is not None:
+        entry = _underflowing(_some(rows, _TAIL_ROWS // 8), variables)
+        if entry is not None or (entry := _cut_off(rows, variables, potential)) is not None:
             return (
                 f"Part of the mass of {layout.entry_names()[entry]} lies within rounding of a "
                 f"bound, or beyond the range of {layout.dtype}, so its draws and log Z may be "
@@ -79,6 +80,21 @@ def _unresolved(rows: np.ndarray, variables: Variables) -> int | None:
     before, after = np.split(variables.of(np.concatenate([rows, nudged])), 2)
     same = np.mean(before == after, axis=0)[variables.columns] * (variables.columns >= 0)
     return int(same.argmax()) if same.max() > 0.5 else None
+
+
+def _underflowing(rows: np.ndarray, variables: Variables) -> int | None:
+    """Return an entry that takes many draws to the least floats, where the mass goes on below.
+
+    A share of a simplex is a product of several entries, so no one entry's tail need show it.
+    """
+    if len(rows) < 8:
+        return None
+    sizes = np.abs(variables.of(rows))
+    least = (sizes > 0) & (sizes < np.finfo(rows.dtype).tiny / _TAIL)
+    worst = least[:, least.sum(axis=0).argmax()]
+    if worst.mean() <= _MAX_LOST:
+        return None
+    return int(np.argmax(np.abs(rows[worst]).mean(axis=0) * variables.bounded))
 
 
 def _cut_off(

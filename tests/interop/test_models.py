@@ -43,10 +43,17 @@ def test_a_sparse_simplex_keeps_its_small_shares():
 
 
 @slow
-def test_a_simplex_too_sparse_for_float32_says_so():
+def test_a_simplex_at_the_edge_of_float32_has_the_right_means():
+    """About 1% of each small share is below the least float, which may or may not warn."""
     result, text = with_warnings(sample_numpyro, KEY, shares, [5, 0.05, 0.05])
+    assert_mean(result.draws["p"], np.array([5, 0.05, 0.05]) / 5.1)
+    assert not text or "float32" in text
+
+
+@slow
+def test_a_simplex_too_sparse_for_float32_says_so():
+    text = with_warnings(sample_numpyro, KEY, shares, [5, 0.01, 0.01])[1]
     assert "within rounding of a bound" in text and "float32" in text
-    assert abs(result.draws["p"][..., 2].mean() - 0.05 / 5.1) < 0.002
 
 
 def test_the_simplex_map_is_numpyros():
