@@ -107,7 +107,8 @@ def test_improper_targets_are_refused(name):
 
 
 def test_the_tuned_ball_stops_a_runaway_and_leaves_the_mass_alone():
-    kernel, chains = on_plane("double well", function=jax_plmc.warmup)
+    """An exact kernel cannot blow up, and has a far wider ball."""
+    kernel, chains = on_plane("double well", function=jax_plmc.warmup, method="projected_lm")
     assert kernel.gamma == 3 and chains.positions.shape == (1024, 2)
     start = Chains(chains.positions.at[:10].multiply(1e6))
     result = jax_plmc.run(KEY, kernel, start, 300, burn_in=100, thin=10)
