@@ -87,7 +87,9 @@ def look_among_chains(state: State) -> State:
     # Dips in a funnel's neck have no mass, and those along a curved ridge are far from Gaussian.
     home = fit_basin(state.chains.rng, state.problem.landscape, state.geometry)
     lowest = _fitted(state, home, ends[:1])[0]
-    if not (lowest.misfit < _MAX_MISFIT and lowest.log_mass > home.log_mass - _FAR_HEAVIER):
+    # Few importance weights understate a mass, by up to half the variance of their logarithm.
+    log_mass = lowest.log_mass + lowest.misfit**2 / 2
+    if not (lowest.misfit < _MAX_MISFIT and log_mass > home.log_mass - _FAR_HEAVIER):
         return state
     found = weighty([lowest, *_fitted(state, home, others), *state.suspects])
     return _separate(state, found, found[1].geometry.centre) if len(found) > 1 else state
