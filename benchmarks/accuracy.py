@@ -11,8 +11,8 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
 import scipy
+from peers import blackjax_mcmc
 
 import jax_plmc
 from jax_plmc.benchmark._cases import logistic_data, logistic_potential
@@ -30,8 +30,8 @@ def double_well():
 def ginzburg_landau():
     """All sites share one second moment, so NUTS averaged over them gives it very closely."""
     potential = jax_plmc.targets.ginzburg_landau().potential
-    chains = peers.Chains(
-        next(KEYS), peers.nuts(next(KEYS), lambda x: -potential(x), 1000, False), 8
+    chains = blackjax_mcmc.Chains(
+        next(KEYS), blackjax_mcmc.nuts(next(KEYS), lambda x: -potential(x), 1000, False), 8
     )
     means = [chains.second_moments(next(KEYS), 10).mean() for _ in range(6)][1:]
     return potential, np.full(1000, np.mean(means))
@@ -106,12 +106,13 @@ def peer(tune, potential, truth):
     )
     trials = []
     for num_chains in (1, 16, 128, 1024):
-        chains = peers.Chains(next(KEYS), tuned, num_chains)
+        chains = blackjax_mcmc.Chains(next(KEYS), tuned, num_chains)
         setup = (
-            tuning + timed(chains.second_moments, next(KEYS), 2 if tune is peers.nuts else 20)[1]
+            tuning
+            + timed(chains.second_moments, next(KEYS), 2 if tune is blackjax_mcmc.nuts else 20)[1]
         )
         length = length_for(lambda n, chains=chains: chains.second_moments(next(KEYS), n))
-        for factor in (0.15, 0.25, 0.4, 0.65, 1.0) if tune is peers.mclmc else (1.0,):
+        for factor in (0.15, 0.25, 0.4, 0.65, 1.0) if tune is blackjax_mcmc.mclmc else (1.0,):
 
             def call(chains=chains, length=length, factor=factor):
                 return chains.second_moments(next(KEYS), length, factor)
@@ -128,7 +129,7 @@ def compare(problem):
     samplers = {"jax_plmc": ours(potential, truth)}
     samplers |= {
         tune.__name__: peer(tune, potential, truth)
-        for tune in (peers.nuts, peers.mala, peers.mclmc)
+        for tune in (blackjax_mcmc.nuts, blackjax_mcmc.mala, blackjax_mcmc.mclmc)
     }
     runs = {name: [] for name in samplers}
     for _, (name, (call, *_)) in itertools.product(range(REPEATS), samplers.items()):

@@ -5,47 +5,16 @@ The file is posteriordb's `radon_mn` data. Each run has a fresh process, and com
 """
 
 import argparse
-import json
 import time
 import warnings
-from pathlib import Path
 
-import fresh
+import harness
 import jax
 import numpy as np
-import numpyro.distributions as dist
-from numpyro import infer, plate, sample
+from models.hierarchical import baseball, radon, radon_data
+from numpyro import infer
 
 import jax_plmc
-
-HITS = np.array([18, 17, 16, 15, 14, 14, 13, 12, 11, 11, 10, 10, 10, 10, 10, 9, 8, 7])
-"""In 45 turns at bat, after Efron and Morris (1975)."""
-
-
-def baseball():
-    mean, kappa = sample("mean", dist.Uniform(0, 1)), sample("kappa", dist.Pareto(1, 1.5))
-    with plate("player", len(HITS)):
-        chance = sample("chance", dist.Beta(mean * kappa, (1 - mean) * kappa))
-        sample("hits", dist.Binomial(45, chance), obs=HITS)
-
-
-def radon(county, floor, uranium, y):
-    """Gelman and Hill's varying intercepts, with a predictor for each county."""
-    line = sample("line", dist.Normal(0, 10).expand([2]).to_event(1))
-    slope = sample("slope", dist.Normal(0, 10))
-    tau, sigma = sample("tau", dist.HalfNormal(1)), sample("sigma", dist.HalfNormal(1))
-    with plate("county", len(uranium)):
-        alpha = sample("alpha", dist.Normal(line[0] + line[1] * uranium, tau))
-    with plate("house", len(y)):
-        sample("y", dist.Normal(alpha[county] + slope * floor, sigma), obs=y)
-
-
-def radon_data(path):
-    data = {name: np.array(value) for name, value in json.loads(Path(path).read_text()).items()}
-    county = data["county_idx"] - 1
-    uranium = np.zeros(county.max() + 1)
-    uranium[county] = data["log_uppm"]
-    return county, data["floor_measure"] * 1.0, uranium, data["log_radon"]
 
 
 def ours(model, args):
@@ -79,11 +48,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("radon", help="posteriordb's radon_mn.json")
     data = radon_data(parser.parse_args().radon)
-    fresh.print_header("model", "ours", "ess", "s", "NUTS", "ess", "s", "time, ours / NUTS")
+    harness.print_header("model", "ours", "ess", "s", "NUTS", "ess", "s", "time, ours / NUTS")
     for model, args in ((baseball, ()), (radon, data)):
-        runs = [fresh.in_fresh_process(measure, sampler, model, args) for sampler in (ours, nuts)]
+        runs = [harness.in_fresh_process(measure, sampler, model, args) for sampler in (ours, nuts)]
         cells = [c for remark, ess, s in runs for c in (remark, f"{ess:,.0f}", f"{s:.0f}")]
-        fresh.print_row(model.__name__, *cells, f"{runs[0][2] / runs[1][2]:.1f}")
+        harness.print_row(model.__name__, *cells, f"{runs[0][2] / runs[1][2]:.1f}")
 
 
 if __name__ == "__main__":

@@ -3,12 +3,13 @@
 import dataclasses
 from pathlib import Path
 
-import fresh
-import hard_targets
+import harness
 import jax
 import numpy as np
 import scipy
 from matplotlib import pyplot
+from models import hard_targets
+from peers import numpyro_nuts
 
 from jax_plmc import plots
 from jax_plmc.studies import paper
@@ -30,7 +31,7 @@ if __name__ == "__main__":
         ),
     }
     for ax, (title, (target, label, exact)) in zip(axes[1:], panels.items(), strict=True):
-        samplers = {"jax_plmc": fresh.ours, "NUTS": fresh.nuts}
+        samplers = {"jax_plmc": harness.ours, "NUTS": numpyro_nuts.nuts}
         draws = {n: f(0, target.potential, target.dim).draws[..., 0] for n, f in samplers.items()}
         plots.density(draws, exact=exact, label=label, ax=ax).set_title(title, fontsize="medium")
     figure.savefig(Path(__file__).parents[1] / "docs/images/three_targets.png", dpi=110)

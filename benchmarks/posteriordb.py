@@ -7,11 +7,12 @@ gradients are the median. Seconds are the first key's, in a fresh process, as is
 
 import argparse
 
-import fresh
+import harness
 import jax
 import numpy as np
-from hard_targets import Hard, errors
-from posteriordb_models import NEEDS_FLOAT64, POSTERIORS, load
+from models.hard_targets import Hard, errors
+from models.posteriordb_models import NEEDS_FLOAT64, POSTERIORS, load
+from peers import numpyro_nuts
 
 
 def measure(sampler, folder, name, keys):
@@ -25,7 +26,7 @@ def measure(sampler, folder, name, keys):
 
 
 def row(sampler, folder, name, keys):
-    runs = fresh.in_fresh_process(measure, sampler, folder, name, keys)
+    runs = harness.in_fresh_process(measure, sampler, folder, name, keys)
     figures = np.array([figures for figures, _ in runs])
     (of_mean, of_sd), ess = figures[:, :2].max(axis=0), figures[:, 2].min()
     gradients, seconds = np.median(figures[:, 3]), figures[0, 4]
@@ -43,16 +44,16 @@ def main():
     options = parser.parse_args()
     columns = "mean", "sd", "ess", "1,000 gradients", "s"
     peer = () if options.no_nuts else ("NUTS", *columns, "time, ours / NUTS")
-    fresh.print_header("posterior", "ours", *columns, *peer)
+    harness.print_header("posterior", "ours", *columns, *peer)
     counts, ratios = [], []
     for name in (name for name in POSTERIORS if any(word in name for word in options.only)):
-        cells, gradients, seconds = row(fresh.ours, options.folder, name, options.keys)
+        cells, gradients, seconds = row(harness.ours, options.folder, name, options.keys)
         counts.append(gradients)
         if peer:
-            theirs, _, their_seconds = row(fresh.nuts, options.folder, name, 1)
+            theirs, _, their_seconds = row(numpyro_nuts.nuts, options.folder, name, 1)
             ratios.append(seconds / their_seconds)
             cells += [*theirs, f"{ratios[-1]:.2f}"]
-        fresh.print_row(name.partition("-")[2], *cells)
+        harness.print_row(name.partition("-")[2], *cells)
     print(f"\nMedian gradients: {np.median(counts):,.0f}.")
     if ratios:
         print(f"Time over NUTS's: {np.exp(np.mean(np.log(ratios))):.2f} in the geometric mean.")

@@ -6,7 +6,7 @@ Times are of a second call, so compilation hides nothing. Memory is the whole pr
 import resource
 import time
 
-import fresh
+import harness
 import jax
 import numpy as np
 
@@ -51,7 +51,9 @@ def of_sample(rows, chains, dim):
 
 
 if __name__ == "__main__":
-    fresh.print_header("call", "steps or rows", "chains", "d", "seconds", "in the loop", "peak MB")
+    harness.print_header(
+        "call", "steps or rows", "chains", "d", "seconds", "in the loop", "peak MB"
+    )
     for function, sizes in {
         of_run: [(500, 4096, 100), (5000, 4096, 100), (500, 40960, 100), (500, 4096, 1000)],
         of_sample: [
@@ -63,6 +65,6 @@ if __name__ == "__main__":
         ],
     }.items():
         for size in sizes:
-            fresh.print_row(
-                f"`{function.__name__[3:]}`", *size, *fresh.in_fresh_process(function, *size)
+            harness.print_row(
+                f"`{function.__name__[3:]}`", *size, *harness.in_fresh_process(function, *size)
             )

@@ -2,7 +2,7 @@
 
 import itertools
 
-import fresh
+import harness
 import jax
 import numpy as np
 
@@ -29,9 +29,9 @@ def measure(case):
 
 
 if __name__ == "__main__":
-    fresh.print_header("dtype", "d", "eager", "under `jit`")
+    harness.print_header("dtype", "d", "eager", "under `jit`")
     for dtype, (dim, chains) in itertools.product(
         ("float32", "float64"), ((100, 4096), (1000, 1024))
     ):
-        ratios = fresh.in_fresh_process(measure, Case("double_well", dim, chains, dtype))
-        fresh.print_row(dtype, dim, *(f"{ratio:.1f}×" for ratio in ratios))
+        ratios = harness.in_fresh_process(measure, Case("double_well", dim, chains, dtype))
+        harness.print_row(dtype, dim, *(f"{ratio:.1f}×" for ratio in ratios))

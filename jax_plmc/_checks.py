@@ -7,10 +7,11 @@ import numbers
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
+
+from jax_plmc._types import Foreign, PyTree, Unchecked
 
 _NOT_THE_CALLER = "jax_plmc.", "numpy."  # The decorator `np.errstate` has a frame of its own.
 
@@ -32,12 +33,12 @@ def warn(message: str) -> None:
     )
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is an abstract value of `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def setting(name: str) -> Any:
+def setting(name: str) -> Foreign:
     """Read one of JAX's settings, as this thread sees it."""
     return getattr(jax.config, name)
 
@@ -49,7 +50,9 @@ def nan_allowed() -> Iterator[None]:
         yield
 
 
-def number(name: str, value: Any, *, at_least: float | None = None, finite: bool = True) -> Any:
+def number(
+    name: str, value: Unchecked, *, at_least: float | None = None, finite: bool = True
+) -> Unchecked:
     """Return a positive scalar as a float, which cannot promote float32. A tracer passes as is."""
     dtype = getattr(value, "dtype", None)
     real = isinstance(value, numbers.Real) or (dtype is not None and dtype.kind in "fiuV")
@@ -65,7 +68,7 @@ def number(name: str, value: Any, *, at_least: float | None = None, finite: bool
     return value
 
 
-def count(name: str, value: Any, *, at_least: int = 1) -> int:
+def count(name: str, value: Unchecked, *, at_least: int = 1) -> int:
     """Return a whole number as an int; `1e4` is taken as 10,000."""
     if is_traced(value):
         raise TypeError(f"{name} fixes a shape, so it must be static under jit, vmap and grad.")
@@ -77,7 +80,7 @@ def count(name: str, value: Any, *, at_least: int = 1) -> int:
     return int(value)
 
 
-def import_extra(module: str, extra: str | None = None) -> Any:
+def import_extra(module: str, extra: str | None = None) -> PyTree:
     """Import an optional dependency, or say what to install."""
     try:
         return importlib.import_module(module)

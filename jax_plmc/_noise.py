@@ -11,13 +11,19 @@ Within the limits below, which `run` enforces, no two draws share a counter.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+
+from jax_plmc._types import Count, Numbers, Unchecked
+
+Words: TypeAlias = Numbers | Sequence[Numbers]
+"""A pair of uint32 arrays."""
 
 MAX_STEPS = 2**31 - 2**16  # An int32, as Optax's schedules expect, with room for a last block.
 MAX_SLOTS = 2**32
@@ -26,10 +32,12 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def _fit(function: Callable[[Any], Any], degree: int, low: float, high: float) -> list[Any]:
+def _fit(
+    function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float
+) -> list[float]:
     """Return the coefficients of a polynomial that is nearly the best on [low, high]."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
-    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return np.real(series.convert(kind=np.polynomial.Polynomial).coef).astype(float).tolist()
 
 
 _LOG1P_OVER_X = _fit(lambda x: np.log1p(x) / x, 8, 0.5**0.5 - 1, 2**0.5 - 1)
@@ -40,7 +48,7 @@ _SIN_OVER_X = {  # sin(2πx) / x as a polynomial in x². float64 takes Taylor's 
 }
 
 
-def threefry(key: Any, counter: Any) -> tuple[Any, Any]:
+def threefry(key: Words, counter: Words) -> tuple[Numbers, Numbers]:
     """Encrypt a pair of uint32 arrays, NumPy's or JAX's, under a pair of uint32 keys."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     a, b = counter[0] + keys[0], counter[1] + keys[1]
@@ -53,7 +61,7 @@ def threefry(key: Any, counter: Any) -> tuple[Any, Any]:
     return a, b
 
 
-def seed_from(key: Any, purpose: int = 0) -> Any:
+def seed_from(key: Unchecked, purpose: int = 0) -> Numbers:
     """Hash a JAX key of any kind, or a seed, to a seed of two uint32 words.
 
     The hash keeps `key(1)` from being `key(0)` one step later. Each `purpose` gives an unrelated
@@ -65,14 +73,14 @@ def seed_from(key: Any, purpose: int = 0) -> Any:
     if getattr(key, "dtype", None) != np.uint32 or key.shape not in ((2,), (4,)):
         raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
     # NumPy spares an eager call some hundred tiny compilations.
-    xp: Any = jnp if isinstance(key, jax.core.Tracer) else np
-    seed: Any = np.array([[purpose], [0x504C4D43]], np.uint32)
+    xp: ModuleType = jnp if isinstance(key, jax.core.Tracer) else np
+    seed: Words = np.array([[purpose], [0x504C4D43]], np.uint32)
     for words in xp.asarray(key).reshape(-1, 2, 1):
         seed = threefry(words, seed)
     return xp.concatenate(seed)
 
 
-def normal(seed: Any, slot: Array, pair: Array, side: Array, dtype: DTypeLike) -> Array:
+def normal(seed: Words, slot: Array, pair: Array, side: Array, dtype: DTypeLike) -> Array:
     """Return the standard normals of step `2 * pair + side`. The indices are uint32 arrays."""
     # No step reaches the counter's top bit, so it is free to mark float64's second word.
     words = [
@@ -83,7 +91,7 @@ def normal(seed: Any, slot: Array, pair: Array, side: Array, dtype: DTypeLike) -
 
 
 def normal_at(
-    seed: Any, step: Any, shape: tuple[int, ...], dtype: DTypeLike, first: Any = 0
+    seed: Words, step: Count, shape: tuple[int, ...], dtype: DTypeLike, first: Count = 0
 ) -> Array:
     """Return the noise of one step, for consecutive slots from `first` on."""
     # Slots in the final shape: a reshape would keep a GPU from fusing the noise into the step.
@@ -93,7 +101,7 @@ def normal_at(
 
 
 def box_muller(
-    radius_bits: Sequence[Array], angle_bits: Sequence[Array], side: Array, dtype: DTypeLike
+    radius_bits: Sequence[Numbers], angle_bits: Sequence[Numbers], side: Array, dtype: DTypeLike
 ) -> Array:
     """Return √(−2 ln u) cos(2πv + side π/2), where u and v are the bits as fractions.
 
@@ -104,7 +112,7 @@ def box_muller(
     return jnp.sqrt(-2 * _log(_fraction(radius_bits, dtype))) * _cos(v)
 
 
-def _fraction(words: Sequence[Array], dtype: DTypeLike) -> Array:
+def _fraction(words: Sequence[Numbers], dtype: DTypeLike) -> Array:
     """Read words as the digits of a number in (0, 1), at the middle of its cell, less 1 above ½.
 
     Both ends of the range so keep all their digits, and a signed integer converts fastest.
@@ -139,13 +147,13 @@ def _cos(turns: Array) -> Array:
     return x * _polynomial(_SIN_OVER_X[x.dtype.name], x * x)
 
 
-def _polynomial(coefficients: list[Any], x: Array) -> Array:
+def _polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
     """Evaluate by Estrin's scheme, whose products do not wait for each other as Horner's do."""
     while len(coefficients) > 1:
         pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
         unpaired = coefficients[-1:] if len(coefficients) % 2 else []
-        coefficients, x = [low + high * x for low, high in pairs] + unpaired, x * x
-    return coefficients[0]
+        coefficients, x = [low + high * x for low, high in pairs] + list(unpaired), x * x
+    return jnp.asarray(coefficients[0])
 
 
 class Stream(NamedTuple):
@@ -154,12 +162,12 @@ class Stream(NamedTuple):
     The step and the index go into the cipher's key, so nothing here repeats the noise above.
     """
 
-    seed: Any
-    step: Any
-    chain: Any
-    part: Any = 0  # Tells apart the rungs of a ladder.
+    seed: Words
+    step: Count
+    chain: Count
+    part: Count = 0  # Tells apart the rungs of a ladder.
 
-    def normal(self, index: Any, like: Array) -> Array:
+    def normal(self, index: Count, like: Array) -> Array:
         """Return standard normals in the shape and type of `like`. `index` is −1 or more."""
         step, chain, part, index = (
             jnp.asarray(n).astype(jnp.uint32) for n in (self.step, self.chain, self.part, index + 2)
@@ -167,3 +175,7 @@ class Stream(NamedTuple):
         slot = lax.iota(jnp.uint32, like.size) + part * np.uint32(like.size)
         key = self.seed[0] + index, self.seed[1] + step
         return normal(key, slot, chain, jnp.uint32(0), like.dtype).reshape(like.shape)
+
+
+NO_STREAM = Stream((), 0, 0)
+"""Stands in where no step is taken. It has no seed, so to draw from it is an error."""

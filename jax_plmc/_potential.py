@@ -3,7 +3,7 @@
 import contextlib
 import traceback
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import is_traced
-from jax_plmc._positions import Layout, Position
+from jax_plmc._space import Layout, pulled_back
 from jax_plmc._tracing import Traced, freeze, thaw, trace
+from jax_plmc._types import Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 
-Function: TypeAlias = Callable[..., Any]
-Observables: TypeAlias = Mapping[str, Callable[[Position], Any]]
+Function: TypeAlias = Callable[..., PyTree]
+Observables: TypeAlias = Mapping[str, Callable[[Position], PyTree]]
 
 
 class Energy(NamedTuple):
@@ -29,24 +30,27 @@ class Energy(NamedTuple):
 class Potential:
     """`function(position, *args)`. It copies nothing, so each call sees its data as it then is."""
 
-    def __init__(self, function: Function, args: Any = ()) -> None:
+    def __init__(self, function: Function, args: PyTree = ()) -> None:
         if not callable(function):
             raise TypeError(f"potential must be a function of the position; got {function!r}.")
         if type(args) not in (tuple, list):
             raise TypeError(f"args must be a tuple; got {type(args).__name__}. Write args=(data,).")
-        self._given: Any = function, tuple(args)
-        self._frozen: Any = None  # Takes its place once JAX has had the leaves.
+        self._given: PyTree = function, tuple(args)
+        self._frozen: PyTree = None  # Takes its place once JAX has had the leaves.
 
-    def _parts(self) -> Any:
+    def _parts(self) -> PyTree:
         return freeze(self._given) if self._given else self._frozen
 
     def trace(self, layout: Layout) -> Energy:
         """Trace U, and then its gradient."""
 
-        def function(x: Array, parts: Any) -> Array:
+        def function(x: Array, parts: PyTree) -> Scalar:
             function, args = thaw(parts)
-            value = _checked_scalar(function(layout.unravel(x), *args))
-            return value - layout.bounds.log_jacobian(x) if layout.bounds else value
+
+            def in_own_variables(flat: Numbers) -> Array:
+                return _checked_scalar(function(layout.within(None).unravel(flat), *args))
+
+            return pulled_back(in_own_variables, layout.bounds)(x)
 
         value, parts = self._trace_value(function, layout)
         with contextlib.suppress(jax.errors.UnexpectedTracerError):
@@ -56,7 +60,7 @@ class Potential:
         # A custom derivative closes over values of the first trace, so it needs a trace of its own.
         return Energy(value, _differentiated(function, layout, parts, numbers=True))
 
-    def _trace_value(self, value: Function, layout: Layout) -> tuple[Traced, Any]:
+    def _trace_value(self, value: Function, layout: Layout) -> tuple[Traced, PyTree]:
         """Pass tables and their columns as they are or, if that fails, as arrays."""
         try:
             return trace(value, layout.flat, self._parts()), self._parts()
@@ -74,19 +78,19 @@ class Potential:
                 error.add_note("JAX cannot compute with a pandas object. Call .to_numpy() on it.")
             raise
 
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
+    def tree_flatten(self) -> tuple[tuple[PyTree], None]:
         """Give JAX the numbers and arrays in `args`."""
         return (self._parts(),), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Any]) -> "Potential":
+    def tree_unflatten(cls, _: None, children: tuple[PyTree]) -> "Potential":
         """Rebuild without checks, since JAX passes placeholders."""
         potential = object.__new__(cls)
         potential._given, potential._frozen = None, children[0]
         return potential
 
 
-def _differentiated(function: Function, layout: Layout, inputs: Any, numbers: bool) -> Traced:
+def _differentiated(function: Function, layout: Layout, inputs: PyTree, numbers: bool) -> Traced:
     """Trace a value and its gradient: in reverse mode or, where that fails, in forward mode."""
     try:
         return trace(jax.value_and_grad(function), layout.flat, inputs, numbers)
@@ -106,7 +110,7 @@ def trace_observables(observables: Observables | None, layout: Layout) -> Traced
     if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
         raise TypeError(f"observables must map names to functions; got {observables!r}.")
 
-    def observe(x: Array, _: Any) -> Any:
+    def observe(x: Array, _: PyTree) -> PyTree:
         values = {name: function(layout.unravel(x)) for name, function in functions.items()}
         with jax.numpy_dtype_promotion("standard"):
             return jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v, layout.dtype)), values)
@@ -114,7 +118,7 @@ def trace_observables(observables: Observables | None, layout: Layout) -> Traced
     return trace(observe, layout.flat)
 
 
-def _checked_scalar(value: Any) -> Array:
+def _checked_scalar(value: Unchecked) -> Array:
     if not isinstance(value, jax.Array | float) or jnp.shape(value) != ():
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(
@@ -126,22 +130,22 @@ def _checked_scalar(value: Any) -> Array:
     return jnp.asarray(value)
 
 
-def _is_table(value: Any) -> bool:
+def _is_table(value: object) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, np.ndarray | np.generic | Array)
 
 
-def _array(table: Any) -> np.ndarray:
+def _array(table: Foreign) -> np.ndarray:
     return np.asarray(table)
 
 
-class _Columns(dict[Any, Any]):
+class _Columns(dict[str, np.ndarray]):
     """A data frame's columns as arrays, by key or by attribute."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> np.ndarray:
         return self[name] if name in self else super().__getattribute__(name)
 
 
-def _columns(table: Any) -> Any:
+def _columns(table: Foreign) -> PyTree:
     if not hasattr(table, "columns"):
         return _array(table)
     return _Columns({name: _array(table[name]) for name in table.columns})

@@ -7,7 +7,6 @@ each call, which no change of its data escapes, and still find the program compi
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
 from jax_plmc._checks import setting
+from jax_plmc._types import Foreign, Numbers, PyTree
 
 _OCCASION = jax.make_user_context()
 """Part of the key of JAX's own caches. A new value has every `jit` and loop body traced anew."""
@@ -24,9 +24,9 @@ _OCCASION = jax.make_user_context()
 class Code:
     """The operations of a traced function, which take its data first and its argument last."""
 
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    jaxpr: Foreign = dataclasses.field(compare=False, repr=False)
     structure: str
-    output: Any
+    output: Foreign
 
 
 @jax.tree_util.register_dataclass
@@ -34,10 +34,10 @@ class Code:
 class Traced:
     """A function of one array."""
 
-    data: list[Any]
+    data: list[Numbers]
     code: Code = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Numbers) -> PyTree:
         values = jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, []))(*self.data, x)
         return jax.tree.unflatten(self.code.output, values)
 
@@ -47,30 +47,35 @@ class Traced:
         return "callback" in self.code.structure
 
 
-def trace(function: Callable[..., Any], x: Any, inputs: Any = (), numbers: bool = True) -> Traced:
+def trace(
+    function: Callable[..., PyTree],
+    x: Numbers | jax.ShapeDtypeStruct,
+    inputs: PyTree = (),
+    numbers: bool = True,
+) -> Traced:
     """Trace `function(x, inputs)`. With `numbers`, the floats written in it become data as well."""
     # A GPU's default, TF32, keeps ten bits of a product: enough to move a posterior by 0.3 sd.
     precision = setting("jax_default_matmul_precision") or "highest"
     with jax.default_matmul_precision(precision), _OCCASION(object()):
         closed, shapes = jax.make_jaxpr(lambda a, x: function(x, a), return_shape=True)(inputs, x)
     data = dict(zip(closed.jaxpr.invars[:-1], jax.tree.leaves(inputs), strict=True))
-    equations: list[Any] = []
+    equations: list[Foreign] = []
 
-    def lift(value: Any, aval: Any) -> Var:
+    def lift(value: Foreign, aval: Foreign) -> Var:
         variable = Var(aval)
         plain = isinstance(value, jax.Array | jax.core.Tracer)
         data[variable] = value if plain else np.asarray(value, aval.dtype)
         return variable
 
-    def copy(closed: Any, arguments: list[Any], numbers: bool) -> list[Any]:
+    def copy(closed: Foreign, arguments: list[Foreign], numbers: bool) -> list[Foreign]:
         jaxpr = closed.jaxpr
         names = {v: lift(c, v.aval) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
         names.update(zip(jaxpr.invars, arguments, strict=True))
 
-        def read(atom: Any, numbers: bool) -> Any:
+        def read(atom: Foreign, numbers: bool) -> Foreign:
             if not isinstance(atom, Literal):
                 return names[atom]
-            aval: Any = atom.aval
+            aval: Foreign = atom.aval
             is_data = aval.shape or (numbers and jnp.issubdtype(aval.dtype, jnp.floating))
             return lift(atom.val, aval) if is_data else atom
 
@@ -94,13 +99,13 @@ def trace(function: Callable[..., Any], x: Any, inputs: Any = (), numbers: bool 
     return Traced(list(data.values()), code)
 
 
-def _holds_data(closed: Any) -> bool:
+def _holds_data(closed: Foreign) -> bool:
     """Whether a jitted function, or one that it calls, closes over an array."""
     calls = (e.params["jaxpr"] for e in closed.jaxpr.eqns if e.primitive.name == "jit")
     return bool(closed.consts) or any(map(_holds_data, calls))
 
 
-def _structure(value: Any) -> Any:
+def _structure(value: Foreign) -> Foreign:
     """Describe a jaxpr, or a parameter of an operation, in terms that every trace shares."""
     if isinstance(value, tuple | list):
         return [_structure(item) for item in value]
@@ -111,14 +116,14 @@ def _structure(value: Any) -> Any:
     if not hasattr(value, "eqns"):
         # A callback is known by its identity. The cached program keeps it alive, and so unique.
         return (value, id(value)) if callable(value) and not hasattr(value, "dtype") else value
-    jaxpr, names = getattr(value, "jaxpr", value), dict[Var, int]()
+    jaxpr, names = _open(value), dict[Var, int]()
 
-    def name(atom: Any) -> Any:
+    def name(atom: Foreign) -> Foreign:
         if isinstance(atom, Literal):
             return np.asarray(atom.val).tobytes(), atom.aval
         return names[atom] if atom in names else (names.setdefault(atom, len(names)), atom.aval)
 
-    parts: list[Any] = [_structure(getattr(value, "consts", ()))]
+    parts: list[Foreign] = [_structure(getattr(value, "consts", ()))]
     parts += map(name, [*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
         parameters = equation.params
@@ -129,26 +134,30 @@ def _structure(value: Any) -> Any:
     return [*parts, *map(name, jaxpr.outvars)]
 
 
-def _is_array(value: Any) -> bool:
+def _open(closed: Foreign) -> Foreign:
+    return getattr(closed, "jaxpr", closed)
+
+
+def _is_array(value: object) -> bool:
     """Whether this is an array of any class: JAX has its own for constants."""
     return hasattr(value, "__array__") and hasattr(value, "dtype") and not isinstance(value, type)
 
 
-def _plain(array: Any) -> np.ndarray:
+def _plain(array: Foreign) -> np.ndarray:
     is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(array) if is_key else array)
 
 
-def operations_and_constants(traced: Traced) -> tuple[list[Any], list[np.ndarray]]:
+def operations_and_constants(traced: Traced) -> tuple[list[Foreign], list[np.ndarray]]:
     """Take a function apart, in terms that any process shares: its wiring, and what it reads."""
-    operations, constants = list[Any](), list(map(_plain, traced.data))
+    operations, constants = list[Foreign](), list(map(_plain, traced.data))
 
-    def visit(closed: Any) -> None:
-        jaxpr = getattr(closed, "jaxpr", closed)
+    def visit(closed: Foreign) -> None:
+        jaxpr = _open(closed)
         constants.extend(map(_plain, getattr(closed, "consts", ())))
         names = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
-        def name(atom: Any) -> Any:
+        def name(atom: Foreign) -> Foreign:
             if isinstance(atom, Literal):
                 constants.append(_plain(atom.val))
                 return None
@@ -172,7 +181,7 @@ def operations_and_constants(traced: Traced) -> tuple[list[Any], list[np.ndarray
 class Static:
     """A value that rides in a pytree's structure. Unhashable values compare by identity."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: PyTree) -> None:
         self.value = value
         try:
             hash(value)
@@ -180,7 +189,7 @@ class Static:
         except TypeError:
             self._key = id(value)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Static, (self.value,)  # An identity does not survive pickling.
 
     def __hash__(self) -> int:
@@ -190,10 +199,10 @@ class Static:
         return isinstance(other, Static) and self._key == other._key
 
 
-def freeze(tree: Any) -> Any:
+def freeze(tree: PyTree) -> PyTree:
     """Keep the numbers and arrays of `tree` as leaves, and hide flags and all else in `Static`."""
 
-    def is_data(value: Any) -> bool:
+    def is_data(value: object) -> bool:
         if isinstance(value, np.ndarray | np.generic):
             return jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool
         return isinstance(value, int | float | complex | jax.Array) and not isinstance(value, bool)
@@ -201,7 +210,7 @@ def freeze(tree: Any) -> Any:
     return jax.tree.map(lambda value: value if is_data(value) else Static(value), tree)
 
 
-def thaw(tree: Any) -> Any:
+def thaw(tree: PyTree) -> PyTree:
     """Undo `freeze`."""
     return jax.tree.map(
         lambda node: node.value if isinstance(node, Static) else node,

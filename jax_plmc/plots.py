@@ -2,17 +2,18 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from jax_plmc._positions import Layout
 from jax_plmc._results import Result
+from jax_plmc._space import Layout
+from jax_plmc._types import Foreign, Numbers, Unchecked
 from jax_plmc.studies import Curves, WeakErrors
 
 __all__ = ["curves", "density", "ladder", "marginals", "pairs", "traces", "weak_errors"]
@@ -137,10 +138,14 @@ def curves(data: Curves, *, ax: Axes | None = None) -> Axes:
     ax = _axes(ax, data.x_label, data.y_label)
     ax.set_title(data.title, fontsize="medium")
     ax.set_yscale("log")
-    handles: list[Any] = []
+    handles: list[Artist] = []
     for i, (label, y) in enumerate(data.y.items()):
         colour, shown = _COLOURS[i % len(_COLOURS)], np.where(np.isfinite(y) & (y > 0), y, np.nan)
-        style: Any = {"marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5, "linewidth": 1.2}
+        style: Foreign = {
+            "marker": _MARKERS[i % len(_MARKERS)],
+            "markersize": 4.5,
+            "linewidth": 1.2,
+        }
         line = "none" if label in data.exact else "-"
         handles += ax.plot(data.x, shown, color=colour, linestyle=line, label=label, **style)
         if label in data.standard_errors:
@@ -179,7 +184,7 @@ def curves(data: Curves, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _slopes(ax: Axes, data: Curves) -> list[Any]:
+def _slopes(ax: Axes, data: Curves) -> Sequence[Artist]:
     """Draw the reference orders from one point, clear of the data."""
     if not data.slopes:
         return []
@@ -212,7 +217,7 @@ def _axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
     return ax
 
 
-def _edges(name: str, values: Any, tail: float) -> np.ndarray:
+def _edges(name: str, values: Unchecked, tail: float) -> np.ndarray:
     """Return bins that leave out long tails, where a few far draws would squeeze the rest."""
     finite = np.asarray(values, float)[np.isfinite(values)]
     if not finite.size:
@@ -226,7 +231,7 @@ def _edges(name: str, values: Any, tail: float) -> np.ndarray:
 
 def _entries(
     result: Result, entries: Sequence[int | str] | None, default: int = 3
-) -> dict[str, np.ndarray]:
+) -> dict[str, Numbers]:
     """Return the chosen entries of the chains that did not diverge, by name."""
     layout = Layout.of(result.draws, batch_axes=2)
     names, draws, chosen = layout.entry_names(), layout.ravel(result.draws, batch_axes=2), {}

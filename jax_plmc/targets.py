@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jax_plmc._checks import count, number
+from jax_plmc._types import Numbers
 
 __all__ = ["Target", "double_well", "gaussian", "ginzburg_landau", "many_wells", "phi4_chain"]
 
@@ -129,7 +129,7 @@ def many_wells(dim: int = 32) -> Target:
     if count("dim", dim) % 2:
         raise ValueError(f"many_wells is made of pairs, so dim must be even; got dim={dim}.")
 
-    def well(x: Any) -> Any:
+    def well(x: Numbers) -> Numbers:
         return x**4 - 6 * x**2 - x / 2
 
     def potential(x: Array) -> Array:
@@ -152,7 +152,7 @@ def phi4_chain(dim: int = 100) -> Target:
     """
     dim = count("dim", dim)
 
-    def site(x: Any) -> Any:
+    def site(x: Numbers) -> Numbers:
         return (1 - x**2) ** 2 / 2 + x / 100
 
     def potential(x: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_plmc._bounds import Bounds
+from jax_plmc._space import Bounds
 
 INF, EPS = np.inf, np.finfo("f4").eps
 PLACES = [  # Lower, upper, a point and a width there.
@@ -43,23 +43,23 @@ def exact(lower, upper, anchor, unit, free):
 
 
 @pytest.mark.parametrize(("lower", "upper", "point", "width"), PLACES)
-@pytest.mark.parametrize("xp", [np, jnp])
-def test_the_map_is_precise_near_a_bound_and_far_from_both(lower, upper, point, width, xp):
+@pytest.mark.parametrize("on", [lambda f: f, jax.jit], ids=["host", "traced"])
+def test_the_map_is_precise_near_a_bound_and_far_from_both(lower, upper, point, width, on):
     bounds = Bounds((lower,), (upper,)).anchored(np.float32([point]), np.array([width]))
     _, anchor, unit = bounds.anchors[0] if bounds.anchors else (0, None, 1.0)
     x = np.float32(point + width * np.linspace(-0.9, 3, 14)[:, None] * np.sign(point))
-    free = bounds.release(xp.asarray(x), xp)
-    assert np.abs(bounds.constrain(free, xp) - x).max() < max(width / 1000, 2 * EPS * abs(point))
+    free = on(bounds.backward)(x)
+    assert np.abs(on(bounds.forward)(free) - x).max() < max(width / 1000, 2 * EPS * abs(point))
     truth, log_slope = np.transpose([exact(lower, upper, anchor, unit, z) for z in free[:, 0]])
-    np.testing.assert_allclose(bounds.constrain(free, xp)[:, 0], truth, 4 * EPS, 4 * EPS * width)
+    np.testing.assert_allclose(on(bounds.forward)(free)[:, 0], truth, 4 * EPS, 4 * EPS * width)
     np.testing.assert_allclose(jax.vmap(bounds.log_jacobian)(free), log_slope, atol=2e-5)
-    slopes = jax.vmap(jax.grad(lambda z: bounds.constrain(z, jnp)[0]))(jnp.asarray(free))
+    slopes = jax.vmap(jax.grad(lambda z: bounds.forward(z)[0]))(jnp.asarray(free))
     np.testing.assert_allclose(np.abs(slopes[:, 0]), np.exp(log_slope), 1e-5)
 
 
 def test_no_value_is_on_a_bound_and_none_is_clipped_where_there_is_no_bound():
     bounds = Bounds((0, 1, -INF, -INF), (1, INF, 0, INF))
-    low, high = (bounds.constrain(jnp.full(4, z), jnp) for z in (-1e4, 1e4))
+    low, high = (jax.jit(bounds.forward)(jnp.full(4, z)) for z in (-1e4, 1e4))
     assert 0 < low[0] < high[0] < 1 < low[1] and low[2] < 0
     np.testing.assert_array_equal([*high[1:], low[3]], [INF, -INF, 1e4, -1e4])
 
@@ -67,4 +67,19 @@ def test_no_value_is_on_a_bound_and_none_is_clipped_where_there_is_no_bound():
 def test_the_largest_float_stands_for_no_bound():
     largest = float(np.finfo("f4").max)
     bounds, x = Bounds((-largest, 0), (largest, largest)), np.float32([2, 1e-3])
-    np.testing.assert_allclose(bounds.constrain(bounds.release(x, jnp), jnp), x, 1e-6)
+    np.testing.assert_allclose(jax.jit(bounds.forward)(bounds.backward(x)), x, 1e-6)
+
+
+def test_traced_bounds_give_the_map_of_known_ones():
+    lower, upper = np.float32([0, 1, -INF, -INF]), np.float32([3, INF, 2, INF])
+    free = np.float32([[-30, 0.5, 2, 7], [4, -3, 0, -1]])
+
+    def everything(lower, upper):
+        bounds = Bounds.of(lower, upper)
+        x = bounds.forward(free)
+        return x, bounds.backward(x), bounds.log_jacobian(free[0])
+
+    for traced, known in zip(
+        jax.jit(everything)(lower, upper), everything(lower, upper), strict=True
+    ):
+        np.testing.assert_allclose(traced, known, 1e-5, 1e-6)

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 from conformance import judge, laws, names
 
-from jax_plmc._bounds import Bounds
+from jax_plmc._space import Bounds
 from jax_plmc.interop._numpyro_model import Model
 
 WITH_A_MOVING_SUPPORT = "hierarchy-18"

@@ -13,8 +13,8 @@ import jax_plmc
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [m.name for m in pkgutil.walk_packages(jax_plmc.__path__, "jax_plmc.")]
-LAYERS = """_checks _bounds _noise _positions _projection _tracing _potential _geometry targets
-diagnostics kernels _engine _storage _results _run _sample studies interop plots benchmark
+LAYERS = """_types _checks _arrays _noise _space _tracing _potential targets diagnostics kernels
+_engine _storage _findings _results _run _adapt _modes _sample studies interop plots benchmark
 _cli __main__"""
 
 

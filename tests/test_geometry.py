@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from jax_plmc._geometry import Geometry
-from jax_plmc._sample.fitting import refit
+from jax_plmc._adapt import refit
+from jax_plmc._space import Geometry
 
 RNG = np.random.default_rng(0)
 SCALE, AXES = RNG.uniform(0.5, 2, 5), np.linalg.qr(RNG.normal(size=(5, 2)))[0].T
@@ -17,12 +17,12 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_is_its_matrix(kind):
     (geometry, matrix), y = KINDS[kind], RNG.normal(size=(3, 5))
-    np.testing.assert_allclose(geometry.colour(y), 1 + y @ matrix.T)
-    np.testing.assert_allclose(geometry.whiten(1 + y @ matrix.T), y)
+    np.testing.assert_allclose(geometry.forward(y), 1 + y @ matrix.T)
+    np.testing.assert_allclose(geometry.backward(1 + y @ matrix.T), y)
     np.testing.assert_allclose(geometry.pull(y), y @ matrix)
     np.testing.assert_allclose(geometry.widths**2, np.diag(matrix @ matrix.T))
     np.testing.assert_allclose(geometry.as_dense().scale, matrix, atol=1e-12)
-    assert geometry.log_volume == pytest.approx(np.linalg.slogdet(matrix)[1])
+    assert geometry.log_jacobian() == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
 def test_refitting_a_low_rank_preconditioner_does_not_run_away():

@@ -49,6 +49,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(message: object, category: type[Warning], *_: object, **__: object) -> None:
     if not cache.drop_unreadable(str(message)):
         print(f"jax-plmc: warning: {message}", file=sys.stderr)

@@ -3,10 +3,9 @@
 import argparse
 import json
 from pathlib import Path
-from typing import Any
 
 from jax_plmc import benchmark
-from jax_plmc._cli.output import check_writable, png_of, write_all
+from jax_plmc._cli.output import Content, check_writable, png_of, write_all
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +40,7 @@ def execute(options: argparse.Namespace) -> None:
         results = benchmark.measure(cases, work=options.work, repeats=options.repeats)
     table = benchmark.table(results)
     print(table)
-    files: dict[str, Any] = {
+    files: dict[str, Content] = {
         "results.json": json.dumps(results, indent=1),
         "results.md": table + "\n",
     }

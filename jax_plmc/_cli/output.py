@@ -5,9 +5,10 @@ import io
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TypeAlias
 
 from jax_plmc._storage import replacing
+from jax_plmc._types import Foreign
 
 
 def check_writable(folder: Path) -> None:
@@ -17,7 +18,11 @@ def check_writable(folder: Path) -> None:
         raise ValueError(f"--out {folder}: {nearest} is not a folder that can be written to.")
 
 
-def png(draw: Callable[..., Any], *args: Any, **options: Any) -> bytes:
+Content: TypeAlias = bytes | str | Callable[[IO[bytes]], object]
+"""What a file is to hold, or a function that writes it."""
+
+
+def png(draw: Callable[..., Foreign], *args: object, **options: object) -> bytes:
     """Return the picture that a function of `jax_plmc.plots` draws, with no need of a screen."""
     from matplotlib.figure import Figure
 
@@ -26,14 +31,14 @@ def png(draw: Callable[..., Any], *args: Any, **options: Any) -> bytes:
     return png_of(figure)
 
 
-def png_of(figure: Any) -> bytes:
+def png_of(figure: Foreign) -> bytes:
     """Return a figure as a picture."""
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=200)
     return image.getvalue()
 
 
-def write_all(folder: Path, files: Mapping[str, bytes | str | Callable[[IO[bytes]], Any]]) -> None:
+def write_all(folder: Path, files: Mapping[str, Content]) -> None:
     """Write the files. None replaces an earlier one until all of them are complete."""
     folder.mkdir(parents=True, exist_ok=True)
     for name in files:

@@ -6,11 +6,10 @@ import io
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import jax
 
-from jax_plmc._cli.output import check_writable, png, write_all
+from jax_plmc._cli.output import Content, check_writable, png, write_all
 from jax_plmc._run import progress_bar
 from jax_plmc.studies import Curves, paper
 
@@ -41,7 +40,7 @@ def execute(options: argparse.Namespace) -> None:
 
     check_writable(options.out)
     key, quick = jax.random.key(options.seed), options.quick
-    tables, files = [], dict[str, Any]()
+    tables, files = [], dict[str, Content]()
 
     def draw(figures: dict[str, Curves]) -> dict[str, Curves]:
         files.update({f"{name}.png": png(plots.curves, data) for name, data in figures.items()})
@@ -81,7 +80,7 @@ def execute(options: argparse.Namespace) -> None:
     write_all(options.out, files)
 
 
-def _cells(tables: list[paper.Table]) -> Iterator[list[Any]]:
+def _cells(tables: list[paper.Table]) -> Iterator[list[object]]:
     for table in tables:
         columns = (table.errors, table.standard_errors, table.exact, table.printed)
         for i, (dim, step_size) in enumerate(zip(table.dims, table.step_sizes, strict=True)):
@@ -89,14 +88,14 @@ def _cells(tables: list[paper.Table]) -> Iterator[list[Any]]:
                 yield [table.study, dim, step_size, name, *(f"{c[name][i]:.6g}" for c in columns)]
 
 
-def _points(figures: dict[str, Curves]) -> Iterator[list[Any]]:
+def _points(figures: dict[str, Curves]) -> Iterator[list[object]]:
     for name, data in figures.items():
         for label, values in data.y.items():
             plain = label.translate(str.maketrans("", "", "${}\\")).replace("var", "")
             yield from ([name, plain, x, f"{y:.6g}"] for x, y in zip(data.x, values, strict=True))
 
 
-def _csv(header: str, rows: Iterable[list[Any]]) -> str:
+def _csv(header: str, rows: Iterable[list[object]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header.split(), *rows])
     return text.getvalue()

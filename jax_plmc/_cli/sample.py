@@ -3,18 +3,21 @@
 import argparse
 import math
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
+from jax import Array
 
 import jax_plmc
 from jax_plmc._checks import count, warn
-from jax_plmc._cli.output import check_writable, png, png_of, write_all
+from jax_plmc._cli.output import Content, check_writable, png, png_of, write_all
 from jax_plmc._cli.target import BUILT_IN, Loaded, load
-from jax_plmc._positions import Layout, sampled_leaves
-from jax_plmc._results import moments_of
-from jax_plmc._sample import MAX_DRIFT, METHODS
+from jax_plmc._findings import MAX_DRIFT, moments_of
+from jax_plmc._sample import METHODS
+from jax_plmc._space import Layout, sampled_leaves
+from jax_plmc._types import Foreign, Position, Unchecked
+from jax_plmc.kernels import Kernel
 
 _KERNELS = {  # Each with the options that it takes.
     **dict.fromkeys(METHODS, ("gamma", "theta")),
@@ -95,7 +98,7 @@ def execute(options: argparse.Namespace) -> None:
     write_all(options.out, {"summary.txt": summary + "\n", **_files(result)})
 
 
-def _files(result: jax_plmc.Result) -> dict[str, Any]:
+def _files(result: jax_plmc.Result) -> dict[str, Content]:
     from matplotlib.figure import Figure
 
     from jax_plmc import plots
@@ -106,13 +109,15 @@ def _files(result: jax_plmc.Result) -> dict[str, Any]:
         while name in (*arrays, "file", "allow_pickle"):  # The last two are `savez`'s own.
             name += "_"
         arrays[name] = np.asarray(leaf)
-    files: dict[str, Any] = {"draws.npz": lambda file: np.savez(file, **cast(Any, arrays))}
+    files: dict[str, Content] = {"draws.npz": lambda file: np.savez(file, **cast(Foreign, arrays))}
     files["density.png"] = png(plots.marginals, result)
     files["pairs.png"] = png_of(plots.pairs(result, figure=Figure()))
     return files | ({"ladder.png": png(plots.ladder, result)} if result.tempering else {})
 
 
-def _sample(options: Any, key: Any, target: Loaded, fixed: Any) -> jax_plmc.Result:
+def _sample(
+    options: argparse.Namespace, key: Array, target: Loaded, fixed: dict[str, Unchecked]
+) -> jax_plmc.Result:
     if options.steps is not None:
         raise ValueError("--steps needs --step-size. A tuned run's length is set by --draws.")
     return jax_plmc.sample(
@@ -131,7 +136,9 @@ def _sample(options: Any, key: Any, target: Loaded, fixed: Any) -> jax_plmc.Resu
     )
 
 
-def _kernel(options: Any, key: Any, target: Loaded, fixed: Any) -> Any:
+def _kernel(
+    options: argparse.Namespace, key: Array, target: Loaded, fixed: dict[str, Unchecked]
+) -> Kernel:
     method = options.method or "plmc"
     if method == "auto" or options.tempering or options.bounds or options.min_ess is not None:
         raise ValueError(
@@ -151,7 +158,9 @@ def _kernel(options: Any, key: Any, target: Loaded, fixed: Any) -> Any:
     return getattr(jax_plmc, method)(target.potential, options.step_size, args=target.args, **fixed)
 
 
-def _run(options: Any, key: Any, kernel: Any, start: Any) -> jax_plmc.Result:
+def _run(
+    options: argparse.Namespace, key: Array, kernel: Kernel, start: Position
+) -> jax_plmc.Result:
     """Run with the given step size, by default for 30 units of time."""
     h, draws = kernel.step_size, 100 if options.draws is None else count("--draws", options.draws)
     burn_in, steps = options.burn_in, options.steps
@@ -179,7 +188,7 @@ def _run(options: Any, key: Any, kernel: Any, start: Any) -> jax_plmc.Result:
     live = layout.ravel(result.draws, batch_axes=2)[~np.asarray(result.diverged)]
     if len(live) and live.shape[1] >= 8:
         found = moments_of(live)
-        if np.any(found.drift > MAX_DRIFT) or np.any(found.memory > 0.6):
+        if np.any(found.drift > MAX_DRIFT) or np.any(found.between > 0.6):
             warn(
                 "The chains have not mixed, so the draws may be wrong. Raise --steps, or leave out "
                 "--step-size to have the run tuned."

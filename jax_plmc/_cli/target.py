@@ -5,12 +5,14 @@ import runpy
 import sys
 import types
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jax_plmc import targets
 from jax_plmc._checks import count, number
+from jax_plmc._potential import Function
+from jax_plmc._types import Position, PyTree, Unchecked
 
 BUILT_IN = ("double_well", "ginzburg_landau", "gaussian", "many_wells", "phi4_chain")
 _OWN_DIM = BUILT_IN[3:]
@@ -19,10 +21,10 @@ _OWN_DIM = BUILT_IN[3:]
 class Loaded(NamedTuple):
     """What to sample. `known` is the built-in target, if it is one."""
 
-    potential: Any
-    start: Any
-    args: tuple[Any, ...] = ()
-    bounds: Any = None
+    potential: Function
+    start: Position
+    args: tuple[PyTree, ...] = ()
+    bounds: Unchecked = None
     known: targets.Target | None = None
 
 
@@ -41,7 +43,7 @@ def load(options: argparse.Namespace) -> Loaded:
     return Loaded(target.potential, np.full(target.dim, options.start or 0.0), known=target)
 
 
-def _built_in(name: str, dim: Any, options: argparse.Namespace) -> targets.Target:
+def _built_in(name: str, dim: Unchecked, options: argparse.Namespace) -> targets.Target:
     if name == "double_well":
         alpha, beta = (1.0 if v is None else v for v in (options.alpha, options.beta))
         return targets.double_well(dim, alpha, number("--beta", beta))
@@ -66,7 +68,7 @@ def _from_file(options: argparse.Namespace) -> Loaded:
             f"{file} has no function {function!r}. It defines: {', '.join(own) or 'none'}."
         )
 
-    def named(flag: str, name: str | None, advice: str = "") -> Any:
+    def named(flag: str, name: str | None, advice: str = "") -> Unchecked:
         if name is not None and name not in names:
             raise ValueError(f"{file} has no variable {name!r} for {flag}.{advice}")
         return names.get(name or "")
@@ -88,7 +90,7 @@ def _from_file(options: argparse.Namespace) -> Loaded:
     )
 
 
-def _run(file: str) -> dict[str, Any]:
+def _run(file: str) -> dict[str, Unchecked]:
     if not Path(file).is_file():
         raise ValueError(f"There is no file {file}.")
     sys.path.insert(0, str(Path(file).absolute().parent))  # As for a script, so its imports work.

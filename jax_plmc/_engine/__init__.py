@@ -1,11 +1,13 @@
 """The pure loop, and where it runs. Start at `loop.py`."""
 
+from jax_plmc._engine.callbacks import errors_unlogged, explaining_errors, raised_by_potential
 from jax_plmc._engine.cost import Cost, cost_of
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.ensemble import PROBED, Ensemble
+from jax_plmc._engine.evaluator import Evaluator, HostEvaluator
 from jax_plmc._engine.host import allocate, as_jax, check_fits, memory_limit, single_blas
 from jax_plmc._engine.job import Chains, Job, Outcome
 from jax_plmc._engine.plan import QUICK_OPTIONS, cores
 from jax_plmc._engine.programs import compile_once
 from jax_plmc._engine.totals import pool, segment_length
-from jax_plmc._engine.whole import run_whole
+from jax_plmc._engine.whole import run_thinned, run_whole

@@ -2,14 +2,15 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jax_plmc._checks import setting
 from jax_plmc._tracing import Traced
+from jax_plmc._types import Foreign, PyTree
 from jax_plmc.kernels import Stepper
 
 _MARK = 7919  # A batch size by which to tell a chain's own arrays from shared data.
@@ -27,7 +28,7 @@ class Cost(NamedTuple):
     loops: bool = False  # Whether a step may repeat that work many times.
 
 
-def signature(tree: Any) -> tuple[Any, ...]:
+def signature(tree: PyTree) -> tuple[Hashable, ...]:
     """Return a hashable stand-in for a pytree, equal for trees that can share a compilation."""
     leaves, structure = jax.tree.flatten(tree)
     types = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
@@ -43,28 +44,28 @@ def cost_of(stepper: Stepper) -> Cost:
     return Cost(stepper.dim, stepper.noise_size, width, work, sum(times for _, times in sizes))
 
 
-def shapes_of(stepper: Stepper, observables: Traced) -> tuple[Any, Any]:
+def shapes_of(stepper: Stepper, observables: Traced) -> tuple[PyTree, PyTree]:
     """Return the shapes of one chain's memory, and of its observables and statistics."""
     return _abstract(_first_state, signature((stepper, observables)))[1]
 
 
-def _gradients(value_and_gradient: Traced, points: jax.Array) -> Any:
+def _gradients(value_and_gradient: Traced, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(value_and_gradient)(points)
 
 
-def _first_state(stepper: Stepper, observables: Traced) -> Any:
+def _first_state(stepper: Stepper, observables: Traced) -> PyTree:
     y = jnp.zeros(stepper.dim, stepper.dtype)
     memory = stepper.start(y, jnp.zeros(stepper.noise_size, y.dtype), 0)
     return memory, (observables(y), stepper.scheme.statistics(y, memory, stepper.dynamics(0)))
 
 
 @functools.lru_cache(maxsize=128)
-def _abstract(function: Callable[..., Any], key: tuple[Any, ...]) -> Any:
+def _abstract(function: Callable[..., PyTree], key: tuple[Foreign, ...]) -> Foreign:
     leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in key[1]]
     return jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(key[0], leaves))
 
 
-def _sizes(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
+def _sizes(jaxpr: Foreign, repeats: int = 1) -> Iterator[tuple[int, int]]:
     """Yield the size per chain of each array that a jaxpr makes, and how often it does."""
     for equation in jaxpr.eqns:
         for variable in equation.outvars:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,9 +10,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jax_plmc._checks import count, setting
 from jax_plmc._engine.plan import cores
+from jax_plmc._types import Foreign, PyTree, Unchecked
 
 
-def _resolve(devices: Any) -> tuple[Any, ...]:
+def _resolve(devices: Unchecked) -> tuple[Foreign, ...]:
     if devices is None:
         default = setting("jax_default_device")
         if isinstance(default, jax.Device):
@@ -34,7 +34,7 @@ def _resolve(devices: Any) -> tuple[Any, ...]:
 class Placement:
     """The devices of a run. Chains are split among them; all else is copied to each."""
 
-    def __init__(self, devices: Any) -> None:
+    def __init__(self, devices: Unchecked) -> None:
         self.devices = _resolve(devices)
         self.platform = self.devices[0].platform
         self.distributed = any(d.process_index != jax.process_index() for d in self.devices)
@@ -43,7 +43,9 @@ class Placement:
         self.leads = not self.distributed or jax.process_index() == 0
         self._mesh = Mesh(np.array(self.devices), ("chains",)) if len(self.devices) > 1 else None
 
-    def spread(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def spread(
+        self, function: Callable[[PyTree, PyTree], PyTree]
+    ) -> Callable[[PyTree, PyTree], PyTree]:
         """Run `function(shared, batch)` on each device's own chains, with no communication."""
         if self._mesh is None:
             return function
@@ -56,7 +58,7 @@ class Placement:
             check_vma=False,
         )
 
-    def put(self, tree: Any, *, split: bool) -> Any:
+    def put(self, tree: PyTree, *, split: bool) -> PyTree:
         """Move arrays to the devices, split along their leading axis or whole."""
         if self._mesh is None:
             return jax.device_put(tree, self.devices[0])
@@ -70,7 +72,7 @@ class Placement:
             tree,
         )
 
-    def fetch(self, tree: Any) -> Any:
+    def fetch(self, tree: PyTree) -> PyTree:
         """Bring arrays, whole, to the host of every process."""
         if self.distributed:
             return multihost_utils.process_allgather(tree, tiled=True)
@@ -82,7 +84,7 @@ class Placement:
             return multihost_utils.broadcast_one_to_all(np.array(values, np.int32)).tolist()
         return list(values)
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    def map(self, function: Callable[[PyTree], PyTree], items: Sequence[PyTree]) -> list[PyTree]:
         """Apply `function` to the batches from several threads. JAX lets them run side by side."""
         if len(items) == 1:
             return [function(items[0])]

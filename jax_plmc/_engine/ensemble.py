@@ -4,7 +4,6 @@ import dataclasses
 import math
 import time
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.job import Job
 from jax_plmc._engine.plan import family_plan, make_plan
 from jax_plmc._engine.programs import program
+from jax_plmc._types import PyTree
 from jax_plmc.kernels import Probe
 
 PROBED = 128
@@ -23,7 +23,7 @@ PROBED = 128
 class Ensemble:
     """Starts a job's chains and advances them chunk by chunk. Only NumPy arrays go in and out."""
 
-    def __init__(self, job: Job, placement: Placement, state: Any = None) -> None:
+    def __init__(self, job: Job, placement: Placement, state: PyTree = None) -> None:
         """Start to compile. A caller that has each chain's y and memory passes them as `state`."""
         self.job, self.placement = job, placement
         where = placement.platform, len(placement.devices)
@@ -55,7 +55,9 @@ class Ensemble:
             lambda a: jax.ShapeDtypeStruct((self._size, *a.shape), a.dtype, sharding=sharding),
             (job.layout.flat, job.shapes[0]),
         )
-        blank = loop.first_carry(self.plan, y, memory, job.stepper.scheme.adjusted, job.shapes[1])
+        blank: PyTree = loop.first_carry(
+            self.plan, y, memory, job.stepper.scheme.adjusted, job.shapes[1]
+        )
         blank = self.placement.put(blank._replace(y=None, memory=None), split=True)
         batch = self._ids[0], blank._replace(y=y, memory=memory)
         self._advance = program(loop.advance, self.plan, self.placement, self._shared, batch)
@@ -111,7 +113,7 @@ class Ensemble:
         clock = self.placement.put(self.job.clock(first, stop), split=False)
         return self._shared._replace(clock=clock)
 
-    def _split(self, tree: Any) -> list[Any]:
+    def _split(self, tree: PyTree) -> list[PyTree]:
         """Cut into batches on the devices. Copies of the last chain fill the last batch."""
         last = self.job.num_chains - 1
         rows = np.minimum(np.arange(len(self._ids) * self._size), last).reshape(-1, self._size)
@@ -119,5 +121,5 @@ class Ensemble:
         parts = [jax.tree.map(lambda leaf, part=part: leaf[part], tree) for part in rows]
         return self.placement.put(parts, split=True)
 
-    def _join(self, batches: list[Any], size: int) -> Any:
+    def _join(self, batches: list[PyTree], size: int) -> PyTree:
         return jax.tree.map(lambda *a: np.concatenate(a)[:size], *self.placement.fetch(batches))

@@ -7,13 +7,13 @@ import os
 import sys
 import threading
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import threadpoolctl
 
-from jax_plmc._positions import Layout
+from jax_plmc._space import Layout
+from jax_plmc._types import Foreign, PyTree
 
 _ALIGNMENT = 64  # JAX takes over a buffer so aligned without copying it.
 
@@ -73,7 +73,7 @@ single_blas = _SingleBlas()
 
 
 @functools.lru_cache(maxsize=1)
-def _thread_pools(modules_loaded: int) -> Any:
+def _thread_pools(modules_loaded: int) -> Foreign:
     return threadpoolctl.ThreadpoolController()
 
 
@@ -85,7 +85,7 @@ def allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
-def as_jax(tree: Any) -> Any:
+def as_jax(tree: PyTree) -> PyTree:
     """Return NumPy arrays as JAX arrays in the host's memory, which JAX is free to move."""
     try:
         cpu = jax.local_devices(backend="cpu")[0]
@@ -95,5 +95,5 @@ def as_jax(tree: Any) -> Any:
         return jax.tree.map(lambda a: jax.device_put(a) if _is_numeric(a) else a, tree)
 
 
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"

@@ -2,17 +2,19 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jax_plmc._arrays import array_module
 from jax_plmc._checks import count, is_traced
 from jax_plmc._engine.cost import Cost, cost_of, shapes_of
 from jax_plmc._engine.loop import Carry, Clock, Shared
 from jax_plmc._noise import MAX_SLOTS, MAX_STEPS, seed_from
-from jax_plmc._positions import Layout, Position, array_module
+from jax_plmc._space import Layout
 from jax_plmc._tracing import Traced
+from jax_plmc._types import Count, Numbers, Position, PyTree
 from jax_plmc.kernels import Stepper
 
 
@@ -28,8 +30,8 @@ class Chains:
     """
 
     positions: Position
-    step: Any = 0
-    memory: Any = dataclasses.field(default=None, repr=False)
+    step: Count = 0
+    memory: PyTree = dataclasses.field(default=None, repr=False)
 
 
 class Outcome(NamedTuple):
@@ -37,8 +39,8 @@ class Outcome(NamedTuple):
 
     carry: Carry
     chains: Chains
-    draws: Any
-    diverged: Any
+    draws: Numbers
+    diverged: Numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,9 +48,10 @@ class Job:
     """What to run. `start.positions` is one array of shape (chains, d).
 
     Jobs of one `family`, which is the most chains that any of them has, share a compiled program.
+    For `run_thinned` alone, the three lengths may be traced.
     """
 
-    key: Any
+    key: Numbers
     stepper: Stepper
     observables: Traced
     layout: Layout
@@ -66,7 +69,7 @@ class Job:
             )
         step = self.start.step
         step = 0 if is_traced(step) else count("Chains.step", step, at_least=0)
-        if step + self.num_steps > MAX_STEPS:
+        if not is_traced(self.num_steps) and step + self.num_steps > MAX_STEPS:
             raise ValueError(
                 f"num_steps={self.num_steps:,} from step {step:,} passes the limit of "
                 f"{MAX_STEPS:,}. Go on from Chains(result.chains.positions) with a new key."
@@ -78,7 +81,7 @@ class Job:
         return cost_of(self.stepper)._replace(memory=memory, loops=self.stepper.scheme.loops)
 
     @functools.cached_property
-    def shapes(self) -> tuple[Any, Any]:
+    def shapes(self) -> tuple[PyTree, PyTree]:
         """The shapes of one chain's memory, and of what is summed for it."""
         return shapes_of(self.stepper, self.observables)
 
@@ -97,16 +100,15 @@ class Job:
 
     def clock(self, first: int, stop: int) -> Clock:
         """Return the clock of the steps first, …, stop − 1."""
-        origin = array_module(self.start.step).asarray(self.start.step, np.int32)
-        return Clock(
-            origin, *map(np.int32, [self.burn_in, self.thin or 1, self.num_steps, first, stop])
-        )
+        thin = 1 if self.thin is None else self.thin
+        counts = self.start.step, self.burn_in, thin, self.num_steps, first, stop
+        return Clock(*(array_module(n).asarray(n, np.int32) for n in counts))
 
-    def per_chain(self) -> tuple[Any, Any, Any]:
+    def per_chain(self) -> tuple[Numbers, Numbers | None, PyTree]:
         """Return the positions, and what of the start's memory this kernel can use."""
         left, x = self.start.memory or {}, self.start.positions
 
-        def recall(name: str, shapes: Any) -> Any:
+        def recall(name: str, shapes: PyTree) -> PyTree:
             blank = jax.tree.map(
                 lambda s: np.broadcast_to(np.array(np.nan, x.dtype), (len(x), *s.shape)), shapes
             )
@@ -120,7 +122,7 @@ class Job:
             None if scheme.only_caches else recall(scheme.name, self.shapes[0]),
         )
 
-    def outcome(self, carry: Carry, positions: Any, draws: Any) -> Outcome:
+    def outcome(self, carry: Carry, positions: Numbers, draws: Numbers) -> Outcome:
         """Flag the chains that diverged, and pack what a later run needs to go on."""
         xp, scheme = array_module((carry, positions)), self.stepper.scheme
         diverged = carry.invalid | ~xp.isfinite(positions).all(axis=1)
@@ -129,6 +131,6 @@ class Job:
         memory = {} if self.stepper.geometry.trivial else {"whitened": carry.y}
         if jax.tree.leaves(carry.memory) and not scheme.only_caches:
             memory[scheme.name] = carry.memory
-        step = self.clock(0, 0).origin + np.int32(self.num_steps)
-        chains = Chains(positions, step, memory or None)
-        return Outcome(carry, chains, draws if self.thin else positions[:, None], diverged)
+        clock = self.clock(0, 0)
+        chains = Chains(positions, clock.origin + clock.total, memory or None)
+        return Outcome(carry, chains, positions[:, None] if self.thin is None else draws, diverged)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax import Array, lax
 from jax_plmc._engine.plan import VALUE_CHECK_INTERVAL, Plan
 from jax_plmc._engine.totals import add, no_totals, segment_length
 from jax_plmc._noise import Stream, normal, normal_at
-from jax_plmc._projection import project_flat, project_in_one_pass
+from jax_plmc._space import project_flat, project_in_one_pass
 from jax_plmc._tracing import Traced
-from jax_plmc.kernels import Probe, Stepper
+from jax_plmc._types import Count, Numbers, PyTree
+from jax_plmc.kernels import Probe, StepDynamics, Stepper
 
 Counts: TypeAlias = dict[str, Array]
 
@@ -22,18 +23,18 @@ Counts: TypeAlias = dict[str, Array]
 class Clock(NamedTuple):
     """Which steps to take. All but `origin` count from the start of the run."""
 
-    origin: Any  # Steps that the chains had taken before this run.
-    burn_in: Any
-    thin: Any
-    total: Any
-    first: Any  # This call takes the steps first, …, stop − 1.
-    stop: Any
+    origin: Count  # Steps that the chains had taken before this run.
+    burn_in: Count
+    thin: Count
+    total: Count
+    first: Count  # This call takes the steps first, …, stop − 1.
+    stop: Count
 
-    def draws_by(self, index: Any) -> Array:
+    def draws_by(self, index: Count) -> Array:
         """Return the number of draws that the first `index` steps complete."""
         return jnp.maximum(index - self.burn_in, 0) // self.thin
 
-    def running(self, index: Array, since: Any = 0) -> Array:
+    def running(self, index: Array, since: Count = 0) -> Array:
         """Whether a step is this call's. Blocks lie on a fixed grid, so the rest are masked."""
         return (index >= jnp.maximum(self.first, since)) & (index < self.stop)
 
@@ -43,23 +44,25 @@ class Shared(NamedTuple):
 
     stepper: Stepper
     observables: Traced
-    seed: Any
+    seed: Numbers
     clock: Clock
 
 
 class Carry(NamedTuple):
     """All that the chains carry from one step to the next."""
 
-    y: Any
-    memory: Any
+    y: Array
+    memory: PyTree
     counts: Counts
-    invalid: Any  # U was seen to be non-finite.
-    sums: Any  # Of the observables, shaped (chains, segments, ...).
-    roundoff: Any  # What Kahan's summation still owes to `sums`.
-    statistics: Any  # The same two for the scheme's own statistics.
+    invalid: Numbers  # U was seen to be non-finite.
+    sums: PyTree  # Of the observables, shaped (chains, segments, ...).
+    roundoff: PyTree  # What Kahan's summation still owes to `sums`.
+    statistics: PyTree  # The same two for the scheme's own statistics.
 
 
-def tile_by_tile(function: Callable[..., Any], plan: Plan, shared: Any, batch: Any) -> Any:
+def tile_by_tile(
+    function: Callable[..., PyTree], plan: Plan, shared: PyTree, batch: PyTree
+) -> PyTree:
     """Apply a function below to one tile after another, so that each stays in the cache."""
     if plan.tiles == 1:
         return function(plan, shared, batch)
@@ -74,13 +77,13 @@ def probe(plan: Plan, shared: Shared, x: Array) -> Probe:
     return jax.vmap(lambda x: shared.stepper.probe(x, step))(x)
 
 
-def begin(plan: Plan, shared: Shared, batch: Any) -> tuple[Array, Any]:
+def begin(plan: Plan, shared: Shared, batch: PyTree) -> tuple[Array, PyTree]:
     """Return a tile's y and memory before its first step."""
     (stepper, _, seed, clock), (ids, x, whitened, memory) = shared, batch
-    y = jax.vmap(stepper.geometry.whiten)(x)
+    y = jax.vmap(stepper.geometry.backward)(x)
     if whitened is not None:
         # Whitening rounds. Where an earlier run's own y still gives x, carry on from that.
-        gap = jnp.abs(jax.vmap(stepper.geometry.colour)(whitened) - x)
+        gap = jnp.abs(jax.vmap(stepper.geometry.forward)(whitened) - x)
         same = (gap <= 2 * jnp.finfo(x.dtype).eps * jnp.abs(x)).all(axis=1, keepdims=True)
         y = jnp.where(same, whitened, y)
 
@@ -92,16 +95,16 @@ def begin(plan: Plan, shared: Shared, batch: Any) -> tuple[Array, Any]:
     return y, fresh
 
 
-def first_carry(plan: Plan, y: Any, memory: Any, adjusted: bool, summed: Any) -> Carry:
+def first_carry(plan: Plan, y: PyTree, memory: PyTree, adjusted: bool, summed: PyTree) -> Carry:
     """Return a carry with nothing counted yet. `summed` has the shapes of what is to be summed."""
     sums, statistics = (no_totals(shapes, y.shape[0], plan.segments) for shapes in summed)
     names = ["projected", "projected_late"] + ["accepted"] * adjusted
-    counts: Any = {name: np.zeros(y.shape[0], np.int32) for name in names}
+    counts: PyTree = {name: np.zeros(y.shape[0], np.int32) for name in names}
     return Carry(y, memory, counts, np.zeros(y.shape[0], bool), *sums, statistics)
 
 
 def advance(
-    plan: Plan, shared: Shared, batch: Any, num_steps: int | None = None
+    plan: Plan, shared: Shared, batch: PyTree, num_steps: int | None = None
 ) -> tuple[Carry, Array]:
     """Take the clock's steps. Return the carry, and positions shaped (chains, capacity + 1, d).
 
@@ -113,10 +116,10 @@ def advance(
     tile = _Tile(plan, *shared, ids, constant, differentiable=num_steps is not None)
     carry = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, plan.chain_axis), carry)
     kept = jnp.zeros((plan.capacity + 1, *carry.y.shape), carry.y.dtype)
-    made: Any = plan.capacity
+    made: Count = plan.capacity
     if num_steps is None:
         steps = (clock.origin + clock.first) % plan.block + clock.stop - clock.first
-        made = jnp.minimum(clock.draws_by(clock.stop) - clock.draws_by(clock.first), made)
+        made = made and jnp.minimum(clock.draws_by(clock.stop) - clock.draws_by(clock.first), made)
     else:
         steps = plan.block - 1 + num_steps
     carry, kept = lax.fori_loop(0, -(-steps // plan.block), tile.take_block, (carry, kept))
@@ -124,7 +127,7 @@ def advance(
     kept = kept.at[-1].set(carry.y)
     if not geometry.trivial:
         # One draw at a time: the cost follows the draws made, and the rounding is the same for all.
-        colour = plan.over_chains(geometry.colour)
+        colour = plan.over_chains(geometry.forward)
         kept = lax.fori_loop(-1, made, lambda i, kept: kept.at[i].set(colour(kept[i])), kept)
     carry = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, plan.chain_axis, 0), carry)
     return carry, jnp.moveaxis(kept, -1 if plan.chains_last else 1, 0)
@@ -137,13 +140,15 @@ class _Tile:
     plan: Plan
     stepper: Stepper
     observables: Traced
-    seed: Array
+    seed: Numbers
     clock: Clock
     ids: Array
-    constant: Any  # With no schedule, the dynamics of every step, made once outside the loop.
+    constant: (
+        StepDynamics | None
+    )  # With no schedule, the dynamics of every step, made once outside the loop.
     differentiable: bool
 
-    def dynamics(self, step: Array) -> Any:
+    def dynamics(self, step: Array) -> StepDynamics:
         return self.constant or self.stepper.dynamics(step)
 
     def take_block(self, number: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
@@ -151,7 +156,9 @@ class _Tile:
         first = ((clock.origin + clock.first) // plan.block + jnp.int32(number)) * plan.block
         noise = _block_noise(plan, self.seed, self.ids[0], self.stepper, first)
 
-        def take_steps(state: tuple[Carry, Array], group: Array) -> Any:
+        def take_steps(
+            state: tuple[Carry, Array], group: Array
+        ) -> tuple[tuple[Carry, Array], None]:
             (carry, kept), path = state, []
             for k in (group + k for k in range(plan.unroll)):
                 carry = self.accumulate(self.move(carry, noise(k), first + k), first + k)
@@ -177,8 +184,8 @@ class _Tile:
             counts = _count(counts, "projected", outside & clock.running(index, clock.burn_in))
             return _count(counts, "projected_late", outside & late)
 
-        def move_one(y: Array, p: Array, memory: Any, noise: Array, chain: Array) -> Any:
-            known: Any = {"projected": (y, p), "stream": Stream(self.seed, step, chain)}
+        def move_one(y: Array, p: Array, memory: PyTree, noise: Array, chain: Array) -> PyTree:
+            known: PyTree = {"projected": (y, p), "stream": Stream(self.seed, step, chain)}
             return stepper.move(y, memory, noise, dataclasses.replace(dynamics, **known))
 
         p, counts, dynamics = carry.y, carry.counts, self.dynamics(step)
@@ -199,7 +206,7 @@ class _Tile:
         where = clock.running(index, clock.burn_in) & (jnp.arange(plan.segments) == segment)
 
         def add_one(carry: Carry) -> Carry:
-            observed = self.observables(stepper.geometry.colour(carry.y))
+            observed = self.observables(stepper.geometry.forward(carry.y))
             own = stepper.scheme.statistics(carry.y, carry.memory, self.dynamics(step))
             sums, roundoff = add((carry.sums, carry.roundoff), observed, where)
             statistics = add(carry.statistics, own, where)
@@ -262,13 +269,17 @@ def _count(counts: Counts, name: str, event: Array) -> Counts:
 
 
 def _block_noise(
-    plan: Plan, seed: Array, first_chain: Array, stepper: Stepper, first_step: Array
+    plan: Plan, seed: Numbers, first_chain: Array, stepper: Stepper, first_step: Array
 ) -> Callable[[Array], Array]:
     """Return the function from a step's place in its block to the noise of the tile."""
     size, dtype = stepper.noise_size, stepper.dtype
     first_slot = first_chain * jnp.uint32(size)
     if not plan.cpu:
-        return lambda k: normal_at(seed, first_step + k, (plan.tile, size), dtype, first_slot)
+        return lambda k: jnp.moveaxis(
+            normal_at(seed, first_step + k, (plan.tile, size), dtype, first_slot),
+            0,
+            plan.chain_axis,
+        )
 
     # With a pair's two steps as the minor axis, LLVM unrolls that axis and runs the cipher and the
     # logarithm once for both. The slots must lack that axis, or it cannot see that they are equal.
@@ -286,5 +297,5 @@ def _block_noise(
     return noise
 
 
-def _select(condition: Array, new: Any, old: Any) -> Any:
+def _select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

@@ -4,11 +4,15 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 
 from jax_plmc._engine.cost import Cost
+from jax_plmc._types import PyTree
+
+Option: TypeAlias = str | int | bool
+"""The value of one of XLA's options."""
 
 VALUE_CHECK_INTERVAL = 16
 """A non-finite gradient stays in the position, so every one is seen. A non-finite U with a finite
@@ -37,18 +41,18 @@ class Plan:
     cpu: bool  # Whether noise is drawn a block ahead, and branches skip what is not needed.
     capacity: int  # The most draws that one call returns.
     segments: int  # Stretches of time over which each chain's observables are summed apart.
-    compiler_options: tuple[tuple[str, Any], ...]
+    compiler_options: tuple[tuple[str, Option], ...]
 
     @property
     def chain_axis(self) -> int:
         return -1 if self.chains_last else 0
 
-    def over_chains(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def over_chains(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """Apply a function of one chain to a tile, as it is laid out inside the loop."""
         return jax.vmap(function, in_axes=self.chain_axis, out_axes=self.chain_axis)
 
 
-QUICK_OPTIONS = {
+QUICK_OPTIONS: dict[str, Option] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
@@ -118,6 +122,14 @@ def family_plan(cost: Cost, family: int, platform: str, num_devices: int) -> Pla
     )
 
 
+def thinned_plan(cost: Cost, num_chains: int, platform: str) -> Plan:
+    """Plan a traced run that goes from draw to draw, with no branch, since `vmap` would take both."""
+    cpu = platform == "cpu"
+    tiles = math.ceil(num_chains / _FAMILY_TILE) if cpu else 1
+    tile, segments = math.ceil(num_chains / tiles), math.ceil(_INDEPENDENT_MEANS / num_chains)
+    return Plan(tiles, tile, cpu and cost.dim < tile, 1, 1, False, 0, segments, ())
+
+
 def _entries(cost: Cost) -> int:
     """Return the share of the cache that a chain takes."""
     # Wide intermediates come from matrix products with data, which want many chains at a time.
@@ -136,9 +148,9 @@ def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int
     return math.ceil(num_chains / (tiles * tile)), tiles, tile
 
 
-def _cpu_options(cost: Cost, batches: int, tile: int, chains_last: bool) -> dict[str, Any]:
+def _cpu_options(cost: Cost, batches: int, tile: int, chains_last: bool) -> dict[str, Option]:
     """Return XLA options for this one program. They are hints: a version may not know them."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Option] = {"xla_cpu_prefer_vector_width": 512}
     if chains_last:  # A library call for each short reduction costs more than the step.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if tile * cost.width <= _NARROW:  # With nothing to vectorise, take the quicker compiler.

@@ -6,9 +6,8 @@ contexts, and in the background, so that one compiles while the next is traced.
 
 import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 
@@ -16,9 +15,10 @@ from jax_plmc._checks import nan_allowed
 from jax_plmc._engine.cost import signature
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.loop import tile_by_tile
-from jax_plmc._engine.plan import Plan
+from jax_plmc._engine.plan import Option, Plan
+from jax_plmc._types import Foreign, PyTree
 
-_PROGRAMS: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_PROGRAMS: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
 _MAX_PROGRAMS = 64
 _UNKNOWN_OPTIONS: set[str] = set()  # A refusal costs up to a third of a compilation.
 
@@ -26,14 +26,14 @@ _UNKNOWN_OPTIONS: set[str] = set()  # A refusal costs up to a third of a compila
 class Program:
     """A function that is being compiled. A call waits for it; `outputs` has its shapes at once."""
 
-    def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
+    def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Option]) -> None:
         self.outputs = lowered.out_info
         self.pace: float | None = None  # Its caller's note of how fast it runs.
         pool = ThreadPoolExecutor(1)
         self.compiled = pool.submit(_compile, lowered, options)
         pool.shutdown(wait=False)
 
-    def __call__(self, shared: Any, batch: Any) -> Any:
+    def __call__(self, shared: PyTree, batch: PyTree) -> PyTree:
         with nan_allowed():
             return jax.block_until_ready(self.compiled.result()(shared, batch))
 
@@ -43,7 +43,7 @@ class Program:
 
 
 def program(
-    function: Callable[..., Any], plan: Plan, placement: Placement, shared: Any, batch: Any
+    function: Callable[..., PyTree], plan: Plan, placement: Placement, shared: PyTree, batch: PyTree
 ) -> Program:
     """Return `function(plan, shared, batch)` as a program, which is compiled once."""
     whole = placement.spread(functools.partial(tile_by_tile, function, plan))
@@ -52,7 +52,11 @@ def program(
 
 
 def compile_once(
-    name: Any, function: Callable[..., Any], options: dict[str, Any], shared: Any, batch: Any
+    name: Hashable,
+    function: Callable[..., PyTree],
+    options: dict[str, Option],
+    shared: PyTree,
+    batch: PyTree,
 ) -> Program:
     """Return the program kept under `name` for such arguments, or start to compile it."""
     key = name, signature((shared, batch))
@@ -65,7 +69,7 @@ def compile_once(
     return found
 
 
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+def _compile(lowered: Foreign, options: dict[str, Option]) -> jax.stages.Compiled:
     """Compile, leaving out any option that this version of XLA does not know."""
     options = {name: value for name, value in options.items() if name not in _UNKNOWN_OPTIONS}
     try:

@@ -3,14 +3,16 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jax_plmc._checks import import_extra, nan_allowed
 from jax_plmc._engine import memory_limit
-from jax_plmc._positions import Layout, Position, sampled_leaves
+from jax_plmc._space import Layout, sampled_leaves
+from jax_plmc._types import Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 
 _BATCH = 1024
 
@@ -26,10 +28,10 @@ class Source(NamedTuple):
         dims: For each group, the names of the variables' axes, where they are known.
     """
 
-    log_density: Callable[[Any], Any]
-    points: Any = None
-    log_likelihood: Callable[[Any], dict[str, Any]] | None = None
-    observed: Mapping[str, Any] = {}
+    log_density: Callable[[Array], Scalar]
+    points: Numbers | None = None
+    log_likelihood: Callable[[Array], dict[str, Array]] | None = None
+    observed: Mapping[str, Numbers] = {}
     dims: Mapping[str, Mapping[str, Sequence[str | None]]] = {}
 
 
@@ -38,7 +40,9 @@ def room() -> float:
     return min(memory_limit() / 16, 2**30)
 
 
-def in_batches(function: Callable[[Any], Any], flat: Any) -> Callable[[np.ndarray], Any]:
+def in_batches(
+    function: Callable[[Array], PyTree], flat: jax.ShapeDtypeStruct
+) -> Callable[[Numbers], PyTree]:
     """Return a function of one flat draw, shaped as `flat`, for any array of them.
 
     It takes them a batch at a time, and is compiled once.
@@ -47,7 +51,7 @@ def in_batches(function: Callable[[Any], Any], flat: Any) -> Callable[[np.ndarra
     largest = max([1, *(leaf.size for leaf in jax.tree.leaves(shapes))])
     size, batched = min(_BATCH, max(2**24 // largest, 1)), jax.jit(jax.vmap(function))
 
-    def apply(points: np.ndarray) -> Any:
+    def apply(points: Numbers) -> PyTree:
         rows = points.reshape(-1, points.shape[-1])
         output = jax.tree.map(lambda s: np.empty((len(rows), *s.shape), s.dtype), shapes)
         with nan_allowed():
@@ -60,7 +64,7 @@ def in_batches(function: Callable[[Any], Any], flat: Any) -> Callable[[np.ndarra
     return apply
 
 
-def _over_draws(function: Callable[[Any], Any], points: np.ndarray) -> Any:
+def _over_draws(function: Callable[[Array], PyTree], points: np.ndarray) -> PyTree:
     return in_batches(function, points[0, 0])(points)
 
 
@@ -69,9 +73,9 @@ def to_arviz(
     own: Position,
     diverged: np.ndarray,
     source: Source | None,
-    coords: Any,
-    dims: Any,
-) -> Any:
+    coords: Mapping[str, Unchecked] | None,
+    dims: Mapping[str, Sequence[str]] | None,
+) -> Foreign:
     """Return the groups for the chains that did not diverge. `own` is `draws` untransformed."""
     arviz, xarray = import_extra("arviz"), import_extra("xarray", extra="arviz")
     live = np.flatnonzero(~diverged)
@@ -80,7 +84,7 @@ def to_arviz(
     names, leaves = Layout.of(draws, batch_axes=2).leaf_names(), sampled_leaves(draws)
     posterior = {name: np.asarray(leaf)[live] for name, leaf in zip(names, leaves, strict=True)}
     index = {"chain": live, "draw": np.arange(leaves[0].shape[1])}
-    groups: dict[str, tuple[Any, ...]] = {"posterior": (posterior, index, {})}
+    groups: dict[str, tuple[PyTree, ...]] = {"posterior": (posterior, index, {})}
     if source is not None:
         points = source.points
         points = Layout.of(own, batch_axes=2).ravel(own, 2) if points is None else points
@@ -111,7 +115,9 @@ def to_arviz(
     return xarray.DataTree.from_dict(datasets)
 
 
-def _thinned(function: Callable[[Any], Any], points: np.ndarray, index: Any) -> tuple[Any, ...]:
+def _thinned(
+    function: Callable[[Array], PyTree], points: np.ndarray, index: PyTree
+) -> tuple[PyTree, ...]:
     """Evaluate at as many draws as fit in memory: fewer of each chain, and then fewer chains."""
     shapes = jax.tree.leaves(jax.eval_shape(function, points[0, 0]))
     fit = max(int(room() / sum(s.size * s.dtype.itemsize for s in shapes)), 1)
@@ -130,7 +136,9 @@ def _thinned(function: Callable[[Any], Any], points: np.ndarray, index: Any) -> 
     return _over_draws(function, points), index, {"thinned": note}
 
 
-def _dataset(xarray: Any, variables: Any, index: Any, dims: Any, coords: Any) -> Any:
+def _dataset(
+    xarray: Foreign, variables: PyTree, index: PyTree, dims: Unchecked, coords: Unchecked
+) -> Foreign:
     """Name the axes here, as no one call of `arviz.from_dict` is right in both 0.x and 1.x."""
     axes, sizes = {}, dict[str, int]()
     for name, value in variables.items():

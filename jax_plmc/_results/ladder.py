@@ -1,10 +1,11 @@
 """What a tempered run shows of its ladder, and the normalising constant."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jax_plmc._positions import array_module
+from jax_plmc._arrays import array_module
+from jax_plmc._types import Numbers, PyTree
 from jax_plmc.kernels import Ladder, Stepper, Traffic
 
 
@@ -17,19 +18,21 @@ class Tempering(NamedTuple):
         round_trips: How many draws of the reference reached the target, in all chains.
     """
 
-    betas: Any
-    swap_rates: Any
-    round_trips: Any
+    betas: Numbers
+    swap_rates: Numbers
+    round_trips: Numbers
 
 
-def log_ratios(ladder: Ladder, traffic: Traffic) -> Any:
+def log_ratios(ladder: Ladder, traffic: Traffic) -> Numbers:
     """Return ln(Zₖ₊₁ / Zₖ) for each pair of rungs, from sums or means over all chains."""
     xp = array_module(traffic)
     return ladder.offsets + xp.log(traffic.upward) - xp.log(traffic.downward)
 
 
 @np.errstate(all="ignore")
-def read_ladder(stepper: Stepper, sums: Traffic, steps: int, groups: int | None) -> dict[str, Any]:
+def read_ladder(
+    stepper: Stepper, sums: Traffic, steps: int, groups: int | None
+) -> dict[str, PyTree]:
     """Return the fields of a `Result`, from sums shaped (chains, segments, ...).
 
     The error of ln Z is the spread of its first-order change over independent units: groups of
@@ -42,5 +45,5 @@ def read_ladder(stepper: Stepper, sums: Traffic, steps: int, groups: int | None)
     shares = shares.reshape(groups, -1).sum(axis=1) if groups else shares
     error = xp.sqrt(xp.sum(shares**2) * len(shares) / (len(shares) - 1))
     found = Tempering(ladder.betas, total.swapped / (chains * max(steps, 1)), total.round_trips)
-    log_z = log_ratios(ladder, total).sum() + stepper.geometry.log_volume  # From y to x.
+    log_z = log_ratios(ladder, total).sum() + stepper.geometry.log_jacobian()  # From y to x.
     return {"log_z": log_z, "log_z_error": error, "tempering": found}

@@ -2,14 +2,15 @@
 
 import pickle
 import warnings
-from typing import Any
 
 import cloudpickle
+
+from jax_plmc._types import PyTree
 
 _LOSS = "The result keeps its draws, but has no kernel, and to_arviz() gives only the posterior."
 
 
-def pack(functions: Any) -> bytes | None:
+def pack(functions: PyTree) -> bytes | None:
     """Pickle what may hold lambdas and closures, or say why not."""
     try:
         return cloudpickle.dumps(functions)
@@ -18,7 +19,7 @@ def pack(functions: Any) -> bytes | None:
         return None
 
 
-def unpack(packed: bytes | None) -> Any:
+def unpack(packed: bytes | None) -> PyTree:
     """Undo `pack`, or say why not."""
     try:
         return packed and pickle.loads(packed)

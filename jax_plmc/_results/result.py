@@ -1,20 +1,23 @@
 """What a run returns."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jax_plmc._arrays import array_module
+from jax_plmc._checks import is_traced
 from jax_plmc._engine import Chains, Job, Outcome, as_jax, pool
-from jax_plmc._positions import Layout, Position, array_module
+from jax_plmc._findings import Record
 from jax_plmc._results.export import Source, to_arviz
 from jax_plmc._results.ladder import Tempering, read_ladder
 from jax_plmc._results.pickling import pack, unpack
 from jax_plmc._results.summary import as_html, summarise
+from jax_plmc._space import Layout, pushed_forward
+from jax_plmc._tracing import Traced
+from jax_plmc._types import Flag, Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 from jax_plmc.kernels import TEMPERED, Kernel, potential_of
 
 
@@ -37,36 +40,44 @@ class Result:
         log_z: With tempering: the logarithm of the integral of exp(−U).
         log_z_error: Its standard error.
         tempering: With tempering: the ladder's `betas`, `swap_rates` and `round_trips`.
+        num_gradients: From `sample`: all the gradients spent, the warm-up's included.
+        converged: From `sample`: whether every check passed. For an eager call that means that it
+            raised no `SamplingWarning`. Under `jit` and `vmap`, `summary()` says what failed.
     """
 
     draws: Position
     chains: Chains
-    means: dict[str, Any]
-    standard_errors: dict[str, Any]
-    projection_rate: Array
-    diverged: Array
-    acceptance_rate: Array | None = None
+    means: dict[str, PyTree]
+    standard_errors: dict[str, PyTree]
+    projection_rate: Numbers
+    diverged: Numbers
+    acceptance_rate: Numbers | None = None
     kernel: Kernel | None = None
     bias: float | None = None
     num_superchains: int | None = dataclasses.field(default=None, metadata={"static": True})
-    log_z: Any = None
-    log_z_error: Any = None
+    log_z: Scalar | None = None
+    log_z_error: Scalar | None = None
     tempering: Tempering | None = None
-    # From `sample`, for the summary: what was chosen and why, and the gradients that it all took.
+    # For the summary: what `sample` chose and why, and below, the checks of a traced call.
     _notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
-    _gradients: float | None = None
+    num_gradients: Scalar | None = None
+    converged: Flag | None = None
+    _findings: Record | None = None
 
     def summary(self, max_rows: int = 12) -> str:
-        """Return a table of the parameters and diagnostics, cut to about `max_rows` rows."""
+        """Return a table of the parameters and diagnostics, cut to about `max_rows` rows.
+
+        For a batch of results from `vmap`, it says which converged, and how to pick one out.
+        """
         return summarise(self, max_rows)
 
     def to_arviz(
         self,
         transform: Callable[[Position], Position] | None = None,
         *,
-        coords: Mapping[str, Any] | None = None,
+        coords: Mapping[str, Unchecked] | None = None,
         dims: Mapping[str, Sequence[str]] | None = None,
-    ) -> Any:
+    ) -> Foreign:
         """Return the installed ArviZ's own object: `InferenceData` in 0.x, a `DataTree` in 1.x.
 
         It has the posterior, and `sample_stats` with the log density `lp`. Chains that diverged are
@@ -78,18 +89,23 @@ class Result:
             coords: Labels for each named axis.
             dims: The names of each variable's own axes.
         """
+        if np.ndim(self.diverged) > 1:
+            raise ValueError(f"to_arviz takes one result at a time. {self.summary()}")
         source = vars(self).get("_source")
         if source is None and self.kernel is not None:
             layout = Layout.of(self.chains.positions, batch_axes=1)
             if layout.structure == jax.tree.structure(self.draws):
-                source = _source_of(potential_of(self.kernel).trace(layout).value, layout)
+                # A potential that closed over traced data has lost them.
+                with contextlib.suppress(jax.errors.UnexpectedTracerError):
+                    value = potential_of(self.kernel).trace(layout).value
+                    source = None if is_traced(value) else _source_of(value, layout)
         draws = transform(self.draws) if transform else self.draws
         return to_arviz(draws, self.draws, np.asarray(self.diverged), source, coords, dims)
 
     def _repr_html_(self) -> str | None:
         return as_html(self) if np.ndim(self.diverged) == 1 else None  # Not after `vmap`.
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, PyTree]:
         # A trace cannot be pickled. `to_arviz` makes that source again from the kernel, if any.
         state = dict(vars(self))
         source = state.pop("_source", None)
@@ -98,8 +114,10 @@ class Result:
             state |= {"kernel": None, "_functions": pack((self.kernel, source))}
         return state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
         vars(self).update(state)
+        if "_gradients" in state:  # Its name in a release.
+            vars(self)["num_gradients"] = vars(self).pop("_gradients")
         if functions := unpack(vars(self).pop("_functions", None)):
             vars(self).update(kernel=functions[0], _source=functions[1])
 
@@ -112,15 +130,14 @@ def make_result(job: Job, outcome: Outcome, groups: int | None = None) -> Result
     xp, carry = array_module(outcome), outcome.carry
     live, steps = ~outcome.diverged, job.num_steps - job.burn_in
 
-    def rate(name: str) -> Any:
-        if name not in carry.counts:
-            return None
-        share = xp.where(live, carry.counts[name], 0) / max(steps, 1)
+    def rate(name: str) -> Numbers:
+        share = xp.where(live, carry.counts[name], 0) / xp.maximum(steps, 1)
         return (share.sum() / xp.maximum(live.sum(), 1)).astype(job.layout.dtype)
 
     with jax.numpy_dtype_promotion("standard"):
         pooled = jax.tree.map(lambda sums: pool(sums, live, steps), carry.sums)
-        projected, accepted = rate("projected"), rate("accepted")
+        projected = rate("projected")
+        accepted = rate("accepted") if "accepted" in carry.counts else None
     means, errors = (jax.tree.map(lambda _, pair, i=i: pair[i], carry.sums, pooled) for i in (0, 1))
     chains, ladder = outcome.chains, {}
     if job.stepper.scheme is TEMPERED:
@@ -152,11 +169,6 @@ def with_source(result: Result, source: Source) -> Result:
     return result
 
 
-def _source_of(value: Callable[[Array], Array], layout: Layout) -> Source:
-    def log_density(x: Array) -> Array:
-        if layout.bounds is None:
-            return -value(x)
-        free = layout.bounds.release(x, jnp)
-        return -value(free) - layout.bounds.log_jacobian(free)
-
-    return Source(log_density)
+def _source_of(value: Traced, layout: Layout) -> Source:
+    potential = pushed_forward(value, layout.bounds)
+    return Source(lambda x: -potential(x))

@@ -1,15 +1,21 @@
 """The table that `Result.summary` returns."""
 
 import html
-from typing import Any
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from jax_plmc import diagnostics
 from jax_plmc._checks import count
-from jax_plmc._positions import Layout
-from jax_plmc._results.moments import moments_of
+from jax_plmc._findings import moments_of
+from jax_plmc._space import Layout
+from jax_plmc._types import Numbers
+
+if TYPE_CHECKING:
+    from jax_plmc._results.result import Result
 
 _MANY_CHAINS = 64  # From here on, the spread of their means gives the effective sample size.
 _Block = tuple[list[list[str]], list[str]]  # Rows of cells, and the lines below them.
@@ -25,14 +31,16 @@ class Table(str):
         return str(self)
 
 
-def summarise(result: Any, max_rows: int) -> Table:
+def summarise(result: "Result", max_rows: int) -> Table:
     """Describe a `Result`. A long table keeps its first rows and the worst for each diagnostic."""
+    if np.ndim(result.diverged) > 1:
+        return Table(_of_batch(result))
     title, tables, facts = _parts(result, count("max_rows", max_rows))
     blocks = ["\n".join([*_aligned(rows), *footer]) for rows, footer in tables]
     return Table("\n\n".join([title, *blocks, "\n".join(facts)]))
 
 
-def as_html(result: Any) -> str:
+def as_html(result: "Result") -> str:
     """Return the same for a notebook."""
 
     def row(cells: list[str], tag: str) -> str:
@@ -51,7 +59,21 @@ def as_html(result: Any) -> str:
     return "".join([text([title]), *blocks, text(facts)])
 
 
-def _parts(result: Any, max_rows: int) -> tuple[str, list[_Block], list[str]]:
+def _of_batch(result: "Result") -> str:
+    *batch, chains = np.shape(result.diverged)
+    lines = [f"A batch of {' × '.join(f'{n:,}' for n in batch)} results, of {chains:,} chains each"]
+    index = [0] * len(batch)
+    if result.converged is not None:
+        others = np.argwhere(~np.asarray(result.converged)).tolist()
+        lines.append(f"converged: {math.prod(batch) - len(others):,} of {math.prod(batch):,}")
+        if others:
+            shown = ", ".join(str(i[0] if len(i) == 1 else tuple(i)) for i in others[:10])
+            lines.append(f"not converged: {shown}{', …' * (len(others) > 10)}")
+            index = others[0]
+    return "\n".join([*lines, f"To see one: jax.tree.map(lambda a: a{index}, result).summary()"])
+
+
+def _parts(result: "Result", max_rows: int) -> tuple[str, list[_Block], list[str]]:
     """Return the title, the tables and the closing lines."""
     layout, diverged = Layout.of(result.draws, batch_axes=2), np.asarray(result.diverged)
     draws, tables = layout.ravel(result.draws, batch_axes=2), []
@@ -69,12 +91,22 @@ def _parts(result: Any, max_rows: int) -> tuple[str, list[_Block], list[str]]:
     ]
     if result.acceptance_rate is not None:
         facts.append(f"acceptance rate: {float(result.acceptance_rate):.1%}")
-    cost = [f"gradients, with the warm-up: {result._gradients:,.0f}"] if result._gradients else []
-    return title, tables, ["   ".join(facts), *cost, *result._notes, *_ladder(result)]
+    return title, tables, ["   ".join(facts), *_of_sample(result, layout), *_ladder(result)]
 
 
-def _ladder(result: Any) -> list[str]:
-    if result.tempering is None:
+def _of_sample(result: "Result", layout: Layout) -> list[str]:
+    lines = list(result._notes)
+    if result.num_gradients is not None:
+        lines.insert(0, f"gradients, with the warm-up: {float(result.num_gradients):,.0f}")
+    if result._findings is not None:
+        return lines + [f"not converged: {reason}" for reason in result._findings.reasons(layout)]
+    if result.converged is not None and not result.converged:
+        lines.append("not converged: the call raised a SamplingWarning")
+    return lines
+
+
+def _ladder(result: "Result") -> list[str]:
+    if result.tempering is None or result.log_z is None or result.log_z_error is None:
         return []
     betas, swap_rates, round_trips = result.tempering
     return [
@@ -84,7 +116,7 @@ def _ladder(result: Any) -> list[str]:
     ]
 
 
-def _columns(draws: np.ndarray, diverged: np.ndarray, groups: int | None) -> dict[str, np.ndarray]:
+def _columns(draws: Numbers, diverged: np.ndarray, groups: int | None) -> dict[str, Numbers]:
     """Return the columns of a summary, leaving out the chains that diverged."""
     live = draws[~diverged] if diverged.any() else draws
     if len(live) >= _MANY_CHAINS or live.shape[1] < 4:
@@ -99,7 +131,7 @@ def _columns(draws: np.ndarray, diverged: np.ndarray, groups: int | None) -> dic
     return columns
 
 
-def _parameters(names: list[str], columns: dict[str, np.ndarray], max_rows: int) -> _Block:
+def _parameters(names: list[str], columns: dict[str, Numbers], max_rows: int) -> _Block:
     if len(names) <= max_rows:
         return _cells(names, columns), []
     badness = [-columns["ess"], *(columns[c] for c in ("r_hat", "nested_r_hat") if c in columns)]
@@ -109,7 +141,7 @@ def _parameters(names: list[str], columns: dict[str, np.ndarray], max_rows: int)
     return cells, [f"… and {len(names) - len(rows):,} more; the worst ess and R-hats are shown"]
 
 
-def _observables(result: Any, max_rows: int) -> _Block:
+def _observables(result: "Result", max_rows: int) -> _Block:
     names = Layout.of(jax.tree.map(np.real, result.means)).entry_names()
     columns = {
         column: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])[:max_rows]
@@ -119,11 +151,13 @@ def _observables(result: Any, max_rows: int) -> _Block:
     return _cells(names[:max_rows], columns, "observable"), more
 
 
-def _cells(names: list[str], columns: dict[str, np.ndarray], title: str = "") -> list[list[str]]:
+def _cells(names: list[str], columns: Mapping[str, Numbers], title: str = "") -> list[list[str]]:
     def cell(column: str, value: float) -> str:
         return "–" if np.isnan(value) else format(value, _FORMATS.get(column, ".4g"))
 
-    rows = [[name, *(cell(c, v[i]) for c, v in columns.items())] for i, name in enumerate(names)]
+    rows = [
+        [name, *(cell(c, v[i].item()) for c, v in columns.items())] for i, name in enumerate(names)
+    ]
     return [[title, *columns], *rows]
 
 

@@ -1,22 +1,24 @@
 """The user's `bounds`, checked and spread over the entries of a position."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jax_plmc._bounds import Bounds
-from jax_plmc._checks import is_traced, warn
-from jax_plmc._positions import Layout, array_module, sampled_leaves
+from jax_plmc._arrays import array_module
+from jax_plmc._checks import is_traced
+from jax_plmc._findings import Findings, finding
+from jax_plmc._space import Bounds, Layout, sampled_leaves
+from jax_plmc._types import Numbers, Position, Unchecked
 
 _FORM = "bounds is (lower, upper), and not a pair for each entry as in SciPy"
 
 
-def flat_bounds(bounds: Any, layout: Layout, x: np.ndarray) -> Bounds:
+def flat_bounds(bounds: Unchecked, layout: Layout, x: Numbers) -> tuple[Bounds, Findings]:
     """Return the bounds of each entry. `x` has the flat starts, which must lie inside them."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair; got {bounds!r}. Note that {_FORM}.")
     lower, upper = _spread(bounds[0], layout, -np.inf), _spread(bounds[1], layout, np.inf)
+    if is_traced((lower, upper)):  # A start outside them is then flagged as not finite.
+        return Bounds.of(lower, upper), {}
     pairs = _as_pairs(bounds) if layout.dim == 2 else None
     if pairs is not None and np.array_equal(pairs, [lower, upper]):
         pairs = None
@@ -27,38 +29,40 @@ def flat_bounds(bounds: Any, layout: Layout, x: np.ndarray) -> Bounds:
             f"({lower[entry]:g}, {upper[entry]:g}) for {layout.entry_names()[entry]}, in "
             f"{layout.dtype}. Use ±inf for no bound.{hint}"
         )
-    flat = Bounds(tuple(lower.tolist()), tuple(upper.tolist()))
+    flat = Bounds.of(lower, upper)
     _check_inside(x, layout, flat, hint)
     list_of_tuples = isinstance(bounds, list) and isinstance(bounds[0], tuple)
-    if pairs is not None and (list_of_tuples or np.all((pairs[0] <= x) & (x <= pairs[1]))):
-        warn(
-            f"bounds={bounds!r} can be read in two ways, and is taken as "
-            f"{_written(np.array([lower, upper]))}; pass that to say so.{hint}"
-        )
-    return flat
+    if pairs is None:
+        return flat, {}
+    fits = not is_traced(x) and bool(np.all((pairs[0] <= x) & (x <= pairs[1])))
+    words = {"given": repr(bounds), "taken": _written(np.array([lower, upper])), "hint": hint}
+    return flat, {"ambiguous_bounds": finding(list_of_tuples or fits, **words)}
 
 
-def released(x: Any, layout: Layout) -> Any:
+def released(x: Numbers, layout: Layout) -> Numbers:
     """Return flat positions as the free variables of a layout's bounds."""
     if layout.bounds is None:
         return x
     _check_inside(x, layout, layout.bounds)
-    return layout.bounds.release(x, array_module(x))
+    return layout.bounds.backward(x)
 
 
-def _spread(side: Any, layout: Layout, none: float) -> np.ndarray:
-    position = layout.unravel(np.zeros(layout.dim))
+def _spread(side: Unchecked, layout: Layout, none: float) -> np.ndarray:
+    xp, position = array_module(side), layout.unravel(np.zeros(layout.dim))
 
-    def fill(bound: Any, part: Any) -> np.ndarray:
+    def fill(bound: Unchecked, part: Position) -> np.ndarray:
         bound = jax.tree.map(lambda b: none if b is None else b, bound, is_leaf=lambda b: b is None)
-        values = [np.broadcast_to(bound, np.shape(leaf)).ravel() for leaf in sampled_leaves(part)]
-        return np.concatenate([[], *values], dtype=float)
+        values = [
+            xp.broadcast_to(xp.asarray(bound), np.shape(leaf)).ravel()
+            for leaf in sampled_leaves(part)
+        ]
+        return xp.concatenate([np.empty(0), *values], dtype=float)
 
     try:
         if jax.tree_util.treedef_is_leaf(layout.structure):  # A list is then an array.
             return fill(side, position)
         filled = jax.tree.map(fill, side, position, is_leaf=lambda bound: bound is None)
-        return np.concatenate(jax.tree.leaves(filled))
+        return xp.concatenate(jax.tree.leaves(filled))
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"Each of the bounds must be a number, or a pytree shaped like the position, "
@@ -66,7 +70,7 @@ def _spread(side: Any, layout: Layout, none: float) -> np.ndarray:
         ) from error
 
 
-def _as_pairs(bounds: Any) -> np.ndarray | None:
+def _as_pairs(bounds: Unchecked) -> np.ndarray | None:
     """Return (lower, upper) as SciPy would read them, if that gives a box. Arrays are no pairs."""
     if not all(isinstance(p, tuple | list) and np.shape(p) == (2,) for p in bounds):
         return None
@@ -80,10 +84,12 @@ def _written(box: np.ndarray) -> str:
     return "bounds=(np.array([{}]), np.array([{}]))".format(*sides)
 
 
-def _check_inside(x: Any, layout: Layout, bounds: Bounds, hint: str = "") -> None:
+def _check_inside(x: Numbers, layout: Layout, bounds: Bounds, hint: str = "") -> None:
+    if is_traced((x, bounds.lower)):
+        return
     with np.errstate(over="ignore"):
         lower, upper = np.array([bounds.lower, bounds.upper], layout.dtype)
-    for chain, entry in () if is_traced(x) else np.argwhere((x < lower) | (x > upper)):
+    for chain, entry in np.argwhere((x < lower) | (x > upper)):
         raise ValueError(
             f"start is outside the bounds: {layout.entry_names()[entry]}={x[chain, entry]:g} is "
             f"not in [{lower[entry]:g}, {upper[entry]:g}]. Start inside them.{hint}"

@@ -1,12 +1,15 @@
 """The progress bar."""
 
 import sys
-from typing import Any
 
 from tqdm import tqdm
 
+from jax_plmc._types import Foreign
 
-def progress_bar(show: bool | None, description: str, total: int | None, **options: Any) -> Any:
+
+def progress_bar(
+    show: bool | None, description: str, total: int | None, **options: object
+) -> Foreign:
     """Return a bar. With `show=None` it appears after two seconds, at a terminal or a notebook."""
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(

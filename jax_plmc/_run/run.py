@@ -1,32 +1,32 @@
 """`run`: many chains of one kernel."""
 
 import os
-from typing import Any
 
 import jax
-from jax import Array
 
 from jax_plmc._checks import count, is_traced, number, setting, warn
 from jax_plmc._engine import Ensemble, Job, Placement, check_fits, run_whole
+from jax_plmc._findings import check_run, messages
 from jax_plmc._potential import Observables, trace_observables
-from jax_plmc._results import Result, doubts_of_run, finished, make_result
+from jax_plmc._results import Result, finished, make_result
 from jax_plmc._run.chunks import run_chunks
 from jax_plmc._run.start import check_schedule, check_start, flat_start
 from jax_plmc._storage import Checkpoint, identity_of, locked
+from jax_plmc._types import Numbers, Position, PyTree, Unchecked
 from jax_plmc.kernels import Kernel, bounds_of, stepper_of
 
 
 def run(
-    key: Array,
+    key: Numbers,
     kernel: Kernel,
-    start: Any,
+    start: Position,
     num_steps: int,
     *,
     num_chains: int | None = None,
     burn_in: int = 0,
     thin: int | None = None,
     observables: Observables | None = None,
-    devices: Any = None,
+    devices: Unchecked = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     checkpoint_interval: float = 10.0,
@@ -100,12 +100,14 @@ def run(
             )
         check_start(ensemble)
         outcome = run_chunks(ensemble, saves, progress)
-    for doubt in doubts_of_run(job, outcome, lambda x: ensemble.probe(x, num_steps - 1)):
-        warn(doubt)
+    ends = outcome.chains.positions
+    findings = check_run(job, outcome, lambda chains: ensemble.probe(ends[chains], num_steps - 1))
+    for message in messages(findings, layout):
+        warn(message)
     return finished(make_result(job, outcome), job)
 
 
-def under_transformation(*inputs: Any) -> bool:
+def under_transformation(*inputs: PyTree) -> bool:
     """Whether this call is being traced, or JAX's compiler is switched off for debugging."""
     # Inside `jit` even a constant becomes a tracer when it is put on a device.
     return is_traced((inputs, jax.device_put(0))) or setting("jax_disable_jit")

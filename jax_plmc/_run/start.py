@@ -1,20 +1,20 @@
 """What a run refuses before its first step."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
-from jax_plmc._bounds import Bounds
+from jax_plmc._arrays import array_module
 from jax_plmc._checks import count, is_traced
 from jax_plmc._engine import Chains, Ensemble, Job
-from jax_plmc._positions import Layout, array_module, sampled_leaves
 from jax_plmc._run.bounds import released
+from jax_plmc._space import Bounds, Layout, sampled_leaves
+from jax_plmc._types import Unchecked
 
 
 def flat_start(
-    start: Any, num_chains: int | None, bounds: Bounds | None = None
+    start: Unchecked, num_chains: int | None, bounds: Bounds | None = None
 ) -> tuple[Layout, Chains]:
     """Check one position or a `Chains`, and return it as flat chains, released from any bounds."""
     num_chains = None if num_chains is None else count("num_chains", num_chains)
@@ -74,7 +74,7 @@ def check_start(ensemble: Ensemble) -> None:
             "parameter, pass bounds to sample, or sample its logarithm.",
         ),
         (
-            ~probe.gradient_is_finite,
+            np.logical_not(probe.gradient_is_finite),
             "The gradient of the potential is not finite at the start{where}. A norm or square "
             "root has no derivative at 0: write jnp.sum(x**2) for norm(x)**2, or start elsewhere.",
         ),

@@ -1,9 +1,6 @@
-"""`sample` and its warm-up. `warmup.py` puts the stages in order."""
+"""`sample` and `warmup`. `stages.py` has the order of an eager call, and `traced.py` of a traced one."""
 
-from jax_plmc._sample.bias import estimate_bias
-from jax_plmc._sample.mixing import MAX_DRIFT
-from jax_plmc._sample.rounding import Variables, rounding_doubt
+from jax_plmc._sample.estimates import estimate_bias, estimate_gamma
+from jax_plmc._sample.options import METHODS
 from jax_plmc._sample.sample import OPTIONS, sample
-from jax_plmc._sample.settings import METHODS
-from jax_plmc._sample.tails import estimate_gamma
 from jax_plmc._sample.warmup import warmup

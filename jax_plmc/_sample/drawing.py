@@ -2,40 +2,43 @@
 
 import dataclasses
 import math
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jax_plmc._arrays import array_module
 from jax_plmc._checks import warn
-from jax_plmc._engine import Chains, Job, Outcome, single_blas
-from jax_plmc._results import Result, doubts_of_run, finished, make_result
+from jax_plmc._engine import Chains, Job, Outcome, explaining_errors, single_blas
+from jax_plmc._findings import (
+    NEGLIGIBLE,
+    Findings,
+    Review,
+    Variables,
+    check_rounding,
+    check_run,
+    failed,
+    messages,
+    passed,
+    review,
+)
+from jax_plmc._noise import seed_from
+from jax_plmc._results import Result, finished, make_result
 from jax_plmc._run import run_chunks
-from jax_plmc._sample.problem import Problem
-from jax_plmc._sample.raising import explaining_errors
-from jax_plmc._sample.review import review, rounding_doubts
-from jax_plmc._sample.tuned import Tuned
-from jax_plmc._sample.tuning import started
-from jax_plmc._sample.warmup import BURN_IN, fanned_out, tune
+from jax_plmc._sample.chains import first_state, started
+from jax_plmc._sample.options import MIN_ESS, Request
+from jax_plmc._sample.problem import FUTILE, Problem
+from jax_plmc._sample.saved import Tuned
+from jax_plmc._sample.stages import tune
 from jax_plmc._storage import Checkpoint, identity_of
+from jax_plmc._types import Count, Numbers, PyTree, Scalar
+from jax_plmc.kernels import Probe
+
+BURN_IN = 2.5
+"""Autocorrelation times that copies of a chain take to part. That is five relaxation times."""
 
 _ATTEMPTS = 4
 _MARGIN = 1.25  # On the effective sample size, whose estimates are noisy.
-_UNSETTLED_SHARE = 1 / 8  # Of the budget: a run that will warn anyway need not be long.
-
-
-class Request(NamedTuple):
-    """What the user asked of the run."""
-
-    num_draws: int
-    burn_in: int
-    thin: int | None
-    min_ess: float
-    insist: bool  # Whether to warn if `min_ess` is not reached.
-    folder: Path | None
-    interval: float
-    progress: bool | None
 
 
 class _Run(NamedTuple):
@@ -49,36 +52,111 @@ def draw(problem: Problem, request: Request) -> Result:
     """Warm up and run. Each further attempt has a folder of its own, inside the checkpoint's."""
     first, tuned = problem, _warmed_up(problem, request)
     problem = first.anchored(tuned.anchors)
-    run = _first_run(problem, tuned, request)
-    gradients, min_ess = tuned.gradients, request.min_ess if request.insist else 0
+    run, gradients = _first_run(problem, tuned, request), tuned.gradients
     for attempt in range(1, _ATTEMPTS + 1):
-        found = review(problem, tuned, *run, min_ess)
+        found = _reviewed(run, MIN_ESS if tuned.format_1 else request.least_ess)
         if tuned.format_1 or attempt == _ATTEMPTS or not tuned.settled:
             break
         request = request._replace(folder=request.folder and request.folder / "again")
-        if found.unstable and problem.settings.scheme is None and not tuned.tuning.scheme.adjusted:
-            first = dataclasses.replace(first, needs_exact=found.unstable)
+        if problem.settings.scheme is None and _ran_away(run, found.findings):
+            first = dataclasses.replace(first, needs_exact="some chains of projected_lm ran away")
             tuned = _warmed_up(first, request)
             problem = first.anchored(tuned.anchors)
             gradients += _spent(run) + tuned.gradients
             run = _first_run(problem, tuned, request)
             continue
-        factor = min(found.factor, tuned.max_steps * run.job.num_chains / _spent(run))
+        forget = bool(failed(found.findings, "runaways", "not_mixed", "drifting"))
+        short = request.insist and found.ess < request.min_ess
+        factor = max(min(1.2 * request.min_ess / max(found.ess, 1), 16) * short, 1 + forget)
+        factor = min(factor, tuned.max_steps * run.job.num_chains / _spent(run))
         if factor < 1.1 or request.thin or run.outcome.diverged.any():
             break
-        run = _longer(problem, tuned, request, run, factor, found.forget)
+        run = _longer(problem, tuned, request, run, float(factor), forget)
 
-    doubts = rounding_doubts(problem, run.outcome.draws)
-    doubts += doubts_of_run(run.job, run.outcome, problem.landscape.probe)
-    for doubt in (*tuned.doubts, *doubts, *(found.doubts if tuned.settled else ())):
-        warn(doubt)
-    known: Any = {"_notes": tuple(tuned.notes), "_gradients": float(gradients + _spent(run))}
-    result = dataclasses.replace(make_result(*run), bias=tuned.bias, **known)
-    return finished(result, run.job, tuned.tuning.kernel(problem))
+    findings = check_chains(problem, run.job, run.outcome) | (
+        found.findings if tuned.settled else {}
+    )
+    warnings = *tuned.warnings, *messages(findings, problem.layout)
+    for message in warnings:
+        warn(message)
+    result = dataclasses.replace(
+        make_result(*run),
+        bias=tuned.bias,
+        num_gradients=int(gradients + _spent(run)),
+        converged=np.asarray(passed(problem.findings) & (not warnings)),
+        _notes=tuple(tuned.notes),
+    )
+    return finished(result, run.job, problem.kernel(tuned.tuning))
+
+
+def check_chains(problem: Problem, job: Job, outcome: Outcome) -> Findings:
+    """Check a run's counts and its rounding. The warm-up has seen to the step's stability."""
+    target, ends = problem.target, outcome.chains.positions
+
+    def probe(chains: Numbers) -> Probe:
+        return Probe(target(ends[chains])[0].astype(ends.dtype), True, np.zeros(1))
+
+    variables = Variables.within_bounds(problem.layout)
+    found = check_rounding(outcome.draws, variables, lambda x: target.where_valid(x)[0])
+    return found | check_run(job, outcome, probe)
+
+
+def run_lengths(time: Scalar, budget: Scalar, request: Request, chains: int) -> tuple[Count, Count]:
+    """Return the burn-in, and the thinning that should give the effective sample size."""
+    xp, draws = array_module(time, budget), request.num_draws
+    burn_in = xp.ceil(xp.minimum(BURN_IN * time, budget / 3))
+    # Thinning by k leaves the share tanh(k / τ) of the draws effective.
+    wanted = time * math.atanh(min(_MARGIN * request.min_ess / (chains * draws), 0.97))
+    thin = xp.maximum(xp.ceil(xp.minimum(wanted - 0.3, (budget - burn_in) // draws)), 1)
+    return request.burn_in + burn_in.astype(np.int32), request.thin or thin.astype(np.int32)
+
+
+def superchains(num_chains: int) -> int | None:
+    """Return a number of groups near the square root, or None if no split would be telling."""
+    splits = [k for k in range(4, math.isqrt(num_chains) + 1) if num_chains % k == 0]
+    return max(splits, default=None)
+
+
+def fanned_rows(known: int, size: int, groups: int) -> np.ndarray:
+    """Return which of the warm-up's chains each of all chains copies, in equal groups."""
+    return (np.arange(groups) * known // groups).repeat(size // groups)
+
+
+@np.errstate(all="ignore")
+def fanned_out(problem: Problem, tuned: Tuned, groups: int) -> tuple[Numbers, PyTree]:
+    """Return the x and the state of all chains."""
+    rows = fanned_rows(len(tuned.positions), len(problem.starts), groups)
+    rows, copies = np.unique(rows, return_inverse=True)
+    x = tuned.positions[rows]
+    if tuned.rungs is None:
+        state = first_state(
+            problem, tuned.tuning, np.random.default_rng(seed_from(problem.key, 4)), x
+        )
+    else:
+        state = tuned.tuning.geometry.backward(x), jax.tree.map(lambda a: a[rows], tuned.rungs)
+    return x[copies], jax.tree.map(lambda a: a[copies] if np.ndim(a) else a, state)
 
 
 def _spent(run: _Run) -> int:
     return run.job.num_steps * run.job.stepper.gradients * run.job.num_chains
+
+
+def _reviewed(run: _Run, least_ess: float) -> Review:
+    lost, draws = run.outcome.diverged, run.outcome.draws
+    if lost.all():
+        return Review({}, 0.0)
+    return (
+        review(draws[~lost], None, least_ess)
+        if lost.any()
+        else review(draws, run.groups, least_ess)
+    )
+
+
+def _ran_away(run: _Run, findings: Findings) -> bool:
+    """Whether a scheme with no Metropolis test has shown itself to be unstable."""
+    projected = run.outcome.carry.counts["projected"].mean() / (run.job.num_steps - run.job.burn_in)
+    unstable = run.outcome.diverged.any() or failed(findings, "runaways") or projected > NEGLIGIBLE
+    return bool(unstable) and not run.job.stepper.scheme.adjusted
 
 
 def _warmed_up(problem: Problem, request: Request) -> Tuned:
@@ -92,12 +170,15 @@ def _warmed_up(problem: Problem, request: Request) -> Tuned:
 
 def _first_run(problem: Problem, tuned: Tuned, request: Request) -> _Run:
     """Start the chains in groups, so that nested R-hat can ask if those forget their start."""
-    size = len(problem.starts)
-    groups = _superchains(size) if tuned.settled else None
-    burn_in, thin = _lengths(tuned, request, size, bool(groups))
+    size, time, draws = len(problem.starts), tuned.autocorrelation_time, request.num_draws
+    groups = superchains(size) if tuned.settled else None
+    budget = tuned.max_steps // tuned.tuning.gradients * (1 if tuned.settled else 2 / FUTILE)
+    burn_in, thin = map(int, run_lengths(time, budget, request, size))
+    if tuned.format_1:
+        burn_in = request.burn_in + bool(groups) * math.ceil(3 * time)
+        thin = request.thin or max(min(round(time), tuned.max_steps // 2 // draws), 1)
     x, state = fanned_out(problem, tuned, groups or size)
-    lengths = burn_in + request.num_draws * thin, burn_in, thin
-    job = problem.job(problem.key, tuned.tuning.stepper(problem), x, *lengths)
+    job = problem.job(problem.key, tuned.tuning, x, burn_in + draws * thin, burn_in, thin)
     return _Run(job, _execute(problem, tuned, request, job, state), groups)
 
 
@@ -128,37 +209,17 @@ def _longer(
     return _Run(whole, outcome, run.groups)
 
 
-def _execute(problem: Problem, tuned: Tuned, request: Request, job: Job, state: Any) -> Outcome:
+def _execute(problem: Problem, tuned: Tuned, request: Request, job: Job, state: PyTree) -> Outcome:
     saves = None
     if request.folder:
-        identity = identity_of(job, tuned.tuning.kernel(problem))
+        identity = identity_of(job, problem.kernel(tuned.tuning))
         del identity["potential"], identity["gradient"]  # The warm-up's file has vouched for them.
         saves = Checkpoint(
             request.folder,
             identity,
             request.interval,
             problem.placement.leads,
-            lambda x: problem.landscape(x)[0],
+            lambda x: problem.target(x)[0],
         )
     with single_blas, explaining_errors():
         return run_chunks(started(job, problem, state), saves, request.progress)
-
-
-def _lengths(tuned: Tuned, request: Request, size: int, grouped: bool) -> tuple[int, int]:
-    """Return the burn-in, and the thinning that should give the effective sample size."""
-    time, draws = tuned.autocorrelation_time, request.num_draws
-    if tuned.format_1:
-        thin = max(min(round(time), tuned.max_steps // 2 // draws), 1)
-        return request.burn_in + grouped * math.ceil(3 * time), request.thin or thin
-    budget = tuned.max_steps // tuned.tuning.gradients * (1 if tuned.settled else _UNSETTLED_SHARE)
-    burn_in = math.ceil(min(BURN_IN * time, budget / 3))
-    # Thinning by k leaves the share tanh(k / τ) of the draws effective.
-    wanted = time * math.atanh(min(_MARGIN * request.min_ess / (size * draws), 0.97))
-    thin = max(math.ceil(min(wanted - 0.3, (budget - burn_in) // draws)), 1)  # It can be extended.
-    return request.burn_in + burn_in, request.thin or thin
-
-
-def _superchains(num_chains: int) -> int | None:
-    """Return a number of groups near the square root, or None if no split would be telling."""
-    splits = [k for k in range(4, math.isqrt(num_chains) + 1) if num_chains % k == 0]
-    return max(splits, default=None)

@@ -2,68 +2,99 @@
 
 import dataclasses
 import functools
-from typing import Any
+from pathlib import Path
 
+import jax
 import numpy as np
+from jax import Array
 
-from jax_plmc._bounds import Anchors
-from jax_plmc._engine import Chains, Job, Placement
-from jax_plmc._geometry import Geometry
-from jax_plmc._positions import Layout
+from jax_plmc._adapt import Limits, Tuning
+from jax_plmc._arrays import array_module
+from jax_plmc._checks import is_traced, setting, warn
+from jax_plmc._engine import Chains, Evaluator, HostEvaluator, Job, Placement
+from jax_plmc._findings import Findings, messages
 from jax_plmc._potential import Function, Observables, Potential, trace_observables
 from jax_plmc._run import flat_bounds, flat_start, released, under_transformation
-from jax_plmc._sample.landscape import Landscape
-from jax_plmc._sample.settings import Settings
+from jax_plmc._sample.options import Settings
+from jax_plmc._space import Anchors, Geometry, Layout
 from jax_plmc._storage import bounds_for
-from jax_plmc._tracing import Traced
-from jax_plmc.kernels import Stepper
+from jax_plmc._tracing import Static, Traced, thaw
+from jax_plmc._types import Numbers, PyTree, Unchecked
+from jax_plmc.kernels import PROJECTED_MALT, Kernel, Stepper, Trajectory, with_settings
 
-_CHAINS, _CHAINS_IF_LARGE, _LARGE = 1024, 256, 2048
+_CHAINS, _FEWER_ABOVE = 1024, 2048  # Above so many dimensions, a quarter of the chains.
+_WARM_UP_CHAINS = 64  # At most, and a quarter of that at least.
+_BUDGET_NANOSECONDS = 1.5e8  # For each chain: under three minutes of two cores for 1,024.
+_MIN_STEPS, _MAX_STEPS = 5000, 600_000
+FUTILE = 16
+"""A run that will warn anyway gets this many times less of the budget."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """A target, its start, and the user's wishes."""
 
-    key: Any
+    key: Array
     function: Function
-    args: Any
-    landscape: Landscape
+    args: PyTree
+    target: Evaluator
     observables: Traced
-    starts: np.ndarray
+    starts: Numbers
     settings: Settings
     given: Geometry  # The centre and the preconditioner, where the user fixed them.
     placement: Placement
-    own_starts: np.ndarray  # The distinct ones, in the user's variables.
+    own_starts: Numbers  # One, or one for each chain, in the user's variables.
     own_observables: Observables | None
+    findings: Findings  # Of the call itself.
     needs_exact: str | None = None  # Why, if a first run has shown so.
 
     @classmethod
     def of(
-        cls, key: Any, function: Function, args: Any, start: Any, settings: Settings, **run: Any
+        cls,
+        key: Array,
+        function: Function,
+        args: PyTree,
+        start: Unchecked,
+        settings: Settings,
+        *,
+        num_chains: int | None = None,
+        observables: Observables | None = None,
+        devices: Unchecked = None,
+        bounds: Unchecked = None,
+        folder: Path | None = None,
     ) -> "Problem":
-        """Check it all. `run` may hold num_chains, observables, devices, bounds and folder."""
-        num_chains, observables = run.get("num_chains"), run.get("observables")
+        """Check it all."""
+        if setting("jax_disable_jit"):
+            raise ValueError("warmup and sample need JAX's compiler. To debug with none, call run.")
         if num_chains is None and not isinstance(start, Chains):
-            num_chains = _CHAINS if Layout.of(start, "start").dim <= _LARGE else _CHAINS_IF_LARGE
+            num_chains = _CHAINS // (1 if Layout.of(start, "start").dim <= _FEWER_ABOVE else 4)
         layout, chains = flat_start(start, num_chains)
-        _refuse_tracers(key, chains, run.get("bounds"))
         x = chains.positions if isinstance(start, Chains) else chains.positions[:1]
-        if run.get("bounds") is not None:
-            bounds = bounds_for(run.get("folder"), flat_bounds(run["bounds"], layout, x))
-            if settings.may_anchor:  # A start far from its bounds must not be lost to rounding.
-                first = x[np.isfinite(x).all(axis=1).argmax()]
+        findings: Findings = {}
+        if bounds is not None:
+            bounds, findings = flat_bounds(bounds, layout, x)
+            for message in messages(findings, layout):
+                warn(message)
+            bounds = bounds_for(folder, bounds)
+            if settings.may_anchor and not is_traced((x, bounds.lower)):
+                first = x[np.isfinite(x).all(axis=1).argmax()]  # It must not be lost to rounding.
                 bounds = bounds.anchored(first, np.maximum(np.abs(first), 1))
             layout = layout.within(bounds)
         energy, observed = (
             Potential(function, args).trace(layout),
             trace_observables(observables, layout),
         )
-        _refuse_tracers(energy, observed)
-        given = Geometry.checked(settings.centre, settings.scale).flattened(layout)
-        starts = np.broadcast_to(released(x, layout), chains.positions.shape)
-        target = key, function, args, Landscape(energy, layout), observed
-        return cls(*target, starts, settings, given, Placement(run.get("devices")), x, observables)
+        given, free = (
+            Geometry.checked(settings.centre, settings.scale).flattened(layout),
+            released(x, layout),
+        )
+        traced = under_transformation(key, free, energy, observed, given, vars(settings))
+        if traced:
+            settings.refuse_under_trace(checkpoint=folder, devices=devices)
+        target = (Evaluator if traced else HostEvaluator)(energy, layout)
+        starts = array_module(free).broadcast_to(free, chains.positions.shape)
+        rest = settings, given, Placement(devices), x, observables, findings
+        return cls(key, function, args, target, observed, starts, *rest)
 
     def anchored(self, anchors: Anchors) -> "Problem":
         """Return the same problem, in the free variables that other anchors give its bounds."""
@@ -71,43 +102,92 @@ class Problem:
         if bounds is None or bounds.anchors == anchors:
             return self
         layout = self.layout.within(dataclasses.replace(bounds, anchors=anchors))
-        landscape = Landscape(Potential(self.function, self.args).trace(layout), layout)
-        landscape.gradients = self.landscape.gradients
+        target = HostEvaluator(Potential(self.function, self.args).trace(layout), layout)
+        target.gradients = self.target.gradients
         return dataclasses.replace(
             self,
-            landscape=landscape,
+            target=target,
             observables=trace_observables(self.own_observables, layout),
             starts=np.broadcast_to(released(self.own_starts, layout), self.starts.shape),
         )
 
     @property
     def layout(self) -> Layout:
-        return self.landscape.layout
+        return self.target.layout
+
+    @property
+    def traced(self) -> bool:
+        return not isinstance(self.target, HostEvaluator)
+
+    @property
+    def warm_up_chains(self) -> int:
+        return int(np.clip(len(self.starts), _WARM_UP_CHAINS // 4, _WARM_UP_CHAINS))
 
     @functools.cached_property
-    def distinct_starts(self) -> np.ndarray:
+    def distinct_starts(self) -> Numbers:
         """The finite starts, or one if they are all the same."""
-        alike = self.starts.strides[0] == 0 or (self.starts == self.starts[0]).all()
-        starts = self.starts[:1] if alike else self.starts
+        starts = self.starts[: len(self.own_starts)]
+        if self.traced:
+            return starts
+        starts = starts[:1] if (starts == starts[0]).all() else starts
         return starts[np.isfinite(starts).all(axis=1)].astype(float)
+
+    def limits(self, dense: bool, futile: bool = False) -> Limits:
+        """Return the budgets, which follow the cost of a gradient and not the clock.
+
+        Under `vmap` all data sets wait for the slowest, so a trace gets the least. The warm-up has
+        an eighth of the run's chains, and by default twice its steps.
+        """
+        settings, dim = self.settings, self.layout.dim
+        steps = _BUDGET_NANOSECONDS / (3 * dim + self.target.cost.work / 4 + dense * dim**2 / 30)
+        steps = int(np.clip(steps * (not self.traced), _MIN_STEPS, _MAX_STEPS) / FUTILE**futile)
+        budgets = settings.max_steps or steps, settings.max_steps or 2 * steps
+        return Limits(*budgets, settings.kind, self.given, settings.step_size, settings.theta)
 
     def job(
         self,
-        key: Any,
-        stepper: Stepper,
-        x: np.ndarray,
+        key: Numbers,
+        tuning: Tuning,
+        x: Numbers,
         num_steps: int,
         burn_in: int = 0,
         thin: int | None = None,
     ) -> Job:
-        """Return a job on this target, of the family that shares one compiled loop."""
-        target, lengths = (stepper, self.observables, self.layout), (num_steps, burn_in, thin)
-        return Job(key, *target, Chains(x), *lengths, family=len(self.starts))
-
-
-def _refuse_tracers(*inputs: Any) -> None:
-    if under_transformation(*inputs):
-        raise TypeError(
-            "warmup and sample decide as they go, so they cannot run under jit, vmap or grad. "
-            "Call warmup outside, and run inside."
+        """Return a job on the host, whose structure, and so its program, survives any retuning."""
+        # A GPU waits for the host in a loop of unknown length, which costs more than compiling.
+        varies = self.placement.platform == "cpu" and tuning.scheme is PROJECTED_MALT
+        numbers = float(tuning.step_size), float(tuning.gamma), float(tuning.theta)
+        target = self.target.energy, tuning.geometry.flattened(self.layout)
+        stepper = Stepper(tuning.scheme, *target, *numbers, self._parameters(tuning, varies))
+        lengths = num_steps, burn_in, thin
+        return Job(
+            key, stepper, self.observables, self.layout, Chains(x), *lengths, len(self.starts)
         )
+
+    def kernel(self, tuning: Tuning) -> Kernel:
+        """Return the kernel for the user."""
+        geometry = tuning.geometry.flattened(self.layout)
+        kernel = Kernel(
+            tuning.scheme,
+            self.function,
+            tuning.step_size,
+            gamma=tuning.gamma,
+            theta=tuning.theta,
+            args=self.args,
+            centre=self.layout.within(None).unravel(geometry.centre),
+            preconditioner=geometry.preconditioner,
+        )
+        if self.traced:
+            return with_settings(kernel, tuning.parameters, self.layout.bounds, geometry.inverse)
+        return with_settings(kernel, self._parameters(tuning, varies=False), self.layout.bounds)
+
+    def _parameters(self, tuning: Tuning, varies: bool) -> PyTree:
+        def typed(node: PyTree) -> PyTree:
+            if not isinstance(node, Trajectory):
+                return np.asarray(node, self.layout.dtype)
+            length, *rest = thaw(node)
+            return Trajectory(
+                np.int32(length) if varies else Static(int(length)), *map(float, rest)
+            )
+
+        return jax.tree.map(typed, tuning.parameters, is_leaf=lambda n: isinstance(n, Trajectory))

@@ -1,31 +1,19 @@
 """`sample`: warm up, run, and check the draws."""
 
 import dataclasses
-import math
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from jax import Array
 
-from jax_plmc._checks import count, number
-from jax_plmc._engine import check_fits
 from jax_plmc._potential import Function
 from jax_plmc._results import Result
-from jax_plmc._sample.drawing import Request, draw
+from jax_plmc._sample.drawing import draw
+from jax_plmc._sample.options import DEFAULT_ESS, Request, Settings
 from jax_plmc._sample.problem import Problem
-from jax_plmc._sample.settings import Settings
+from jax_plmc._sample.traced import sample_traced
 from jax_plmc._storage import locked
+from jax_plmc._types import Position, PyTree, Unchecked
 
-_DRAWS, _FEWEST_DRAWS, _ENTRIES = 100, 32, 2**25
-_EFFECTIVE_SHARE = 0.62  # Of the draws: more would take much more thinning.
-
-
-class _Default(int):
-    """A default that gives way where a value that the user wrote would not."""
-
-
-_MIN_ESS = _Default(10_000)
 OPTIONS = (
     *(field.name for field in dataclasses.fields(Settings)),
     *("num_chains", "num_draws", "min_ess", "burn_in", "thin", "observables", "devices"),
@@ -37,19 +25,22 @@ OPTIONS = (
 def sample(
     key: Array,
     potential: Function,
-    start: Any,
+    start: Position,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     num_chains: int | None = None,
     num_draws: int | None = None,
     method: str = "auto",
     tolerance: float = 0.02,
-    min_ess: float = _MIN_ESS,
+    min_ess: float = DEFAULT_ESS,
     tempering: bool | None = None,
-    bounds: Any = None,
-    **options: Any,
+    bounds: Unchecked = None,
+    **options: Unchecked,
 ) -> Result:
     """Draw from exp(−potential) with nothing to tune, or warn that the draws may be wrong.
+
+    Under `jit` and `vmap` nothing can warn: read `Result.converged`. A traced call uses the exact
+    kernel, looks for no other modes, and by default takes at most 5,000 gradients for each chain.
 
     Args:
         key: A JAX random key.
@@ -66,11 +57,11 @@ def sample(
         tempering: None tempers if the target shows separate modes. True always does, which gives
             `log_z`, and False never.
         bounds: `(lower, upper)`, each a number or a pytree like the position, with ±inf for none.
-        **options: Any other keyword of `warmup` or `run`. `burn_in` is added to the warm-up.
+        **options: Unchecked other keyword of `warmup` or `run`. `burn_in` is added to the warm-up.
 
     Returns:
-        A `Result`, with the tuned `kernel` and the estimated `bias`. Its `summary()` says which
-        method was chosen, and why.
+        A `Result`, with the tuned `kernel`, the estimated `bias` and the flag `converged`. Its
+        `summary()` says which method was chosen, and why.
     """
     fixed = {f.name: options.pop(f.name) for f in dataclasses.fields(Settings) if f.name in options}
     settings = Settings(method, tolerance, tempering=tempering, **fixed)
@@ -79,46 +70,8 @@ def sample(
     folder = None if checkpoint is None else Path(checkpoint)
     shared |= {"num_chains": num_chains, "bounds": bounds, "folder": folder}
     problem = Problem.of(key, potential, args, start, settings, **shared)
-    request = _request(problem, num_draws, min_ess, folder, **options)
+    request = Request.of(problem.layout, len(problem.starts), num_draws, min_ess, folder, **options)
+    if problem.traced:
+        return sample_traced(problem, request)
     with locked(request.folder, problem.placement):
         return draw(problem, request)
-
-
-def _request(
-    problem: Problem,
-    num_draws: int | None,
-    min_ess: float,
-    folder: Path | None,
-    burn_in: int = 0,
-    thin: int | None = None,
-    checkpoint_interval: float = 10.0,
-    progress: bool | None = None,
-    **unknown: Any,
-) -> Request:
-    """Refuse all that `run` would, before the warm-up is paid for."""
-    for name in unknown:
-        raise TypeError(f"sample got the unknown option {name!r}. Its length is set by num_draws.")
-    chains, asked = len(problem.starts), not isinstance(min_ess, _Default)
-    min_ess = number("min_ess", min_ess)
-    if num_draws is None:
-        num_draws = int(np.clip(_ENTRIES // problem.starts.size, _FEWEST_DRAWS, _DRAWS))
-        if asked and min_ess > 0.8 * chains * num_draws:
-            num_draws = math.ceil(min_ess / _EFFECTIVE_SHARE / chains)
-    num_draws = count("num_draws", num_draws)
-    if asked and min_ess > chains * num_draws:
-        raise ValueError(
-            f"min_ess={min_ess:,.0f} is more than the {chains * num_draws:,} draws of "
-            f"{chains:,} chains. Raise num_draws or num_chains, or leave num_draws out."
-        )
-    check_fits(problem.layout, chains, num_draws)
-    reachable = min_ess if asked else min(min_ess, _EFFECTIVE_SHARE * chains * num_draws)
-    return Request(
-        num_draws=num_draws,
-        burn_in=count("burn_in", burn_in, at_least=0),
-        thin=None if thin is None else count("thin", thin),
-        min_ess=reachable,
-        insist=asked or (reachable == min_ess and thin is None),
-        folder=folder,
-        interval=number("checkpoint_interval", checkpoint_interval, at_least=0),
-        progress=progress,
-    )

@@ -11,7 +11,6 @@ import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +18,7 @@ import numpy as np
 from jax_plmc._checks import warn
 from jax_plmc._engine import Ensemble
 from jax_plmc._storage import files
+from jax_plmc._types import Json, Numbers
 
 _BYTES_AT_ONCE = 2**24
 _WITNESSES, _SAME_POTENTIAL = 128, 0.1  # Chains, and the change of U that rounding may explain.
@@ -34,10 +34,10 @@ class Checkpoint:
     def __init__(
         self,
         folder: str | os.PathLike[str],
-        identity: dict[str, Any],
+        identity: dict[str, Json],
         interval: float,
         writes: bool,
-        potential: Callable[[np.ndarray], np.ndarray],
+        potential: Callable[[np.ndarray], Numbers],
     ) -> None:
         self.interval, self._writes, self._potential = interval, writes, potential
         self._state, self._draws = Path(folder, "state.npz"), Path(folder, "draws.bin")
@@ -90,13 +90,13 @@ class Checkpoint:
             change = f"the potential was {then[i]:.7g} where a chain is, now {now[i]:.7g}"
             raise files.other_settings(self._state, change)
 
-    def _last_whole(self, draw_size: int) -> tuple[Any, dict[str, np.ndarray]]:
+    def _last_whole(self, draw_size: int) -> tuple[Json, dict[str, np.ndarray]]:
         """Return the latest save whose draws are all there. The run's start always is one."""
         last = files.read(self._state, self._settings)
         present = self._draws.stat().st_size // draw_size if self._draws.exists() else 0
         if last[0]["draws"] <= present:
             return last
-        best: tuple[Any, dict[str, np.ndarray]] = {"steps": 0}, {}
+        best: tuple[Json, dict[str, np.ndarray]] = {"steps": 0}, {}
         for path in self._state.parent.glob("earlier_*.npz"):
             with contextlib.suppress(ValueError):  # It may have been cut short as well.
                 save = files.read(path, self._settings)

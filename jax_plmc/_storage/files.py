@@ -6,10 +6,12 @@ import os
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import jax
 import numpy as np
+
+from jax_plmc._types import Json, Numbers, PyTree
 
 FORMAT_VERSION = 3
 OPTIONAL = "the "
@@ -40,7 +42,7 @@ def refusal(path: Path, problem: str, remedy: str = "") -> ValueError:
     return ValueError(f"The checkpoint in {path.parent} {problem}. It was left untouched. {remedy}")
 
 
-def write(path: Path, settings: dict[str, Any], facts: Any, arrays: dict[str, Any]) -> None:
+def write(path: Path, settings: dict[str, Json], facts: Json, arrays: dict[str, PyTree]) -> None:
     """Save arrays with a JSON header. Settings that are arrays are numerical fingerprints."""
     plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in settings.items()}
     fields = {"format_version": FORMAT_VERSION, "settings": plain, "facts": facts}
@@ -51,8 +53,8 @@ def write(path: Path, settings: dict[str, Any], facts: Any, arrays: dict[str, An
 
 
 def read(
-    path: Path, settings: dict[str, Any], in_format_1: dict[str, Any] | None = None
-) -> tuple[Any, dict[str, np.ndarray]]:
+    path: Path, settings: dict[str, Json], in_format_1: dict[str, Json] | None = None
+) -> tuple[Json, dict[str, np.ndarray]]:
     """Return the facts and arrays of a file that `write` made with the same settings.
 
     `in_format_1` has the settings as that format would have put them, where they differ.
@@ -92,7 +94,7 @@ def other_settings(path: Path, changes: str) -> ValueError:
     return refusal(path, f"comes from a run with other settings ({changes})", remedy)
 
 
-def _change(name: str, saved: Any, value: Any) -> str | None:
+def _change(name: str, saved: Json, value: Json) -> str | None:
     """Say how a setting has changed, if it has."""
     if name.startswith(NUMBERS) and np.shape(saved) == value.shape:
         owner = name.removeprefix(NUMBERS).partition(",")[0]
@@ -104,7 +106,7 @@ def _change(name: str, saved: Any, value: Any) -> str | None:
     return f"{name} was {saved}, now {value}" if plain else name
 
 
-def _same(saved: Any, value: Any) -> bool:
+def _same(saved: Json, value: Json) -> bool:
     if not isinstance(value, np.ndarray):
         return bool(saved == value)
     if np.shape(saved) != value.shape:
@@ -114,7 +116,7 @@ def _same(saved: Any, value: Any) -> bool:
     return bool(np.isclose(saved, value, rtol=0, atol=_ROUNDING * scale, equal_nan=True).all())
 
 
-def named(tree: Any) -> dict[str, Any]:
+def named(tree: PyTree) -> dict[str, Numbers]:
     """Name the leaves of a pytree by their paths, for a file."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf

@@ -3,16 +3,15 @@
 import dataclasses
 import os
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jax_plmc._bounds import Bounds
+from jax_plmc._arrays import array_module
+from jax_plmc._space import Bounds
 from jax_plmc._storage.files import version_of
+from jax_plmc._types import Numbers, Same
 
 
 def before_format_3(folder: str | os.PathLike[str] | None) -> bool:
@@ -32,8 +31,8 @@ class _Clipped(Bounds):
     def anchored(self, x: np.ndarray, widths: np.ndarray) -> Bounds:
         return self
 
-    def constrain(self, free: Any, xp: ModuleType) -> Any:
-        lower, upper, both, one = self._like(free)
+    def forward(self, free: Same) -> Same:
+        xp, (lower, upper, both, one) = array_module(free), self._like(free)
         edge = np.where(np.isfinite(lower), lower, np.where(one, upper, 0))
         with np.errstate(all="ignore"):
             span = np.where(both, upper - lower, np.where(np.isfinite(lower), 1, -1))
@@ -45,7 +44,7 @@ class _Clipped(Bounds):
         inside = xp.clip(edge + span.astype(free.dtype) * offset, least, most)
         return xp.where(both | one, inside, free)
 
-    def log_jacobian(self, free: Array) -> Array:
+    def log_jacobian(self, free: Numbers) -> Numbers:
         lower, upper, both, one = self._like(free)
         squeeze = jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
         terms = jnp.where(both, squeeze, jnp.where(one, free, 0))
@@ -54,7 +53,7 @@ class _Clipped(Bounds):
     def _finite(self, dtype: np.dtype) -> np.ndarray:
         return np.array([self.lower, self.upper], dtype)
 
-    def _like(self, x: Any) -> tuple[np.ndarray, ...]:
+    def _like(self, x: Numbers) -> tuple[np.ndarray, ...]:
         shape = (1,) * (x.ndim - 1) + (-1,)
         lower, upper = (np.array(b, x.dtype).reshape(shape) for b in (self.lower, self.upper))
         low, high = np.isfinite(lower), np.isfinite(upper)

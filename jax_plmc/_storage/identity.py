@@ -1,7 +1,6 @@
 """All that decides a run's output, by which a checkpoint knows its own call."""
 
 import hashlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,13 @@ from jax_plmc._engine import Job
 from jax_plmc._noise import seed_from
 from jax_plmc._storage.files import NUMBERS, OPTIONAL
 from jax_plmc._tracing import Traced, freeze, operations_and_constants
+from jax_plmc._types import Json, PyTree
 from jax_plmc.kernels import Kernel, Stepper, potential_of
 
 _LISTED = 64  # Entries. A larger array is known by two sums.
 
 
-def digest(tree: Any) -> str:
+def digest(tree: PyTree) -> str:
     """Return a hash of the shapes and values of the leaves."""
     state = hashlib.sha256()
     for leaf in jax.tree.leaves(freeze(tree)):
@@ -28,7 +28,7 @@ def digest(tree: Any) -> str:
     return state.hexdigest()[:32]
 
 
-def identity_of(job: Job, kernel: Kernel) -> dict[str, Any]:
+def identity_of(job: Job, kernel: Kernel) -> dict[str, Json]:
     """Describe a job. Functions are known by a few of their values, and by all that they read."""
     stepper, layout, x = job.stepper, job.layout, np.asarray(job.start.positions)
     first = x[np.isfinite(x).all(axis=1).argmax()]
@@ -77,10 +77,12 @@ def identity_of(job: Job, kernel: Kernel) -> dict[str, Any]:
 
 
 @jax.jit
-def _values_near(stepper: Stepper, observables: Traced, x: Any, offsets: Any) -> tuple[Any, Any]:
-    def values(offset: jax.Array) -> tuple[Any, Any]:
-        y = stepper.geometry.whiten(x) + offset
-        return stepper.value_and_gradient(y), observables(stepper.geometry.colour(y))
+def _values_near(
+    stepper: Stepper, observables: Traced, x: jax.Array, offsets: jax.Array
+) -> tuple[PyTree, PyTree]:
+    def values(offset: jax.Array) -> tuple[PyTree, PyTree]:
+        y = stepper.geometry.backward(x) + offset
+        return stepper.value_and_gradient(y), observables(stepper.geometry.forward(y))
 
     return jax.vmap(values)(offsets)
 

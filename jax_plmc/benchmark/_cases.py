@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ import scipy
 from jax import Array
 
 from jax_plmc import targets
+from jax_plmc._types import Json
 
 _ROWS = 1000  # Of the logistic regression's data.
 _MAX_ENTRIES = 2**24  # In all chains: a few hundred MB for the hungriest contestant.
@@ -64,7 +65,7 @@ class Model(NamedTuple):
     """A target for all contestants. `numpy_gradient` is derived by hand, for rows of chains."""
 
     potential: Callable[..., Array]
-    args: tuple[Any, ...]
+    args: tuple[Json, ...]
     numpy_gradient: Callable[[np.ndarray], np.ndarray]
     gamma: float
     step_size: float = 2**-10  # Plain Langevin is stable at it, on every target.

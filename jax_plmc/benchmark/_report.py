@@ -2,10 +2,12 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from jax_plmc._types import Json
 from jax_plmc.benchmark._cases import Case
 
 _AXES = {"dim": "dimension $d$", "chains": "chains"}
@@ -13,18 +15,18 @@ _CALLS = ("first_call_seconds", "compile_seconds")
 _LINES = {"jax_plmc": "o-", "blackjax": "s--", "plain jax": "s--", "numpy": "^:"}
 
 
-def table(results: dict[str, Any]) -> str:
+def table(results: dict[str, Json]) -> str:
     """Return one Markdown table for each machine and back end, and the GPU's crossovers."""
     parts = [part for run in results["runs"] for part in _describe(run)]
     return "\n\n".join(parts + (crossovers(results) or ["No GPU was timed beside a CPU."]))
 
 
-def _describe(run: dict[str, Any]) -> Iterator[str]:
+def _describe(run: dict[str, Json]) -> Iterator[str]:
     """Yield the heading, the table and the headline ratio of one machine and back end."""
     names = list(dict.fromkeys(row["contestant"] for row in run["rows"]))
     header = ["target", "dtype", "d", "chains", *names, "speed-up"]
     header += ["first call (s)", "compile (s)", "peak MB"]
-    lines: list[list[Any]] = [header, ["---"] * len(header)]
+    lines: list[list[object]] = [header, ["---"] * len(header)]
     headline = []
     for case, group in itertools.groupby(run["rows"], _case):
         ours, peer, *_ = rows = list(group)
@@ -46,7 +48,7 @@ def _describe(run: dict[str, Any]) -> Iterator[str]:
         yield f"Double well, float32, d ≤ 1000: {mean:.1f}× {names[1]} in the geometric mean."
 
 
-def crossovers(results: dict[str, Any]) -> list[str]:
+def crossovers(results: dict[str, Json]) -> list[str]:
     """Say, for each sweep that a GPU and a CPU both ran, from which size on the GPU wins."""
     lines = []
     for label, (target, dtype, sweep), x, ratio in _ratios(results):
@@ -59,8 +61,12 @@ def crossovers(results: dict[str, Any]) -> list[str]:
 
 
 def figure(
-    results: dict[str, Any], sweep: str = "dim", dtype: str = "float32", *, figure: Any = None
-) -> Any:
+    results: dict[str, Json],
+    sweep: str = "dim",
+    dtype: str = "float32",
+    *,
+    figure: Figure | None = None,
+) -> Figure:
     """Draw throughput against `"dim"` or `"chains"`, with the GPU/CPU ratio below if there is one.
 
     It draws on `figure`, or on a new one, and returns it.
@@ -97,7 +103,9 @@ def figure(
     return figure
 
 
-def _draw_rates(ax: Any, rows: dict[int, Any], style: str, colour: str, label: str | None) -> None:
+def _draw_rates(
+    ax: Axes, rows: dict[int, Json], style: str, colour: str, label: str | None
+) -> None:
     def rates(field: str) -> list[float]:
         return [1e9 / row[field] for row in rows.values()]
 
@@ -106,7 +114,7 @@ def _draw_rates(ax: Any, rows: dict[int, Any], style: str, colour: str, label: s
     ax.fill_between(x, rates("ns_max"), rates("ns_min"), color=colour, alpha=0.15, linewidth=0)
 
 
-def _draw_ratio(ax: Any, sizes: np.ndarray, ratio: np.ndarray, label: str) -> None:
+def _draw_ratio(ax: Axes, sizes: np.ndarray, ratio: np.ndarray, label: str) -> None:
     ax.loglog(sizes, ratio, marker="o", label=label)
     ax.axhline(1, color="grey", linewidth=0.8)
     if (first := _first_win(sizes, ratio)) is not None:
@@ -115,17 +123,17 @@ def _draw_ratio(ax: Any, sizes: np.ndarray, ratio: np.ndarray, label: str) -> No
     ax.legend(frameon=False, fontsize="x-small")
 
 
-def _case(row: dict[str, Any]) -> Case:
+def _case(row: dict[str, Json]) -> Case:
     return Case(*(row[field] for field in Case._fields))
 
 
-def _title(run: dict[str, Any]) -> str:
+def _title(run: dict[str, Json]) -> str:
     return f"{run['backend'].upper()} ({run['hardware']})"
 
 
-def _series(run: dict[str, Any], contestant: str) -> dict[tuple[str, ...], dict[int, Any]]:
+def _series(run: dict[str, Json], contestant: str) -> dict[tuple[str, ...], dict[int, Json]]:
     """Group a contestant's rows by (target, dtype, sweep), and within that by size."""
-    series: dict[tuple[str, ...], dict[int, Any]] = {}
+    series: dict[tuple[str, ...], dict[int, Json]] = {}
     for row in sorted(run["rows"], key=lambda row: (row["target"], row[row["sweep"]])):
         if row["contestant"] == contestant:
             key, size = (row["target"], row["dtype"], row["sweep"]), row[row["sweep"]]
@@ -134,7 +142,7 @@ def _series(run: dict[str, Any], contestant: str) -> dict[tuple[str, ...], dict[
 
 
 def _ratios(
-    results: dict[str, Any],
+    results: dict[str, Json],
 ) -> Iterator[tuple[str, tuple[str, ...], np.ndarray, np.ndarray]]:
     """Yield the speed of each GPU over each CPU, on the cases that both ran."""
     for gpu, cpu in itertools.permutations(results["runs"], 2):

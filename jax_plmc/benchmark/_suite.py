@@ -6,16 +6,16 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from jax_plmc._checks import count, number
 from jax_plmc._run import progress_bar
+from jax_plmc._types import Json
 from jax_plmc.benchmark._cases import Case
 
 _FORMAT_VERSION = 1
 
 
-def measure(cases: Sequence[Case], *, work: float = 5e7, repeats: int = 3) -> dict[str, Any]:
+def measure(cases: Sequence[Case], *, work: float = 5e7, repeats: int = 3) -> dict[str, Json]:
     """Time the cases on the CPU and on the GPU, if there is one. The result is plain JSON data.
 
     Each case runs in a process of its own, which gives it a clean compile time and peak memory. A
@@ -51,9 +51,9 @@ def measure(cases: Sequence[Case], *, work: float = 5e7, repeats: int = 3) -> di
     return {"format_version": _FORMAT_VERSION, "runs": runs}
 
 
-def load(*paths: str | os.PathLike[str]) -> dict[str, Any]:
+def load(*paths: str | os.PathLike[str]) -> dict[str, Json]:
     """Read result files, perhaps of several machines, and merge them."""
-    runs: list[Any] = []
+    runs: list[Json] = []
     for path in paths:
         try:
             results = json.loads(Path(path).read_bytes())
@@ -66,7 +66,7 @@ def load(*paths: str | os.PathLike[str]) -> dict[str, Any]:
     return {"format_version": _FORMAT_VERSION, "runs": runs}
 
 
-def _ask(request: list[Any], environment: dict[str, str]) -> Any:
+def _ask(request: list[Json], environment: dict[str, str]) -> Json:
     command = [sys.executable, "-m", "jax_plmc.benchmark._worker", json.dumps(request)]
     # A notebook's own process may be holding most of the GPU's memory.
     environment = {**os.environ, "XLA_PYTHON_CLIENT_PREALLOCATE": "false", **environment}

@@ -10,7 +10,6 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ import numpy as np
 
 import jax_plmc
 from jax_plmc._engine import cores
+from jax_plmc._types import Json, PyTree
 from jax_plmc.benchmark._cases import Case, Model, model
 
 Contestant = Callable[[int, int], np.ndarray]
@@ -41,7 +41,7 @@ def _ours(case: Case, target: Model) -> Contestant:
 
 def _scanned(case: Case, target: Model, step_all: Callable[..., jax.Array]) -> Contestant:
     @jax.jit
-    def simulate(key: jax.Array, blocks: int, x: jax.Array, args: Any) -> jax.Array:
+    def simulate(key: jax.Array, blocks: int, x: jax.Array, args: PyTree) -> jax.Array:
         def block(number: jax.Array, x: jax.Array) -> jax.Array:
             keys = jax.random.split(jax.random.fold_in(key, number), _BLOCK)
             return jax.lax.scan(lambda x, key: (step_all(key, x, args), None), x, keys)[0]
@@ -58,7 +58,7 @@ def _blackjax(case: Case, target: Model) -> Contestant:
     blackjax = importlib.import_module("blackjax")
     sgld = blackjax.sgld(lambda x, args: -jax.grad(target.potential)(x, *args))
 
-    def step_all(key: jax.Array, x: jax.Array, args: Any) -> jax.Array:
+    def step_all(key: jax.Array, x: jax.Array, args: PyTree) -> jax.Array:
         if case.chains == 1:  # As its users would write it: with no split and no vmap.
             return sgld.step(key, x[0], args, target.step_size)[None]
         keys = jax.random.split(key, case.chains)
@@ -68,7 +68,7 @@ def _blackjax(case: Case, target: Model) -> Contestant:
 
 
 def _plain_jax(case: Case, target: Model) -> Contestant:
-    def step_all(key: jax.Array, x: jax.Array, args: Any) -> jax.Array:
+    def step_all(key: jax.Array, x: jax.Array, args: PyTree) -> jax.Array:
         gradient = jax.vmap(lambda x: jax.grad(target.potential)(x, *args))(x)
         h = target.step_size
         return x - h * gradient + (2 * h) ** 0.5 * jax.random.normal(key, x.shape, x.dtype)
@@ -88,7 +88,7 @@ def _numpy(case: Case, target: Model) -> Contestant:
     return simulate
 
 
-def time_case(case: Case, work: float, repeats: int) -> list[dict[str, Any]]:
+def time_case(case: Case, work: float, repeats: int) -> list[dict[str, Json]]:
     """Time all contestants, taking turns, so that a noisy machine hits all alike."""
     on_cpu, target = jax.default_backend() == "cpu", model(case)
     builders = {"jax_plmc": _ours}
@@ -162,7 +162,7 @@ def _from_proc(file: str, field: str) -> str | None:
     return None
 
 
-def describe() -> dict[str, Any]:
+def describe() -> dict[str, Json]:
     """Return the hardware and the versions."""
     cpu = f"{_from_proc('/proc/cpuinfo', 'model name') or platform.processor()}, {cores()} cores"
     backend = jax.default_backend()

@@ -6,7 +6,6 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,13 @@ from jax import Array
 
 from jax_plmc._checks import is_traced, warn
 from jax_plmc._engine import as_jax
-from jax_plmc._positions import Layout, Position, ravel
+from jax_plmc._findings import Findings, Variables, check_rounding, finding, messages, passed
 from jax_plmc._results import Result, Source, in_batches, room, with_source
-from jax_plmc._sample import OPTIONS, Variables, rounding_doubt, sample
+from jax_plmc._run import under_transformation
+from jax_plmc._sample import OPTIONS, sample
+from jax_plmc._space import Layout, ravel
 from jax_plmc._storage import before_format_3
+from jax_plmc._types import Foreign, Numbers, Position, PyTree, Unchecked
 from jax_plmc.interop._numpyro_model import Model
 from jax_plmc.interop._numpyro_start import initialise
 
@@ -26,7 +28,7 @@ _ENOUGH_DRAWS = 1000  # For `constrain` to judge their rounding.
 
 
 def from_numpyro(
-    key: Array, model: Callable[..., Any], *model_args: Any, **model_kwargs: Any
+    key: Array, model: Callable[..., Foreign], *model_args: Unchecked, **model_kwargs: Unchecked
 ) -> tuple[Callable[[Position], Array], Position, Callable[[Position], dict[str, Array]]]:
     """Return `(potential, start, constrain)` for a NumPyro model.
 
@@ -50,13 +52,17 @@ def from_numpyro(
         if axes == 2 and not is_traced(draws) and math.prod(draws[name].shape[:2]) >= _ENOUGH_DRAWS:
             layout = Layout.of(bound.start)
             latent = in_batches(functools.partial(_on_flat, bound.variables, layout), layout.flat)
-            _check_rounding(bound, layout.ravel({n: draws[n] for n in bound.start}, 2), latent)
+            points = layout.ravel({n: draws[n] for n in bound.start}, 2)
+            for message in messages(_check_rounding(bound, points, latent), layout):
+                warn(message)
         return batched(axes)(draws)
 
     return bound.potential, bound.start, constrain
 
 
-def sample_numpyro(key: Array, model: Callable[..., Any], *args: Any, **kwargs: Any) -> Result:
+def sample_numpyro(
+    key: Array, model: Callable[..., Foreign], *args: PyTree, **kwargs: Unchecked
+) -> Result:
     """Sample a NumPyro model, as `model(*args, **kwargs)`.
 
     A keyword that names an option of `jax_plmc.sample`, and no parameter of the model, goes to
@@ -65,6 +71,11 @@ def sample_numpyro(key: Array, model: Callable[..., Any], *args: Any, **kwargs: 
     the draws. `to_arviz()` adds the log likelihood and the observed data. With `tempering=True`,
     `log_z` is the log evidence. `result.chains` and `result.kernel` stay in unconstrained space.
     """
+    if under_transformation(key, args, kwargs):
+        raise TypeError(
+            "sample_numpyro cannot run under jit, vmap or grad. Call jax_plmc.sample there, on a "
+            "potential such as numpyro.infer.util.potential_energy."
+        )
     options = _taken(model, kwargs, "init_strategy", *OPTIONS)
     # A checkpoint is known by its start, which must stay what its release would have chosen.
     improve = not before_format_3(options.get("checkpoint"))
@@ -85,17 +96,16 @@ def sample_numpyro(key: Array, model: Callable[..., Any], *args: Any, **kwargs: 
     points = layout.ravel(result.draws, batch_axes=2)
     shapes, count = jax.eval_shape(bound.variables, start), points[..., 0].size
     large = [n for n, s in shapes.items() if n not in start and s.size * 4 * count > room()]
-    if large:
-        warn(
-            f"The draws of {', '.join(large)} would not fit in memory, and are left out. Compute "
-            "them from some of the other draws with numpyro.infer.Predictive."
-        )
 
     def kept(x: Array) -> dict[str, Array]:
         return {n: v for n, v in bound.variables(layout.unravel(x)).items() if n not in large}
 
     variables = in_batches(kept, layout.flat)
-    _check_rounding(bound, points, variables)
+    findings = _check_rounding(bound, points, variables)
+    findings["left_out"] = finding(bool(large), names=", ".join(large))
+    for message in messages(findings, layout):
+        warn(message)
+    converged = as_jax(np.asarray(result.converged) & passed(findings))
     source = Source(
         log_density=functools.partial(_log_density, bound, layout),
         points=points,
@@ -108,16 +118,18 @@ def sample_numpyro(key: Array, model: Callable[..., Any], *args: Any, **kwargs: 
     draws = as_jax(variables(points))
     # JAX sorts a plain dict, and a long deterministic site would crowd the summary.
     draws = collections.OrderedDict(sorted(draws.items(), key=lambda i: i[0] not in start))
-    return with_source(dataclasses.replace(result, draws=draws), source)
+    return with_source(dataclasses.replace(result, draws=draws, converged=converged), source)
 
 
-def _taken(model: Callable[..., Any], kwargs: dict[str, Any], *names: str) -> dict[str, Any]:
+def _taken(
+    model: Callable[..., Foreign], kwargs: dict[str, Unchecked], *names: str
+) -> dict[str, Unchecked]:
     """Remove and return the keywords of these names, but for the model's own."""
     own = inspect.signature(model).parameters
     return {name: kwargs.pop(name) for name in names if name in kwargs and name not in own}
 
 
-def _on_flat(function: Callable[[Position], Any], layout: Layout, x: Array) -> Any:
+def _on_flat(function: Callable[[Position], PyTree], layout: Layout, x: Array) -> PyTree:
     return function(layout.unravel(x))
 
 
@@ -125,10 +137,10 @@ def _log_density(bound: Model, layout: Layout, x: Array) -> Array:
     return -bound.potential(layout.unravel(x))
 
 
-def _check_rounding(bound: Model, points: np.ndarray, variables: Callable[..., Any]) -> None:
-    """Warn if NumPyro's maps onto the supports cannot hold the draws. `sample` sees neither."""
+def _check_rounding(bound: Model, points: Numbers, variables: Callable[..., PyTree]) -> Findings:
+    """Check that NumPyro's maps onto the supports can hold the draws. `sample` sees neither."""
     if not bound.bounded:
-        return
+        return {}
     layout, names = Layout.of(bound.start), sorted(bound.bounded)
     shapes = jax.eval_shape(bound.variables, bound.start)
     columns, end = {n: np.full(z.shape, -1) for n, z in bound.start.items()}, 0
@@ -137,14 +149,13 @@ def _check_rounding(bound: Model, points: np.ndarray, variables: Callable[..., A
             columns[name] = end + np.arange(columns[name].size)
         end += shapes[name].size
 
-    def own(rows: np.ndarray) -> np.ndarray:
+    def own(rows: Numbers) -> np.ndarray:
         values = variables(rows)
         return np.concatenate([values[name].reshape(len(rows), -1) for name in names], axis=1)
 
-    def potential(rows: np.ndarray) -> np.ndarray:
+    def potential(rows: Numbers) -> np.ndarray:
         return in_batches(functools.partial(_on_flat, bound.potential, layout), layout.flat)(rows)
 
     marks = {n: np.full(z.shape, n in bound.bounded) for n, z in bound.start.items()}
-    described = Variables(own, ravel(columns, int), ravel(marks, bool), layout)
-    if doubt := rounding_doubt(points, described, potential):
-        warn(doubt)
+    described = Variables(own, ravel(columns, int), ravel(marks, bool))
+    return check_rounding(points, described, potential)

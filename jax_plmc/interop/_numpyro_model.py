@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import is_traced, nan_allowed, warn
-from jax_plmc._positions import Position
+from jax_plmc._types import Foreign, Position, PyTree, Unchecked
 from jax_plmc.interop import _numpyro_sites as sites
 from jax_plmc.interop._numpyro_sites import Site
 
@@ -21,7 +20,9 @@ _SPREADS = 0, 0.1, 1, 3  # Around the start, of the points that show what a mode
 class Model:
     """Positions are dicts of the continuous latent variables, in unconstrained space."""
 
-    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any, info: Any) -> None:
+    def __init__(
+        self, model: Callable[..., Foreign], args: PyTree, kwargs: Unchecked, info: Foreign
+    ) -> None:
         """`info` is what NumPyro's `initialize_model` returns."""
         self._call = functools.partial(model, *args, **kwargs)
         self._energy, self.start = info.potential_fn, dict(info.param_info.z)
@@ -73,7 +74,7 @@ class Model:
         trace = self._replay(position)
         return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in self.observed}
 
-    def dims(self, shapes: Any) -> dict[str, Any]:
+    def dims(self, shapes: Mapping[str, jax.ShapeDtypeStruct]) -> dict[str, Foreign]:
         """Name the axes that are plates, in each of ArviZ's groups."""
         trace = self._replay(self.start)
         terms = jax.eval_shape(self.log_likelihood, self.start) if self.pointwise else {}
@@ -110,7 +111,7 @@ class Model:
             if name not in position:
                 return (values or {}).get(name)
             z = position[name]
-            idle: Any = self._idle.get(name)
+            idle: Foreign = self._idle.get(name)
             if (step := site["infer"].get("_scan_current_index")) is not None:
                 self._scanned.add(name)
                 z, idle = jnp.asarray(z)[step], None if idle is None else jnp.asarray(idle)[step]

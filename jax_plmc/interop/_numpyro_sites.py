@@ -1,13 +1,15 @@
 """The latent sites whose map or density cannot be left to NumPyro."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-Site: TypeAlias = dict[str, Any]
+from jax_plmc._types import Foreign
+
+Site: TypeAlias = dict[str, Foreign]
 """One record of a NumPyro trace."""
 
 
@@ -40,7 +42,7 @@ def _break_stick(z: Array) -> tuple[Array, Array]:
     return value, jnp.sum(shares[..., :-1] + left, axis=-1)
 
 
-def _support(site: Site) -> Any:
+def _support(site: Site) -> Foreign:
     support = site["fn"].support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint

@@ -2,20 +2,25 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
 
 from jax_plmc._checks import import_extra, is_traced
+from jax_plmc._types import Foreign, PyTree, Unchecked
 
 _PRIOR_DRAWS = 3  # NumPyro tries a hundred more after each.
 _ASTRAY, _BETTER = 1e4, 100  # U at a start far from the mass, and a factor by which to lower it.
 
 
 def initialise(
-    key: Array, model: Callable[..., Any], args: Any, kwargs: Any, strategy: Any, improve: bool
-) -> Any:
+    key: Array,
+    model: Callable[..., Foreign],
+    args: PyTree,
+    kwargs: Unchecked,
+    strategy: Unchecked,
+    improve: bool,
+) -> Foreign:
     """Return NumPyro's `ModelInfo`, from the user's strategy, or from near 0, or from the prior.
 
     With `improve`, the prior's median also replaces a start near 0 that is valid but far worse.
@@ -23,7 +28,7 @@ def initialise(
     """
     infer = import_extra("numpyro").infer
 
-    def attempt(key: Array, strategy: Any) -> Any:
+    def attempt(key: Array, strategy: Unchecked) -> Foreign:
         options = {"init_strategy": strategy, "model_args": args, "model_kwargs": kwargs}
         try:
             return infer.util.initialize_model(key, model, **options)

@@ -1,6 +1,6 @@
 """Projected Langevin as an Optax transformation, for gradients from minibatches."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from jax import Array
 
 from jax_plmc._checks import number
 from jax_plmc._noise import normal_at, seed_from
-from jax_plmc._positions import Layout, Position
-from jax_plmc._projection import project_flat, projection_radius
+from jax_plmc._space import Layout, project_flat, projection_radius
+from jax_plmc._types import Position, Unchecked
 from jax_plmc.kernels import StepSize
 
 
@@ -40,7 +40,7 @@ def projected_langevin(
     """
     seed = seed_from(key)
     gamma, theta = number("gamma", gamma, at_least=1), number("theta", theta)
-    rate: Any = step_size if callable(step_size) else number("step_size", step_size)
+    rate: Unchecked = step_size if callable(step_size) else number("step_size", step_size)
 
     def init(params: Position) -> LangevinState:
         Layout.of(params, "params")

@@ -7,13 +7,14 @@ memory: they sum its noise, and step when they have enough, so no path is stored
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_plmc._types import Numbers, PyTree, Unchecked
 from jax_plmc.kernels._kernel import Kernel
 from jax_plmc.kernels._scheme import Scheme, StepDynamics
 from jax_plmc.kernels._stepper import Stepper
@@ -24,19 +25,22 @@ _MAX_STRIDE = 16
 class Levels(NamedTuple):
     """The memory of coupled chains. All but the first have one row for each coarse level."""
 
-    fine_memory: Any
-    y: Any
-    memory: Any
-    noise: Any  # Summed since the level's last step,
-    terms: Any  # over this many fine steps.
+    fine_memory: PyTree
+    y: Array
+    memory: PyTree
+    noise: Array  # Summed since the level's last step,
+    terms: Array  # over this many fine steps.
 
     @classmethod
-    def at(cls, y: Any, memory: Any) -> "Levels":
+    def at(cls, y: PyTree, memory: PyTree) -> "Levels":
         """Start one coarse level beside rows of chains, in NumPy."""
-        return cls(memory, y[:, None], jax.tree.map(lambda a: a[:, None], memory), 0, 0)
+        zero: PyTree = 0  # The engine gives it its shape.
+        return cls(memory, y[:, None], jax.tree.map(lambda a: a[:, None], memory), zero, zero)
 
 
-def couple(stepper: Stepper, ratios: tuple[int, ...], origin: Any = None) -> tuple[Stepper, int]:
+def couple(
+    stepper: Stepper, ratios: tuple[int, ...], origin: Numbers | None = None
+) -> tuple[Stepper, int]:
     """Add copies whose steps are `ratios` times as long, and return the stride as well.
 
     With an `origin`, the statistics are x − origin and its square, for every level.
@@ -56,13 +60,17 @@ def _coupled(scheme: Scheme, stride: int, dim: int) -> Scheme:
         rest = jnp.broadcast_to(y, (len(ratios), dim))
         return Levels(scheme.start(y, noise, dynamics), rest, memories, 0 * rest, 0 * ratios)
 
-    def update(y: Array, levels: Levels, noise: Array, dynamics: StepDynamics) -> Any:
-        def fine_step(k: Array, state: Any) -> Any:
+    def update(
+        y: Array, levels: Levels, noise: Array, dynamics: StepDynamics
+    ) -> tuple[Array, Levels]:
+        def fine_step(k: Array, state: PyTree) -> PyTree:
             # A slice, because a scan over the noise would first transpose all of it.
             xi = lax.dynamic_slice(noise, [jnp.uint32(k * dim)], [dim])
             return *scheme.update(state[0], state[1], xi, dynamics), state[2] + xi
 
-        def coarse_step(ratio: Array, y: Array, memory: Any, total: Array, terms: Array) -> Any:
+        def coarse_step(
+            ratio: Array, y: Array, memory: PyTree, total: Array, terms: Array
+        ) -> PyTree:
             moved = scheme.update(y, memory, total / jnp.sqrt(ratio), _longer(dynamics, ratio))
             pick = functools.partial(jnp.where, terms == ratio)
             return jax.tree.map(pick, (*moved, 0, 0), (y, memory, total, terms))
@@ -81,15 +89,15 @@ def _longer(dynamics: StepDynamics, ratio: Array) -> StepDynamics:
     return dataclasses.replace(dynamics, step_size=dynamics.step_size * ratio, radius=radius)
 
 
-def _moments(y: Array, levels: Levels, dynamics: StepDynamics) -> Any:
+def _moments(y: Array, levels: Levels, dynamics: StepDynamics) -> PyTree:
     if dynamics.parameters[1] is None:
         return ()
     geometry, origin = dynamics.parameters[1]
-    x = jax.vmap(lambda y: geometry.colour(y) - origin)(jnp.concatenate([y[None], levels.y]))
+    x = jax.vmap(lambda y: geometry.forward(y) - origin)(jnp.concatenate([y[None], levels.y]))
     return x, x**2
 
 
-def check_couplable(kernel: Any) -> None:
+def check_couplable(kernel: Unchecked) -> None:
     """Refuse a kernel that cannot be run at other step sizes on one path."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a kernel, such as plmc(...); got {kernel!r}.")

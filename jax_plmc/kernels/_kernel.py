@@ -1,23 +1,22 @@
 """A kernel: a scheme with its target and settings, as a pytree with BlackJAX's protocol."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_plmc._bounds import Bounds
 from jax_plmc._checks import is_traced, number
-from jax_plmc._geometry import Geometry
 from jax_plmc._noise import Stream, normal_at, seed_from
-from jax_plmc._positions import Layout, Position, ravel
 from jax_plmc._potential import Function, Potential
+from jax_plmc._space import Bounds, Geometry, Layout, ravel
 from jax_plmc._tracing import Static, freeze, thaw, trace
+from jax_plmc._types import Numbers, Position, PyTree, Scalar, Unchecked
 from jax_plmc.kernels._scheme import Scheme
 from jax_plmc.kernels._stepper import Info, Stepper
 
-StepSize: TypeAlias = float | Array | Callable[[Array], Any]
+StepSize: TypeAlias = Scalar | Callable[[Array], Scalar]
 
 
 class State(NamedTuple):
@@ -25,7 +24,7 @@ class State(NamedTuple):
 
     position: Position
     step: Array
-    memory: Any
+    memory: PyTree
 
 
 @jax.tree_util.register_pytree_node_class
@@ -64,11 +63,11 @@ class Kernel:
         potential: Function,
         step_size: StepSize,
         *,
-        gamma: Any = 1.0,
-        theta: Any = 1.0,
-        args: tuple[Any, ...] = (),
+        gamma: Scalar = 1.0,
+        theta: Scalar = 1.0,
+        args: tuple[PyTree, ...] = (),
         centre: Position = None,
-        preconditioner: Any = None,
+        preconditioner: Unchecked = None,
     ) -> None:
         self.scheme = scheme
         self._potential = Potential(potential, args)
@@ -76,8 +75,8 @@ class Kernel:
         self._step_size = freeze(step_size if schedule else number("step_size", step_size))
         self._gamma, self._theta = number("gamma", gamma, at_least=1), number("theta", theta)
         self._geometry = freeze(Geometry.checked(centre, preconditioner))
-        self._parameters: Any = None
-        self._bounds = Static(None)
+        self._parameters: PyTree = None
+        self._bounds: PyTree = Static(None)
         self._has_ball = scheme.uses_ball and (is_traced(gamma) or self._gamma > 1)
 
     step_size = property(lambda self: thaw(self._step_size), doc="h, or its schedule.")
@@ -96,7 +95,7 @@ class Kernel:
             noise = normal_at(seed_from(rng_key, 1), 0, noise.shape, layout.dtype)
         step = jnp.zeros((), jnp.int32)
         return State(
-            layout.unravel(x), step, stepper.start(stepper.geometry.whiten(x), noise, step)
+            layout.unravel(x), step, stepper.start(stepper.geometry.backward(x), noise, step)
         )
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
@@ -105,7 +104,7 @@ class Kernel:
         shape = (layout.dim + self.scheme.extra_noise,)
         return self.move(state, _noise_of_step(seed_from(key), state.step, shape, layout.dtype))
 
-    def move(self, state: State, noise: Any) -> tuple[State, Info]:
+    def move(self, state: State, noise: PyTree) -> tuple[State, Info]:
         """Take one step with the given standard normal noise, flat or shaped like the position.
 
         A scheme with a loop of its own draws the rest of its noise from a hash of this.
@@ -115,12 +114,12 @@ class Kernel:
         flat, info = _move(stepper_of(self, layout), flat, ravel(noise, layout.dtype))
         return flat._replace(position=layout.unravel(flat.position)), info
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[Scheme, bool]]:
+    def tree_flatten(self) -> tuple[list[PyTree], tuple[Scheme, bool]]:
         """Split into numbers and structure, for JAX."""
         return [getattr(self, name) for name in self._LEAVES], (self.scheme, self._has_ball)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Scheme, bool], children: list[Any]) -> "Kernel":
+    def tree_unflatten(cls, static: tuple[Scheme, bool], children: list[PyTree]) -> "Kernel":
         """Rebuild without checks, since JAX passes placeholders."""
         kernel = object.__new__(cls)
         kernel.scheme, kernel._has_ball = static
@@ -141,14 +140,28 @@ def potential_of(kernel: Kernel) -> Potential:
     return kernel._potential
 
 
+def packed(bounds: Bounds | None) -> PyTree:
+    """Return bounds as a pytree. They are part of its structure, unless they are traced."""
+    return (bounds.lower, bounds.upper) if bounds and is_traced(bounds.lower) else Static(bounds)
+
+
+def unpacked(bounds: PyTree) -> Bounds | None:
+    """Undo `packed`."""
+    return bounds.value if isinstance(bounds, Static) else Bounds.of(*bounds)
+
+
 def bounds_of(kernel: Kernel) -> Bounds | None:
     """Return the bounds that the warm-up gave a kernel."""
-    return kernel._bounds.value
+    return unpacked(kernel._bounds)
 
 
-def with_settings(kernel: Kernel, parameters: Any, bounds: Bounds | None = None) -> Kernel:
-    """Give a new kernel its scheme's parameters, and bounds."""
-    kernel._parameters, kernel._bounds = parameters, Static(bounds)
+def with_settings(
+    kernel: Kernel, parameters: PyTree, bounds: Bounds | None = None, inverse: Numbers | None = None
+) -> Kernel:
+    """Give a new kernel its scheme's parameters, bounds, and L⁻¹ if that is already known."""
+    if inverse is not None:
+        kernel._geometry = kernel._geometry._replace(inverse=inverse)
+    kernel._parameters, kernel._bounds = parameters, packed(bounds)
     return kernel
 
 
@@ -167,9 +180,9 @@ _noise_of_step = jax.jit(normal_at, static_argnums=(2, 3))
 
 @jax.jit
 def _move(stepper: Stepper, state: State, noise: Array) -> tuple[State, Info]:
-    y = stepper.geometry.whiten(state.position)
+    y = stepper.geometry.backward(state.position)
     bits = jax.lax.bitcast_convert_type(noise.astype(jnp.float32), jnp.uint32)
     seed = bits.sum(dtype=jnp.uint32), jnp.cumsum(bits).sum(dtype=jnp.uint32)
     dynamics = stepper.dynamics(state.step, stream=Stream(seed, state.step, 0))
     y, memory, info = stepper.move(y, state.memory, noise, dynamics)
-    return State(stepper.geometry.colour(y), state.step + 1, memory), info
+    return State(stepper.geometry.forward(y), state.step + 1, memory), info

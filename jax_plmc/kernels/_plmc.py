@@ -1,16 +1,15 @@
 """Projected Langevin Monte Carlo (Pang, Wang and Wu), and plain Langevin as its case γ = 1."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jax_plmc._potential import Function
+from jax_plmc._types import Position, PyTree, Unchecked
 from jax_plmc.kernels._kernel import Kernel, StepSize
 from jax_plmc.kernels._scheme import Dynamics, Scheme
 
 
-def _update(y: Array, memory: Any, noise: Array, dynamics: Dynamics) -> tuple[Array, Any]:
+def _update(y: Array, memory: PyTree, noise: Array, dynamics: Dynamics) -> tuple[Array, PyTree]:
     h = dynamics.step_size
     p = dynamics.project(y)
     return p - h * dynamics.gradient(p) + jnp.sqrt(2 * h) * noise, memory
@@ -26,9 +25,9 @@ def plmc(
     *,
     gamma: float,
     theta: float = 1.0,
-    args: tuple[Any, ...] = (),
-    centre: Any = None,
-    preconditioner: Any = None,
+    args: tuple[PyTree, ...] = (),
+    centre: Position = None,
+    preconditioner: Unchecked = None,
 ) -> Kernel:
     """Return the paper's kernel: Y′ = P(Y) − h ∇U(P(Y)) + √(2h) ξ.
 
@@ -48,9 +47,9 @@ def ula(
     potential: Function,
     step_size: StepSize,
     *,
-    args: tuple[Any, ...] = (),
-    centre: Any = None,
-    preconditioner: Any = None,
+    args: tuple[PyTree, ...] = (),
+    centre: Position = None,
+    preconditioner: Unchecked = None,
 ) -> Kernel:
     """Return the unadjusted Langevin kernel: Y′ = Y − h ∇U(Y) + √(2h) ξ.
 

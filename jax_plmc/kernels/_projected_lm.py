@@ -1,11 +1,10 @@
 """The paper's projection with the noise of Leimkuhler and Matthews."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jax_plmc._potential import Function
+from jax_plmc._types import Position, PyTree, Unchecked
 from jax_plmc.kernels._kernel import Kernel, StepSize
 from jax_plmc.kernels._scheme import Dynamics, Scheme
 
@@ -25,9 +24,9 @@ def projected_lm(
     *,
     gamma: float,
     theta: float = 1.0,
-    args: tuple[Any, ...] = (),
-    centre: Any = None,
-    preconditioner: Any = None,
+    args: tuple[PyTree, ...] = (),
+    centre: Position = None,
+    preconditioner: Unchecked = None,
 ) -> Kernel:
     """Return the kernel Y′ = P(Y) − h ∇U(P(Y)) + √(h / 2) (ξₙ + ξₙ₊₁).
 

@@ -1,11 +1,12 @@
 """The PLMC step as a proposal, with a Metropolis–Hastings test."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jax_plmc._potential import Function
+from jax_plmc._types import Position, PyTree, Unchecked
 from jax_plmc.kernels._kernel import Kernel, StepSize
 from jax_plmc.kernels._scheme import Dynamics, Scheme
 
@@ -50,9 +51,9 @@ def projected_mala(
     *,
     gamma: float,
     theta: float = 1.0,
-    args: tuple[Any, ...] = (),
-    centre: Any = None,
-    preconditioner: Any = None,
+    args: tuple[PyTree, ...] = (),
+    centre: Position = None,
+    preconditioner: Unchecked = None,
 ) -> Kernel:
     """Return the kernel that proposes a `plmc` step and accepts it by Metropolis–Hastings.
 

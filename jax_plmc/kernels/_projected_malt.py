@@ -4,7 +4,7 @@ Leapfrog is reversible and keeps volume under any force that depends on the posi
 projection costs the test none of its exactness. The trajectory is Riou-Durand and Vogrinc's MALT.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax_plmc._checks import count, number
 from jax_plmc._potential import Function
 from jax_plmc._tracing import Static
+from jax_plmc._types import Count, Position, PyTree, Scalar, Unchecked
 from jax_plmc.kernels._kernel import Kernel, StepSize, with_settings
 from jax_plmc.kernels._scheme import Scheme, StepDynamics
 
@@ -19,29 +20,29 @@ from jax_plmc.kernels._scheme import Scheme, StepDynamics
 class Trajectory(NamedTuple):
     """The settings of a trajectory, as `projected_malt` describes them."""
 
-    num_leapfrogs: Any
-    step_range: Any
-    friction: Any = 0.7
+    num_leapfrogs: Count | Static  # A kernel hides it from `jit`, which then sees a fixed loop.
+    step_range: Scalar
+    friction: Scalar = 0.7
 
 
 class Point(NamedTuple):
     """What is known at the chain's position y."""
 
-    value: Any  # U(y)
-    force: Any  # ∇U(P(y))
-    accepted: Any
+    value: Array  # U(y)
+    force: Array  # ∇U(P(y))
+    accepted: Array | bool
 
 
 def _start(y: Array, noise: Array, dynamics: StepDynamics) -> Point:
     return Point(dynamics.potential(y), dynamics.force(y), True)
 
 
-def _stretch(num_leapfrogs: Any) -> Any:
+def _stretch(num_leapfrogs: Count) -> Count:
     """Return the leapfrogs between two meetings with friction, whose noise costs more than they.
 
     It divides their number, so that the trajectory reads the same backwards.
     """
-    stretch = 1
+    stretch: Count = 1
     for length, multiple in ((2, 2), (4, 4), (16, 64)):
         divides = (multiple - num_leapfrogs % multiple) // multiple  # 1 or 0, traced or not.
         stretch += divides * (length - stretch)
@@ -95,9 +96,9 @@ def projected_malt(
     *,
     gamma: float,
     theta: float = 1.0,
-    args: tuple[Any, ...] = (),
-    centre: Any = None,
-    preconditioner: Any = None,
+    args: tuple[PyTree, ...] = (),
+    centre: Position = None,
+    preconditioner: Unchecked = None,
     num_leapfrogs: int = 8,
     step_range: float = 100.0,
     friction: float = 0.7,

@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, SupportsIndex
+from typing import SupportsIndex
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_plmc._projection import project_flat
+from jax_plmc._noise import NO_STREAM, Stream
+from jax_plmc._space import project_flat
+from jax_plmc._types import Foreign, PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,15 +50,16 @@ class StepDynamics(Dynamics):
     """
 
     value_and_gradient: Callable[[Array], tuple[Array, Array]]
-    parameters: Any = None
-    projected: tuple[Any, Any] = (None, None)
-    stream: Any = None
+    parameters: PyTree = None
+    projected: tuple[Array, Array] | None = None
+    stream: Stream = NO_STREAM
 
     def gradient(self, y: Array) -> Array:
         return self.value_and_gradient(y)[1]
 
     def project(self, y: Array) -> Array:
-        return self.projected[1] if y is self.projected[0] else super().project(y)
+        known = self.projected
+        return known[1] if known and y is known[0] else super().project(y)
 
     def force(self, y: Array) -> Array:
         """Return ∇U(P(y)), for a scheme that is exact under any force: here ‖y‖² may overflow."""
@@ -65,11 +68,11 @@ class StepDynamics(Dynamics):
         return self.gradient(y)
 
 
-def _one(parameters: Any) -> int:
+def _one(parameters: PyTree) -> int:
     return 1
 
 
-def _nothing(*_: Any) -> tuple[()]:
+def _nothing(*_: object) -> tuple[()]:
     return ()
 
 
@@ -92,17 +95,17 @@ class Scheme:
     """
 
     name: str
-    update: Callable[[Array, Any, Array, Any], tuple[Array, Any]]
-    start: Callable[[Array, Array, Any], Any] = _nothing
+    update: Callable[[Array, PyTree, Array, PyTree], tuple[Array, PyTree]]
+    start: Callable[[Array, Array, PyTree], PyTree] = _nothing
     order: int = 1
     uses_ball: bool = True
     extra_noise: int = 0
-    accepted: Callable[[Any], Array] | None = None
-    statistics: Callable[[Array, Any, Any], Any] = _nothing
-    gradients: Callable[[Any], Any] = _one
+    accepted: Callable[[PyTree], Array] | None = None
+    statistics: Callable[[Array, PyTree, PyTree], PyTree] = _nothing
+    gradients: Callable[[PyTree], PyTree] = _one
     remembers: bool = False
 
-    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Foreign:
         # The package's own schemes hold lambdas, and are told apart by their identity.
         return (
             (own_scheme, (self.name,))

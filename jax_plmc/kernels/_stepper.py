@@ -1,7 +1,7 @@
 """A scheme tied to one target and one shape of position: what the engine steps."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_plmc._geometry import Geometry
 from jax_plmc._potential import Energy
-from jax_plmc._projection import project_flat, projection_radius
+from jax_plmc._space import Geometry, project_flat, projection_radius
 from jax_plmc._tracing import Traced, thaw
+from jax_plmc._types import Count, Numbers, PyTree, Scalar
 from jax_plmc.kernels._scheme import Scheme, StepDynamics
 
 
@@ -30,9 +30,9 @@ class Probe(NamedTuple):
     On a quadratic of curvature λ it is hλ − 1: from 1 on, the step is unstable.
     """
 
-    value: Any
-    gradient_is_finite: Any
-    rebound: Any
+    value: Numbers
+    gradient_is_finite: Numbers | bool
+    rebound: Numbers
 
 
 @jax.tree_util.register_dataclass
@@ -46,10 +46,10 @@ class Stepper:
     scheme: Scheme = dataclasses.field(metadata={"static": True})
     energy: Energy
     geometry: Geometry
-    step_size: Any
-    gamma: Any = 1.0
-    theta: Any = None
-    parameters: Any = None
+    step_size: Scalar | Traced
+    gamma: Scalar = 1.0
+    theta: Scalar | None = None
+    parameters: PyTree = None
 
     @property
     def dim(self) -> int:
@@ -74,31 +74,36 @@ class Stepper:
 
     def potential(self, y: Array) -> Array:
         """Return U(c + L y)."""
-        return self.energy.value(self.geometry.colour(y))
+        return self.energy.value(self.geometry.forward(y))
 
     def value_and_gradient(self, y: Array) -> tuple[Array, Array]:
         """Return U(c + L y) and its gradient in y."""
-        value, gradient = self.energy.value_and_gradient(self.geometry.colour(y))
+        value, gradient = self.energy.value_and_gradient(self.geometry.forward(y))
         return value, self.geometry.pull(gradient)
 
-    def dynamics(self, step: Any, **known: Any) -> StepDynamics:
+    def dynamics(self, step: Count, **known: PyTree) -> StepDynamics:
         """Return the target as the step with this number sees it."""
-        h = self.step_size(jnp.int32(step)) if self.scheduled else self.step_size
+        h = (
+            self.step_size(jnp.int32(step))
+            if isinstance(self.step_size, Traced)
+            else self.step_size
+        )
         h, gamma = (jnp.asarray(v, self.dtype) for v in (h, self.gamma))
         chex.assert_rank(h, 0, custom_message="A schedule must return one step size.")
         radius = None
         if self.theta is not None:
-            radius = projection_radius(self.dim, h, gamma, jnp.asarray(self.theta, self.dtype))
+            theta = jnp.asarray(self.theta, self.dtype)
+            radius = jnp.asarray(projection_radius(self.dim, h, gamma, theta))
         own = self.value_and_gradient, thaw(self.parameters)
         return StepDynamics(self.potential, h, gamma, radius, *own, **known)
 
-    def start(self, y: Array, noise: Array, step: Any) -> Any:
+    def start(self, y: Array, noise: Array, step: Count) -> PyTree:
         """Return the scheme's memory before its first step."""
         return jax.tree.map(jnp.asarray, self.scheme.start(y, noise, self.dynamics(step)))
 
     def move(
-        self, y: Array, memory: Any, noise: Array, dynamics: StepDynamics
-    ) -> tuple[Array, Any, Info]:
+        self, y: Array, memory: PyTree, noise: Array, dynamics: StepDynamics
+    ) -> tuple[Array, PyTree, Info]:
         """Take one step."""
         chex.assert_shape(noise, (self.noise_size,))
         scheme = self.scheme
@@ -115,9 +120,9 @@ class Stepper:
         """Return U where the next step would evaluate it."""
         return self.potential(y if self.scheme.adjusted else dynamics.project(y))
 
-    def probe(self, x: Array, step: Any) -> Probe:
+    def probe(self, x: Array, step: Count) -> Probe:
         """Probe a position, as the step with this number sees it."""
-        y = self.geometry.whiten(x)
+        y = self.geometry.backward(x)
         dynamics, silence = self.dynamics(step), jnp.zeros(self.noise_size, y.dtype)
         origin = dynamics.project(y)
         before = dynamics.gradient(origin)

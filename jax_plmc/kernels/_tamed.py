@@ -1,23 +1,26 @@
 """Tamed schemes, which shrink a large gradient where PLMC moves the point."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jax_plmc._potential import Function
-from jax_plmc._projection import norm
+from jax_plmc._space import norm
+from jax_plmc._types import Position, PyTree, Unchecked
 from jax_plmc.kernels._kernel import Kernel, StepSize
 from jax_plmc.kernels._scheme import Dynamics, Scheme
 
 
-def _tame_by_position(y: Array, memory: Any, noise: Array, dynamics: Dynamics) -> tuple[Array, Any]:
+def _tame_by_position(
+    y: Array, memory: PyTree, noise: Array, dynamics: Dynamics
+) -> tuple[Array, PyTree]:
     h = dynamics.step_size
     taming = jnp.hypot(1, jnp.sqrt(h) * norm(y) ** (dynamics.gamma - 1))
     return y - h / taming * dynamics.gradient(y) + jnp.sqrt(2 * h) * noise, memory
 
 
-def _tame_by_gradient(y: Array, memory: Any, noise: Array, dynamics: Dynamics) -> tuple[Array, Any]:
+def _tame_by_gradient(
+    y: Array, memory: PyTree, noise: Array, dynamics: Dynamics
+) -> tuple[Array, PyTree]:
     h, gradient = dynamics.step_size, dynamics.gradient(y)
     return y - h / (1 + h * norm(gradient)) * gradient + jnp.sqrt(2 * h) * noise, memory
 
@@ -31,9 +34,9 @@ def mtlmc(
     step_size: StepSize,
     *,
     gamma: float,
-    args: tuple[Any, ...] = (),
-    centre: Any = None,
-    preconditioner: Any = None,
+    args: tuple[PyTree, ...] = (),
+    centre: Position = None,
+    preconditioner: Unchecked = None,
 ) -> Kernel:
     """Return the modified tamed kernel: Y′ = Y − h ∇U(Y) / √(1 + h ‖Y‖^(2(γ−1))) + √(2h) ξ.
 
@@ -48,9 +51,9 @@ def tula(
     potential: Function,
     step_size: StepSize,
     *,
-    args: tuple[Any, ...] = (),
-    centre: Any = None,
-    preconditioner: Any = None,
+    args: tuple[PyTree, ...] = (),
+    centre: Position = None,
+    preconditioner: Unchecked = None,
 ) -> Kernel:
     """Return the tamed kernel: Y′ = Y − h ∇U(Y) / (1 + h ‖∇U(Y)‖) + √(2h) ξ.
 

@@ -8,12 +8,14 @@ A step offers swaps to the even or the odd pairs, in turn, and then moves each r
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jax_plmc._types import Numbers
 from jax_plmc.kernels._projected_malt import PROJECTED_MALT, Point, Trajectory
 from jax_plmc.kernels._scheme import Scheme, StepDynamics
 
@@ -21,11 +23,11 @@ from jax_plmc.kernels._scheme import Scheme, StepDynamics
 class Mixture(NamedTuple):
     """Gaussians, one to a row. `roots` are square roots of the covariances, or their diagonals."""
 
-    log_weights: Any
-    means: Any
-    roots: Any
-    inverse_roots: Any
-    log_volumes: Any  # ln det of the roots.
+    log_weights: Numbers
+    means: Numbers
+    roots: Numbers
+    inverse_roots: Numbers
+    log_volumes: Numbers  # ln det of the roots.
 
     def potential(self, y: Array) -> Array:
         """Return V, for which exp(−V) integrates to 1."""
@@ -43,9 +45,9 @@ class Mixture(NamedTuple):
 class Ladder(NamedTuple):
     """The settings of a ladder. Each array but `betas` has one entry for each pair of rungs."""
 
-    betas: Any
-    step_factors: Any  # On the step size, for the upper rung of the pair.
-    offsets: Any  # Guesses at ln(Zₖ₊₁ / Zₖ), which keep the bridge's terms near ½.
+    betas: Numbers
+    step_factors: Numbers  # On the step size, for the upper rung of the pair.
+    offsets: Numbers  # Guesses at ln(Zₖ₊₁ / Zₖ), which keep the bridge's terms near ½.
     reference: Mixture
     trajectory: Trajectory
 
@@ -53,19 +55,22 @@ class Ladder(NamedTuple):
 class Traffic(NamedTuple):
     """What one step saw at each pair of rungs, and at the top."""
 
-    swapped: Any  # The probability, whether or not it was this pair's turn.
-    accepted: Any  # The move of the upper rung.
-    upward: Any  # Bennett's bridge: Zₖ₊₁ / Zₖ = e^offset E[upward] / E[downward].
-    downward: Any
-    round_trips: Any
+    swapped: Numbers  # The probability, whether or not it was this pair's turn.
+    accepted: Numbers  # The move of the upper rung.
+    upward: Numbers  # Bennett's bridge: Zₖ₊₁ / Zₖ = e^offset E[upward] / E[downward].
+    downward: Numbers
+    round_trips: Numbers
+
+
+NO_TRAFFIC = Traffic(*np.zeros(5))
 
 
 class Rungs(NamedTuple):
     """The memory of a ladder."""
 
-    y: Any  # The rungs between the two ends.
-    rising: Any  # For each rung above 0: 1 if it has touched the reference since the top.
-    parity: Any
+    y: Numbers  # The rungs between the two ends.
+    rising: Numbers  # For each rung above 0: 1 if it has touched the reference since the top.
+    parity: Numbers
     traffic: Traffic
 
 
@@ -90,7 +95,9 @@ def _update(y: Array, rungs: Rungs, noise: Array, dynamics: StepDynamics) -> tup
     rising = jnp.concatenate([jnp.ones(1, y.dtype), rungs.rising])
     ys, u, v, rising = (_swapped(a, swap) for a in (ys, u, v, rising))
 
-    def move(k: Array, y: Array, u: Array, v: Array, noise: Array, beta: Array, h: Array) -> Any:
+    def move(
+        k: Array, y: Array, u: Array, v: Array, noise: Array, beta: Array, h: Array
+    ) -> tuple[Array, ...]:
         rung = _rung(dynamics, beta, h, k)
         here = Point((1 - beta) * v + beta * u, rung.force(y), True)
         y, there = PROJECTED_MALT.update(y, here, noise, rung)
@@ -124,7 +131,7 @@ def _rung(dynamics: StepDynamics, beta: Array, step_size: Array, index: Array) -
     """Return the dynamics of one rung."""
     reference = dynamics.parameters.reference
 
-    def value_and_gradient(y: Array) -> Any:
+    def value_and_gradient(y: Array) -> tuple[Array, Array]:
         ends = jax.value_and_grad(reference.potential)(y), dynamics.value_and_gradient(y)
         return jax.tree.map(lambda v, u: (1 - beta) * v + beta * u, *ends)
 
@@ -138,7 +145,7 @@ def _rung(dynamics: StepDynamics, beta: Array, step_size: Array, index: Array) -
     )
 
 
-def _each_times(matrices: Array, rows: Array) -> Array:
+def _each_times(matrices: Numbers, rows: Array) -> Numbers:
     if matrices.ndim == 2:
         return matrices * rows
     return jnp.einsum("kij,kj->ki", matrices, rows, precision=lax.Precision.HIGHEST)

@@ -7,7 +7,7 @@ next radius is ‖m e₁ + √(2h) ξ‖. Quadrature gives its law with no Monte
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ import scipy
 from numpy.typing import ArrayLike
 
 from jax_plmc._checks import count, number
-from jax_plmc._positions import Layout
+from jax_plmc._space import Layout
+from jax_plmc._types import Numbers
 from jax_plmc.kernels import Kernel, Stepper, stepper_of
 from jax_plmc.studies._quadrature import Panels
 
@@ -33,7 +34,7 @@ class RadialLaw(NamedTuple):
     masses: np.ndarray
     dim: int
 
-    def mean(self, function: Callable[[np.ndarray], Any]) -> float:
+    def mean(self, function: Callable[[np.ndarray], Numbers]) -> float:
         """Return the expectation of a function of the radius, which gets an array of radii."""
         return float(self.masses @ np.asarray(function(self.radii), float))
 
@@ -102,7 +103,7 @@ class RadialChain:
             pass
         return RadialLaw(self._panels.fine_nodes, self._panels.refine(masses), self.dim)
 
-    def weak_error(self, function: Callable[[np.ndarray], Any], num_steps: int) -> float:
+    def weak_error(self, function: Callable[[np.ndarray], Numbers], num_steps: int) -> float:
         """Return E f(‖Yₙ‖) − E f(‖X‖), where X follows the target."""
         return self.law(num_steps).mean(function) - self.target.mean(function)
 
@@ -191,7 +192,9 @@ class RadialChain:
         self._first, self._transition = rows[-1:].toarray()[0], rows[:-1].T.tocsr()
         self._laws: dict[int, np.ndarray] = {}
 
-    def _on_axis(self, radii: np.ndarray, direction: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def _on_axis(
+        self, radii: np.ndarray, direction: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return U at these radii, and the radii to which a step without noise leads."""
         direction = np.eye(1, self.dim)[0] if direction is None else direction
         padded = np.resize(radii, (math.ceil(len(radii) / _BATCH), _BATCH))

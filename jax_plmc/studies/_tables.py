@@ -1,15 +1,17 @@
 """The paper's five tables of weak errors, simulated and exact."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jax_plmc._arrays import array_module
 from jax_plmc._noise import seed_from
-from jax_plmc._positions import array_module
+from jax_plmc._types import Numbers
 from jax_plmc.kernels import Kernel, plmc
 from jax_plmc.studies import _printed
 from jax_plmc.studies._curves import Curves, fit_order
@@ -23,13 +25,13 @@ TIME = 6.0
 TABLE_5_DIMS, TABLE_5_STEP_SIZE, TABLE_5_STEPS = (10, 20, 50, 100), 2**-4, 80
 
 
-def _staircase(*heights: float) -> Callable[[Any], Any]:
+def _staircase(*heights: float) -> Callable[[Numbers], Numbers]:
     """Return the function with these values on [0, ½), [½, 1), …, the last going on for ever."""
     edges = np.arange(1, len(heights)) / 2
     return lambda r: array_module(r).asarray(heights)[(r[..., None] >= edges).sum(axis=-1)]
 
 
-TEST_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+TEST_FUNCTIONS: dict[str, Callable[[Numbers], Numbers]] = {
     "phi1": _staircase(1, 0, 0, 1, 0, 1, 0, 1, 0),
     "exp": lambda r: array_module(r).exp(-r),
     # The paper leaves phi2 undefined on [5/2, 3). Its Table 4 fits the value −1/2.
@@ -138,14 +140,20 @@ def dimension_table(key: Array, *, quick: bool = False) -> Table:
 
 
 def _simulate(
-    key: Array, dim: int, beta: float, sizes: Any, reference: float, time: float, quick: bool
+    key: Array,
+    dim: int,
+    beta: float,
+    sizes: np.ndarray,
+    reference: float,
+    time: float,
+    quick: bool,
 ) -> WeakErrors:
     own_key, kernel = seed_from(seed_from(key, dim), int(beta)), kernel_for(beta, reference)
     return weak_errors(
         own_key,
         kernel,
         np.zeros(dim),
-        sizes,
+        sizes.tolist(),
         _OF_POSITION,
         time=time,
         num_chains=256 if quick else 3000,
@@ -156,12 +164,12 @@ def _simulate(
 def _exact_errors(
     dims: np.ndarray, sizes: np.ndarray, beta: float, time: float
 ) -> dict[str, np.ndarray]:
-    def column(function: Callable[[Any], Any]) -> list[float]:
+    def column(function: Callable[[Numbers], Numbers]) -> list[float]:
         rows = zip(dims.tolist(), sizes, strict=True)
         return [exact_chain(d, beta, h).weak_error(function, round(time / h)) for d, h in rows]
 
     return _absolute({name: column(function) for name, function in TEST_FUNCTIONS.items()})
 
 
-def _absolute(columns: dict[str, Any]) -> dict[str, np.ndarray]:
+def _absolute(columns: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     return {name: np.abs(values) for name, values in columns.items()}

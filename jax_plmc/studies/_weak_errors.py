@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jax_plmc._checks import count, number, warn
 from jax_plmc._engine import Chains, Ensemble, Job, Placement
 from jax_plmc._potential import Observables, trace_observables
 from jax_plmc._run import check_start, flat_start, run_chunks
+from jax_plmc._types import Numbers, Position, Unchecked
 from jax_plmc.kernels import Kernel, check_couplable, couple, stepper_of
 from jax_plmc.studies._curves import fit_order
 
@@ -35,15 +35,15 @@ class WeakErrors(NamedTuple):
 
 
 def weak_errors(
-    key: Array,
+    key: Numbers,
     kernel: Kernel,
-    start: Any,
+    start: Position,
     step_sizes: Sequence[float],
     test_functions: Observables,
     *,
     time: float,
     num_chains: int | None = None,
-    devices: Any = None,
+    devices: Unchecked = None,
     progress: bool | None = None,
 ) -> WeakErrors:
     """Measure how E φ(Y_T) depends on the step size. Memory does not grow with T / h.
@@ -94,7 +94,7 @@ def weak_errors(
             raise ValueError(f"{message}. Drop the largest step sizes, or use plmc.")
         warn(f"{message} and are left out, which biases the errors. Drop the largest step sizes.")
 
-    ends = stepper.geometry.colour(ends[~diverged])
+    ends = stepper.geometry.forward(ends[~diverged])
     values = jax.jit(jax.vmap(functions))(ends.reshape(-1, layout.dim))
     study = WeakErrors(np.array(sizes), {}, {}, {}, {})
     for name in test_functions:

@@ -5,7 +5,6 @@ Each function returns data for `jax_plmc.plots`; `jax-plmc reproduce` runs them 
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from jax import Array
 from jax_plmc._checks import SamplingWarning
 from jax_plmc._noise import seed_from
 from jax_plmc._run import run
+from jax_plmc._types import Unchecked
 from jax_plmc.kernels import mtlmc, ula
 from jax_plmc.studies._curves import Curves
 from jax_plmc.studies._radial import RadialLaw
@@ -59,7 +59,7 @@ def first_coordinate(key: Array, *, quick: bool = False) -> tuple[dict[str, np.n
     """
     h, samples = 2**-9 if quick else 2**-13, {}
     steps, tamed = round(TIME / h), mtlmc(double_well(10, 1.0, 4.0).potential, h, gamma=3)
-    options: dict[str, Any] = {"num_chains": _PATHS, "thin": steps, "progress": False}
+    options: dict[str, Unchecked] = {"num_chains": _PATHS, "thin": steps, "progress": False}
     for i, kernel in enumerate((kernel_for(4.0, h), tamed)):
         result = run(seed_from(key, i), kernel, np.zeros(10), steps, **options)
         samples[kernel.scheme.name] = np.asarray(result.draws)[:, 0, 0]

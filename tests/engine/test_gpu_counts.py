@@ -11,8 +11,9 @@ from common import KERNELS, KEY, bowl, quartic
 from gpu_counts import GPUS, job_of, loop_of, step_counts
 
 import jax_plmc
-from jax_plmc._results import moments
-from jax_plmc._sample import landscape, population, settling
+from jax_plmc._engine import evaluator
+from jax_plmc._findings import moments
+from jax_plmc._sample import chains, method
 
 pytestmark = [
     pytest.mark.slow,
@@ -55,13 +56,13 @@ def test_a_regression_has_no_tf32_unless_the_user_chose_it(chosen):
 
 
 def test_the_programs_of_sample_and_of_tempering_compile(monkeypatch):
-    jobs, started = {}, population.started
+    jobs, started = {}, chains.started
 
     def watched(job, *rest):
         jobs[job.stepper.scheme.name] = job
         return started(job, *rest)
 
-    for module in (population, settling):
+    for module in (chains, method):
         monkeypatch.setattr(module, "started", watched)
     for tempering in (False, True):
         jax_plmc.sample(KEY, bowl, np.zeros(2), tempering=tempering)
@@ -71,7 +72,7 @@ def test_the_programs_of_sample_and_of_tempering_compile(monkeypatch):
             assert step_counts(*loop_of(job, gpu)).launches > 0
         points = np.zeros((32, 2), "f4")
         for function, arguments in [
-            (landscape._evaluate, (job.stepper.energy.value_and_gradient, points)),
+            (evaluator._evaluate, (job.stepper.energy.value_and_gradient, points)),
             (moments._on_device, (np.zeros((64, 100, 2), "f4"), points[0])),
         ]:
             assert "fusion" in gpu_counts.compiled(function, arguments, gpu)

@@ -9,8 +9,8 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import scipy
-from applied import HITS, baseball, radon_data
 from common import KEY, assert_law, assert_mean, with_warnings
+from models.hierarchical import HITS, baseball, radon_data
 from numpyro import handlers, sample
 from numpyro.contrib.control_flow import scan
 from scipy import stats

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jax_plmc import Chains, Result, diagnostics
-from jax_plmc._results import moments, moments_of
+from jax_plmc._findings import moments, moments_of
 
 DRAWS = 1e3 + np.random.default_rng(0).normal(size=(256, 40, 3)).cumsum(axis=1).astype("f4")
 

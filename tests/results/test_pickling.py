@@ -47,3 +47,17 @@ def test_a_potential_that_cannot_be_pickled_costs_only_the_kernel():
         copy = pickle.loads(pickle.dumps(result))
     assert copy.kernel is None and copy.summary() == result.summary()
     np.testing.assert_array_equal(copy.to_arviz().posterior["x"], result.draws)
+
+
+def test_the_names_in_the_pickles_of_a_release_are_still_known():
+    for module, name in (
+        ("_geometry", "Geometry"),
+        ("_bounds", "Bounds"),
+        ("_positions", "Layout"),
+    ):
+        assert pickle.loads(f"cjax_plmc.{module}\n{name}\n.".encode()) is getattr(
+            jax_plmc._space, name
+        )
+    result = object.__new__(jax_plmc.Result)
+    result.__setstate__({"_gradients": 5.0})
+    assert result.num_gradients == 5 and result.converged is None

@@ -7,8 +7,8 @@ from scipy import stats
 
 import jax_plmc
 from jax_plmc import sample
+from jax_plmc._sample.options import Settings
 from jax_plmc._sample.problem import Problem
-from jax_plmc._sample.settings import Settings
 
 START = {"beta": 0.5, "box": np.zeros(2), "free": 0.0, "gamma": 1.0, "negative": -1.0}
 LOWER = {"beta": 0, "box": np.array([-1, 0]), "free": None, "gamma": 0, "negative": -np.inf}

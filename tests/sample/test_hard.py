@@ -2,14 +2,13 @@
 
 import os
 
-import hard_targets
 import jax
 import jax.numpy as jnp
 import numpy as np
-import posteriordb_models
 import pytest
 import scipy
 from common import KEY, assert_law, bowl, name_of, with_warnings, z_score
+from models import hard_targets, posteriordb_models
 
 import jax_plmc
 from jax_plmc import diagnostics, sample, targets

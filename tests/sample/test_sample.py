@@ -19,7 +19,7 @@ from common import (
 
 import jax_plmc
 from jax_plmc import Chains, sample, targets
-from jax_plmc._sample import approach
+from jax_plmc._sample import stages
 
 slow = pytest.mark.slow
 QUARTIC_SD = QUARTIC_SECOND_MOMENT**0.5
@@ -168,7 +168,7 @@ def test_fewer_chains_than_dimensions():
 
 def test_a_checkpoint_keeps_the_warm_up(tmp_path, monkeypatch):
     first = on_plane("double well", checkpoint=tmp_path)
-    monkeypatch.delattr(approach, "find_mass")
+    monkeypatch.delattr(stages, "arrive")
     assert_same(on_plane("double well", checkpoint=tmp_path), first)
     with pytest.raises(ValueError, match=r"tolerance was 0\.02"):
         on_plane("double well", checkpoint=tmp_path, tolerance=0.01)
@@ -211,11 +211,6 @@ def test_too_few_draws_warn():
 def test_bad_input_is_refused_before_the_warm_up(options, error, message):
     with pytest.raises(error, match=message):
         sample(**{"key": KEY, "potential": bowl, "start": np.zeros(2), **options})
-
-
-def test_sample_under_jit_is_refused():
-    with pytest.raises(TypeError, match="Call warmup outside"):
-        jax.jit(lambda key: sample(key, bowl, np.zeros(2)))(KEY)
 
 
 @pytest.mark.parametrize(

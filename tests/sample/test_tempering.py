@@ -1,13 +1,13 @@
 import dataclasses
 import time
 
-import hard_targets
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import KEY, assert_same, name_of, start_python, with_warnings, z_score
 from matplotlib.figure import Figure
+from models import hard_targets
 
 import jax_plmc
 from jax_plmc import plots, sample, targets

@@ -1,0 +1,1 @@
+"""The targets of the benchmarks, each with its truth. The tests use them too."""

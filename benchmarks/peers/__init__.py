@@ -1,0 +1,1 @@
+"""The other samplers, each tuned as its documentation advises."""

@@ -1,0 +1,114 @@
+"""L-BFGS for rows of points at once, each with one evaluation a round.
+
+A library's would take the points one by one, or compile the potential again, and either takes
+longer than the rest of the warm-up.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from jax_plmc._arrays import array_module, iterate
+from jax_plmc._types import Count, Numbers
+
+Objective: TypeAlias = Callable[[Numbers], tuple[Numbers, Numbers]]
+"""From rows of points to their values and gradients, in units in which U's own scale is 1."""
+
+MAX_EVALUATIONS = 120
+_HISTORY = 12
+_FLAT = 0.02  # The length of a gradient at rest.
+
+
+class Descent(NamedTuple):
+    """The state of each row. The history is shaped (rows, pairs, ...), with the newest last."""
+
+    y: Numbers
+    value: Numbers
+    gradient: Numbers
+    scale: Numbers  # The inverse Hessian, apart from the history.
+    reach: Numbers  # The longest step to try.
+    steps: Numbers
+    turns: Numbers  # Of the gradient, over those steps.
+    weights: Numbers  # A pair of weight 0 is passed over.
+
+    @classmethod
+    def at(cls, y: Numbers, value: Numbers, gradient: Numbers) -> "Descent":
+        """Start with no history."""
+        blank = np.zeros((len(y), _HISTORY, y.shape[1]))
+        return cls(
+            y, value, gradient, np.ones(len(y)), 1 + _length(y) / 4, blank, blank, blank[..., 0]
+        )
+
+    @property
+    def resting(self) -> Numbers:
+        return (_length(self.gradient) < _FLAT) | (self.reach < 1e-6)
+
+    @property
+    def going(self) -> Numbers:
+        return (self.value < np.inf) & ~self.resting
+
+
+def descend(state: Descent, objective: Objective, epsilon: float) -> Descent:
+    """Try one step from each row."""
+    xp, (y, value, gradient, scale, reach, *history) = array_module(state), state
+    step = -_inverse_hessian_times(state)
+    step *= xp.minimum(1, reach / _length(step))[:, None]
+    new_value, new_gradient = objective(y + step)
+    before, after = _dot(gradient, step), _dot(new_gradient, step)
+    # Where rounding hides the change in value, the slope still shows the way down.
+    level = (new_value <= value + 4 * epsilon * xp.abs(value)) & (after < -0.9 * before)
+    better = (new_value < value) | level
+    curved = better & (after - before > -1e-3 * before)
+    turn = xp.where(curved[:, None], new_gradient - gradient, 0)
+    pair = xp.where(curved[:, None], step, 0), turn, xp.where(curved, 1 / (after - before), 0)
+    return Descent(
+        xp.where(better[:, None], y + step, y),
+        xp.where(better, new_value, value),
+        xp.where(better[:, None], new_gradient, gradient),
+        xp.where(curved, (after - before) / _dot(turn, turn), scale * (1 + 3 * better)),
+        xp.where(better, xp.maximum(4 * _length(step), 1), _length(step) / 4),
+        *(
+            xp.concatenate([old[:, 1:], new[:, None]], 1)
+            for old, new in zip(history, pair, strict=True)
+        ),
+    )
+
+
+def descend_each(objective: Objective, y: Numbers, epsilon: float) -> tuple[np.ndarray, ...]:
+    """On the host, return where rows end, the value there, and whether each came to rest."""
+    state, rows = Descent.at(y, *objective(y)), np.arange(len(y))
+    ends, heights, resting = np.array(y), np.array(state.value), np.array(state.resting)
+    for _ in range(MAX_EVALUATIONS):
+        if not (going := state.going).all():
+            state, rows = Descent(*(a[going] for a in state)), rows[going]
+        if not len(rows):
+            break
+        state = descend(state, objective, epsilon)
+        ends[rows], heights[rows], resting[rows] = state.y, state.value, state.resting
+    return ends, heights, resting
+
+
+def _inverse_hessian_times(state: Descent) -> Numbers:
+    """Nocedal's two loops."""
+    xp, steps, turns, weights = array_module(state), *state[-3:]
+
+    def back(i: Count, both: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        (vector, shares), k = both, _HISTORY - 1 - i
+        share = (weights[:, k] * _dot(steps[:, k], vector))[:, None]
+        return vector - share * turns[:, k], xp.where(k == np.arange(_HISTORY), share, shares)
+
+    def forth(k: Count, vector: Numbers) -> Numbers:
+        share = shares[:, k] - weights[:, k] * _dot(turns[:, k], vector)
+        return vector + share[:, None] * steps[:, k]
+
+    vector, shares = iterate(xp, _HISTORY, back, (state.gradient, weights))
+    return iterate(xp, _HISTORY, forth, vector * state.scale[:, None])
+
+
+def _dot(a: Numbers, b: Numbers) -> Numbers:
+    return array_module(a, b).vecdot(a, b)
+
+
+def _length(rows: Numbers) -> Numbers:
+    return _dot(rows, rows) ** 0.5

@@ -1,0 +1,53 @@
+"""Whether a stretch of draws shows chains that have settled."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_plmc._arrays import array_module, iterate
+from jax_plmc._findings import MAX_DRIFT, moments_of
+from jax_plmc._space import Geometry
+from jax_plmc._types import Count, Flag, Numbers, Scalar
+
+_MAX_BETWEEN = 0.3  # A window is then six relaxation times long.
+
+
+class Mixing(NamedTuple):
+    """What the slowest feature shows. The defaults stand for chains that have not been judged."""
+
+    settled: Flag = np.False_
+    between: Scalar = 1.0  # As in `Moments`: about the autocorrelation time over the window.
+    time: Scalar = np.inf  # The autocorrelation time, in steps.
+    width: Scalar = 1.0  # The standard deviation of y in its widest direction.
+
+
+def mixing_in(geometry: Geometry, draws: Numbers, length: Count) -> Mixing:
+    """Judge the entries, and two features that can be slower: the widest direction, and ‖y‖."""
+    xp = array_module(geometry, draws)
+    y = Geometry(*(a if a is None else a.astype(draws.dtype) for a in geometry)).backward(draws)
+    y -= y.mean(axis=(0, 1))
+    # Each half of the chains finds the direction for the other, or noise would look slow.
+    halves = y[: len(y) // 2 * 2].reshape(2, -1, *y.shape[1:])
+    axes = _widest_directions(halves[:, :, ::2].reshape(2, -1, y.shape[2]))
+    along = xp.vecdot(y, axes[1 - 2 * np.arange(len(y)) // len(y), None])
+    extra = xp.stack([along, xp.vecdot(y, y) ** 0.5], axis=2)
+    found = moments_of(xp.concatenate([draws, extra], axis=2))
+    between = xp.nan_to_num(found.between, nan=1.0).max()
+    settled = (between < _MAX_BETWEEN) & (xp.nan_to_num(found.drift).max() < MAX_DRIFT)
+    # A short window understates the time, by about the last factor.
+    time = between * length * (len(draws) / found.pieces) / xp.maximum(1 - between / 1.5, 0.1)
+    return Mixing(settled, between, time, along.std())
+
+
+def _widest_directions(rows: Numbers) -> Numbers:
+    """Return the direction in which each set of centred rows varies most, by power iteration."""
+    xp = array_module(rows)
+
+    def unit(directions: Numbers) -> Numbers:
+        directions = directions + 1e-15
+        return directions / xp.linalg.norm(directions, axis=-1, keepdims=True)
+
+    def turned(_: Count, directions: Numbers) -> Numbers:
+        return unit((directions @ rows.mT) @ rows)
+
+    return iterate(xp, 10, turned, unit(rows[:, :1]))[:, 0]

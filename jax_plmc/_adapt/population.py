@@ -1,0 +1,82 @@
+"""The few chains of the warm-up, and the rule for those that go astray."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jax_plmc._arrays import array_module, select, spaced, stand_ins
+from jax_plmc._engine import Evaluator, Job, Outcome
+from jax_plmc._tracing import thaw
+from jax_plmc._types import Count, Numbers, PyTree
+from jax_plmc.kernels import Rungs
+
+DRAWS = 32
+"""Of each chain, in a window. The first windows have as many steps."""
+
+
+class Window(NamedTuple):
+    """What a stretch of steps showed, for each chain."""
+
+    draws: Numbers
+    x: Numbers  # The last position,
+    value: Numbers  # and U there, which is inf for a chain that diverged.
+    accepted: Numbers  # A share of the steps.
+    projected: Numbers  # A share of the late steps.
+    memory: PyTree = None  # The scheme's own,
+    statistics: PyTree = None  # and its statistics, as means over all chains.
+
+
+class Population(NamedTuple):
+    """Where the chains are, and where they have been."""
+
+    x: Numbers
+    cloud: Numbers  # Recent draws, in order of chain.
+    outliers: Numbers  # Where a chain was when it was replaced, or NaN. Each may mark a mode.
+    steps: Count = 0  # The gradients that each chain has taken.
+    rungs: Rungs | None = None  # Under tempering, the rest of each ladder.
+
+    @classmethod
+    def at(cls, x: Numbers, points: int, steps: Count = 0) -> "Population":
+        """Start chains, with a cloud of the size that windows will give."""
+        copies = x.repeat(DRAWS - DRAWS // 4, axis=0)
+        return cls(x, spaced(copies, points), np.full(x.shape, np.nan, x.dtype), steps)
+
+
+def window_of(job: Job, outcome: Outcome, target: Evaluator) -> Window:
+    """Sum up a finished job, and count its gradients."""
+    xp, carry, x, length = target.xp, outcome.carry, outcome.chains.positions, job.num_steps
+    scheme, steps = job.stepper.scheme, xp.maximum(length, 1)
+    target.gradients += 1.0 * length * scheme.gradients(thaw(job.stepper.parameters)) * len(x)
+    value = carry.memory.value if scheme.only_caches else target.where_valid(x)[0]
+    return Window(
+        draws=outcome.draws,
+        x=x,
+        value=xp.where(outcome.diverged, np.inf, value),
+        accepted=carry.counts.get("accepted", xp.full(len(x), steps)) / steps,
+        projected=carry.counts["projected_late"] / (steps - steps // 2),
+        memory=carry.memory,
+        statistics=jax.tree.map(lambda a: a.sum(1, float).mean(0) / steps, carry.statistics[0]),
+    )
+
+
+def typical(value: Numbers) -> Numbers:
+    """Mark the values of U that are finite and not far above the rest."""
+    xp = array_module(value)
+    finite = xp.isfinite(value)
+    ordered, count = xp.sort(xp.where(finite, value, np.inf)), finite.sum()
+    low, middle = ordered[count // 4], ordered[count // 2]
+    return finite & (value <= middle + 12 * (middle - low) + 15)
+
+
+def mended(
+    chains: Population, window: Window, sound: Numbers, points: int
+) -> tuple[Population, Window]:
+    """Replace the chains that are not sound by copies. If most are not, all stay where they were."""
+    xp, rows = array_module(window, sound), stand_ins(sound)
+    outliers = chains.outliers[np.arange(len(rows)) % len(chains.outliers)]
+    outliers = xp.where((~sound & xp.isfinite(window.value))[:, None], window.x, outliers)
+    window = window._replace(draws=window.draws[rows], x=window.x[rows], value=window.value[rows])
+    late = window.draws[:, window.draws.shape[1] // 4 :].reshape(-1, window.x.shape[1])
+    moved = chains._replace(x=window.x, cloud=spaced(late, points), outliers=outliers)
+    return select(sound.mean() >= 0.5, moved, chains), window

@@ -1,0 +1,160 @@
+"""The centre and the preconditioner, fitted to a cloud of points and their gradients.
+
+The fit is the Gaussian nearest in Fisher divergence: Σ solves Σ Cov(∇U) Σ = Cov(x). On a Gaussian
+target that is the inverse Hessian for any cloud, settled or not. Being made of finite differences
+across the cloud, it is positive definite also where the Hessian is singular or indefinite.
+"""
+
+import numpy as np
+
+from jax_plmc._arrays import array_module, iterate, spaced
+from jax_plmc._findings import PROBES
+from jax_plmc._space import Geometry
+from jax_plmc._types import Count, Numbers, Scalar
+
+_ALWAYS_DENSE = 32  # Up to this dimension a dense preconditioner costs next to nothing,
+CHEAPLY_DENSE = 160  # up to this little more than one of low rank,
+_MAX_DENSE = 1024  # and above this it is never taken, so that the cost is linear in d.
+_MIN_PRODUCT = 1 / 16  # Var(x) Var(∇U) is at least 1 once settled, unless walls do the confining.
+_MIN_SPREAD = 1e-4  # Of the last fit's variance, so that chains that are stuck collapse nothing.
+_RANK = 24  # At most. On the host it grows by thirds, since each rank is a compilation.
+_UNLIKE = 2.5  # A direction gets an axis if its variance is off by more than this factor.
+_OUTLIER = 3  # Times the median length.
+
+
+def points_for(geometry: Geometry) -> int:
+    """Return how many points a fit of this kind should have."""
+    return max(1024, 4 * len(geometry.scale)) if geometry.dense else 512
+
+
+def first_of_kind(geometry: Geometry, kind: str | None, points: int = 0) -> Geometry:
+    """Return a diagonal geometry in the form that its fits will have.
+
+    On the host a fit may change its form later. A trace has to choose now.
+    """
+    xp, dim = array_module(geometry), len(geometry.centre)
+    largest = _ALWAYS_DENSE if xp is np else min(max(points // 4, _ALWAYS_DENSE), CHEAPLY_DENSE)
+    if kind == "dense" or (kind is None and dim <= largest):
+        return geometry.as_dense()
+    if xp is np or kind == "diagonal":
+        return geometry
+    return geometry._replace(
+        axes=xp.zeros((min(_RANK, dim), dim)), stretches=xp.ones(min(_RANK, dim))
+    )
+
+
+def refit(
+    geometry: Geometry, x: Numbers, gradient: Numbers, kind: str | None
+) -> tuple[Geometry, Scalar]:
+    """Fit a preconditioner of some kind, or of the kind that pays, to rows in order of chain.
+
+    Also return the largest factor by which a scale changed, beyond what noise explains.
+    """
+    xp, centre, dim = array_module(geometry, x), x.mean(axis=0, dtype=float), x.shape[1]
+    if geometry.dense:
+        axes, widths = _fisher(*_centred(geometry.backward(x), geometry.pull(gradient)))
+        change = _change(widths) / (1 + 2 * (dim / len(x)) ** 0.5)
+        return geometry.turned(axes, widths)._replace(centre=centre), change
+
+    scaled = (x - centre) / geometry.scale, gradient * geometry.scale
+    y, g = _centred(*(a.astype(np.float32) for a in scaled))
+    axes = np.zeros((0, dim), y.dtype) if geometry.axes is None else geometry.axes.astype(y.dtype)
+    # The axes have their own stretches, so the diagonal is fitted to the rest. Their share of an
+    # entry counts as fitted, or its scale would shrink and their stretch grow without end.
+    rests = (a - a @ axes.T @ axes if len(axes) else a for a in (y, g))
+    spread, force = (xp.mean(rest**2, axis=0) + xp.sum(axes**2, axis=0) for rest in rests)
+    spread = xp.maximum(spread, _MIN_SPREAD)
+    factors = spread**0.5 / xp.maximum(spread * force, _MIN_PRODUCT) ** 0.25
+    fitted = Geometry(centre, geometry.scale * factors)
+    if kind == "diagonal":
+        return fitted, _change(factors)
+
+    found, stretches = _unlike_axes(y / factors, g * factors)
+    fitted = fitted._replace(axes=found, stretches=stretches)
+    along = geometry._replace(centre=None).backward(fitted.stretch(found))
+    change = _change(xp.append(factors, xp.where(stretches == 1, 1, xp.linalg.norm(along, axis=1))))
+    return _cheapest(fitted, change, len(axes), kind) if xp is np else (fitted, change)
+
+
+def _cheapest(
+    fitted: Geometry, change: Scalar, rank: int, kind: str | None
+) -> tuple[Geometry, Scalar]:
+    """Drop the axes that are not used, or go dense if that saves more steps than it costs."""
+    dim, used = len(fitted.centre), int(np.sum(fitted.stretches != 1))
+    rank = max(rank, -(-used // (_RANK // 3)) * (_RANK // 3))
+    if not rank:
+        return Geometry(fitted.centre, fitted.scale), change
+    many = dim <= CHEAPLY_DENSE or (used > _RANK / 2 and dim <= _MAX_DENSE)
+    condition = (fitted.stretches.max(initial=1) / fitted.stretches.min(initial=1)) ** 2
+    if kind is None and many and condition > 3 + dim / 25:
+        return fitted.as_dense(), np.inf
+    kept = np.argsort(fitted.stretches == 1, stable=True)[:rank]
+    return fitted._replace(axes=fitted.axes[kept], stretches=fitted.stretches[kept]), change
+
+
+def widened(geometry: Geometry, x: Numbers) -> Geometry:
+    """Stretch a fit half way, in the logarithm, to the points' covariance where that is wider.
+
+    Along a curved ridge the fit is far narrower than the target. It then points its long steps
+    across the ridge wherever that has turned, and chains stick there.
+    """
+    xp, y = array_module(geometry, x), geometry.backward(x)
+    y = _centred(y, y)[0]
+    if not geometry.dense:
+        return geometry._replace(scale=geometry.scale * xp.maximum(y.var(axis=0), 1) ** 0.25)
+    spreads, axes = _principal(y / len(y) ** 0.5)
+    spreads /= (1 + (y.shape[1] / len(y)) ** 0.5) ** 2  # What noise alone would give.
+    return geometry.turned(axes, xp.maximum(spreads, 1) ** 0.25)
+
+
+def _centred(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
+    """Centre the rows and shrink the outliers, y and g alike, which keeps a Gaussian's fit exact.
+
+    A few points in the neck of a funnel would otherwise decide everything.
+    """
+    xp = array_module(y, g)
+    both = xp.stack([y, g], axis=1)
+    length = xp.linalg.norm(both - xp.median(spaced(both, PROBES), axis=0), axis=2)
+    limit = _OUTLIER * (xp.median(spaced(length, 4 * PROBES), axis=0) + length.mean(axis=0) / 10)
+    weights = xp.fmin(limit / length, 1).min(axis=1)
+    both = (both - xp.tensordot(weights**2 / xp.sum(weights**2), both, 1)) * weights[:, None, None]
+    return both[:, 0], both[:, 1]
+
+
+def _principal(rows: Numbers) -> tuple[Numbers, Numbers]:
+    """Return the eigenvalues and eigenvectors of rowsᵀ rows."""
+    xp = array_module(rows)
+    values, vectors = xp.linalg.eigh(xp.nan_to_num(rows.T @ rows))
+    return xp.maximum(values, 0), vectors
+
+
+def _fisher(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
+    """Return the principal axes of Σ, and its standard deviations along them."""
+    xp, (spreads, axes) = array_module(y, g), _principal(y / len(y) ** 0.5)
+    root = axes * xp.maximum(spreads, _MIN_SPREAD) ** 0.5
+    products, rotation = _principal(g @ root / len(g) ** 0.5)
+    variances, axes = _principal((root @ rotation / xp.maximum(products, _MIN_PRODUCT) ** 0.25).T)
+    return axes, xp.maximum(variances, variances.max() * np.finfo(variances.dtype).eps) ** 0.5
+
+
+def _unlike_axes(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
+    """Return the directions that are far stiffer or softer than the rest, and their widths.
+
+    Where the scales are right g = y, so y − g spans the directions where they are not. Half of the
+    rows find them and the other half measure them, since noise inflates what is picked as largest.
+    A direction that is like the rest comes back as zero, with a width of 1.
+    """
+    xp, half = array_module(y, g), len(y) // 2
+    misfit = y[:half] - g[:half]
+
+    def turned(_: Count, basis: Numbers) -> Numbers:
+        return xp.linalg.qr(misfit.T @ xp.linalg.qr(misfit @ basis)[0])[0]
+
+    basis = iterate(xp, 3, turned, spaced(misfit, min(_RANK, y.shape[1])).T)
+    axes, widths = _fisher(*((a[half:] @ basis).astype(float) for a in (y, g)))
+    unlike = abs(xp.log(widths**2)) > np.log(_UNLIKE)
+    return (basis @ axes * unlike).T, xp.where(unlike, widths, 1)
+
+
+def _change(factors: Numbers) -> Scalar:
+    return array_module(factors).maximum(factors.max(), 1 / factors.min())

@@ -1,0 +1,125 @@
+"""The potential and its gradient at any number of points: under a trace, or for the host."""
+
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_plmc._arrays import Tree, repeat
+from jax_plmc._checks import nan_allowed
+from jax_plmc._engine.callbacks import errors_unlogged, raised_by_potential
+from jax_plmc._engine.cost import cost_of
+from jax_plmc._engine.devices import Placement
+from jax_plmc._engine.plan import QUICK_OPTIONS
+from jax_plmc._engine.programs import compile_once
+from jax_plmc._potential import Energy
+from jax_plmc._space import Geometry, Layout
+from jax_plmc._tracing import Traced
+from jax_plmc._types import Flag, Numbers, Scalar
+from jax_plmc.kernels import PLMC, Stepper
+
+_BATCH = 32
+
+
+class Evaluator:
+    """Evaluates under a trace. `gradients` counts them, here and in the chains."""
+
+    xp: ModuleType = jnp
+
+    def __init__(self, energy: Energy, layout: Layout) -> None:
+        self.energy, self.layout = energy, layout
+        self.gradients: Scalar = 0.0
+        self.cost = cost_of(Stepper(PLMC, energy, Geometry(), 1.0))
+        self.epsilon = float(np.finfo(layout.dtype).eps)
+
+    def __call__(self, x: Numbers) -> tuple[Numbers, Numbers]:
+        """Return U and ∇U at points shaped (..., d)."""
+        both = self._rows(x.reshape(-1, self.layout.dim).astype(self.layout.dtype))
+        return both[:, 0].reshape(x.shape[:-1]), both[:, 1:].reshape(x.shape)
+
+    def where_valid(self, x: Numbers) -> tuple[Numbers, Numbers]:
+        """Return U and ∇U, with U = inf wherever either is not finite."""
+        xp, (value, gradient) = self.xp, self(x)
+        valid = xp.isfinite(value) & xp.isfinite(gradient).all(axis=-1)
+        return xp.where(valid, value, np.inf), gradient
+
+    def repeat(
+        self, going: Callable[[Tree], Flag | bool], step: Callable[[Tree], Tree], state: Tree
+    ) -> Tree:
+        """Run a loop that takes gradients, whose count a trace must carry along."""
+
+        def counted(both: tuple[Scalar, Tree]) -> tuple[Scalar, Tree]:
+            self.gradients = both[0]
+            state = step(both[1])
+            return self.gradients, state
+
+        first = self.gradients, state
+        self.gradients, state = repeat(self.xp, lambda both: going(both[1]), counted, first)
+        return state
+
+    def _rows(self, points: Numbers) -> Numbers:
+        self.gradients += len(points)
+        return _evaluate(self.energy.value_and_gradient, points)
+
+
+class HostEvaluator(Evaluator):
+    """Gives NumPy's float64. Its batches have one size, so that one compilation serves for all."""
+
+    xp = np
+
+    def __init__(self, energy: Energy, layout: Layout) -> None:
+        super().__init__(jax.device_put(energy), layout)
+        self._lowest: tuple[float, Numbers | None] = np.inf, None  # U so far, and where.
+        self._batch = int(np.clip(2**17 // self.cost.width, 4, _BATCH))
+        here = Placement(None)
+        options = QUICK_OPTIONS if here.platform == "cpu" else {}
+        self._function = here.put(energy.value_and_gradient, split=False)
+        points = np.zeros((self._batch, layout.dim), layout.dtype)
+        name = _evaluate, here.devices
+        self._program = compile_once(name, _evaluate, options, self._function, points)
+
+    def _rows(self, points: Numbers) -> Numbers:
+        padded = np.concatenate([points, points[:1].repeat(-len(points) % self._batch, axis=0)])
+        self.gradients += len(padded)
+        with nan_allowed():
+            outputs = self._all(padded.reshape(-1, self._batch, self.layout.dim))
+        both = np.concatenate([np.empty((0, self.layout.dim + 1)), *outputs])[: len(points)]
+        if np.any(lower := both[:, 0] < self._lowest[0]):
+            best = np.where(lower, both[:, 0], np.inf).argmin()
+            self._lowest = both[best, 0], points[best]
+        return both
+
+    def _all(self, batches: np.ndarray) -> list[np.ndarray]:
+        program = self._program.compiled.result()
+        if not self.energy.value_and_gradient.calls_back:
+            return list(map(np.asarray, [program(self._function, batch) for batch in batches]))
+        with errors_unlogged():
+            return [self._as_far_as_it_goes(partial(program, self._function), b) for b in batches]
+
+    def _as_far_as_it_goes(self, evaluate: Callable[..., Numbers], batch: np.ndarray) -> np.ndarray:
+        """Give NaN from the nearest point on at which the potential raises an error of its own.
+
+        One point fails the whole batch, and a failure can be slow, so this bisects by distance.
+        """
+        home, output = self._lowest[1], np.full((len(batch), batch.shape[1] + 1), np.nan)
+        order = np.argsort(np.linalg.norm(batch - (batch[0] if home is None else home), axis=1))
+        good, bad, size = 0, len(batch) + 1, len(batch)
+        while size > good:
+            try:
+                values = evaluate(batch[np.resize(order[:size], len(batch))])
+                output[order[:size]], good = np.asarray(values)[:size], size
+            except (RuntimeError, ValueError) as error:
+                if not raised_by_potential(error) or (home is None and size == 1):
+                    raise  # At the user's own start.
+                bad = size
+            size = (good + bad) // 2
+        return output
+
+
+def _evaluate(function: Traced, x: Numbers) -> jax.Array:
+    value, gradient = jax.vmap(function)(x)
+    gradient = gradient.astype(jnp.promote_types(value.dtype, x.dtype))
+    return jnp.concatenate([value[:, None], gradient], axis=1)

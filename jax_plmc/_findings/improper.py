@@ -1,0 +1,115 @@
+"""Whether exp(−U) can be normalised.
+
+Beyond a barrier U may be ruled by overflow, by rounding, or by a guard against log(0). So a probe
+there condemns a target only by a steep or lasting fall, and only where U can be trusted.
+"""
+
+import numpy as np
+
+from jax_plmc._arrays import array_module, spaced, stand_ins, when
+from jax_plmc._engine import Evaluator
+from jax_plmc._findings.scales import LARGE, MAX_WIDTH, PROBES
+from jax_plmc._findings.smoothness import trusted
+from jax_plmc._findings.table import Findings, finding
+from jax_plmc._findings.tails import BARRIER, Rays
+from jax_plmc._space import Geometry
+from jax_plmc._types import Numbers, Scalar
+
+_BOTTOMLESS = -1e25
+_LEVEL = 1e-4  # A rise of U, over four e-folds of distance, that counts as none.
+
+
+def check_bounded(geometry: Geometry, starts: Numbers, level: Scalar = 0.0) -> Findings:
+    """Look for a fit, or a level of U, that has run off without bound."""
+    xp = array_module(geometry, starts)
+    near = xp.abs(geometry.centre).max() < MAX_WIDTH + 2 * xp.abs(starts).max()
+    return {
+        "keeps_falling": finding(~near | (level < _BOTTOMLESS)),
+        "flat": finding(~(geometry.widths.max() < MAX_WIDTH), width=MAX_WIDTH),
+    }
+
+
+def _check_periodic(rays: Rays) -> Findings:
+    """Look for a potential that still goes up and down far out along an axis, both ways."""
+    xp, axes = array_module(rays), min(rays.points.shape[-1], PROBES)
+    rise = rays.rise[:, -2 * axes :].reshape(-1, 2, axes)
+    near, far, both = rise[:-8], rise[-8:], (0, 1)
+    swing = xp.ptp(far, axis=both)
+    falls, rises = (xp.sum(s * xp.diff(far, axis=0) > swing / 10, axis=both) for s in (-1, 1))
+    # Rounding far out swings too, but U has then risen on the way there.
+    returns = (swing > 0.01) & (swing < 1e6) & (xp.abs(far).min(axis=both) < swing)
+    periodic = returns & (near.max(axis=both) < far.max(axis=both) + swing)
+    periodic &= (falls >= 2) & (rises >= 2)
+    return {"periodic": finding(periodic.any(), entry=rays.entry[-axes:][periodic.argmax()])}
+
+
+def check_rays(target: Evaluator, geometry: Geometry, rays: Rays) -> Findings:
+    """Look for a ray along which U does not rise."""
+    xp, rise = target.xp, rays.rise
+    falls = xp.isfinite(rise[1:]) & (rise[1:] < rise[:-1]) & (rays.outward[1:] < 0)
+    steady = falls[1:] & falls[:-1] & (rise[2:] < 0)
+    plunges = steady & (rise[2:] < _BOTTOMLESS) & ~(rise[-1] > 0)
+    # On a very steep slope, or among stuck chains, a ray is too short to leave its origin.
+    left = (xp.abs(rays.points[-1] - rays.points[0]) > xp.abs(rays.points[0])).any(axis=1)
+    level = (rays.power < 1.02) & xp.isfinite(rise[-1]) & left
+    open_ = level & (rise < BARRIER).all(axis=0)
+    falling = plunges.any(axis=0) | (level & steady[-1])
+
+    def confirmed() -> Numbers:
+        order = xp.argsort(~falling, stable=True)[: len(falling) if xp is np else 4]
+        depth = xp.where(plunges.any(axis=0), plunges.argmax(axis=0), len(plunges) - 1)[order]
+        sound = trusted(target, rays.points[depth + 2, order], geometry.widths)
+        return falling & ((order[:, None] == np.arange(len(falling))) & sound[:, None]).any(axis=0)
+
+    improper = open_ | when(falling.any(), confirmed, falling)
+    ray = improper.argmax()
+    down = plunges[:, ray].any() | (rise[-1, ray] < -1)
+    return _check_periodic(rays) | {
+        "falls": finding(improper.any() & down, entry=rays.entry[ray]),
+        "levels_off": finding(improper.any() & ~down, entry=rays.entry[ray]),
+    }
+
+
+def check_ends(target: Evaluator, geometry: Geometry) -> Findings:
+    """Look for a potential that never rises on the way to either end of a bounded entry's range.
+
+    A ray is soon past the last value that the float type has there, where U shows only the map.
+    """
+    xp, bounds, dtype = target.xp, target.layout.bounds, target.layout.dtype
+    if bounds is None:
+        return {}
+    units, centre = xp.asarray(bounds.units(dtype)), geometry.centre.astype(dtype)
+    entries, largest = xp.argsort(-geometry.widths * units)[:PROBES], np.finfo(dtype).max / 64
+    ends = bounds.backward(xp.clip(bounds.extremes(dtype), -largest, largest))[:, entries]
+    inwards = xp.sign(ends[::-1] - ends) / xp.where(units > 0, units, 1)[entries]
+    inner, outer = (ends + distance * inwards for distance in (6, 2))
+    along = xp.concatenate([xp.linspace(centre[entries][None], inner, 8), outer[None]])
+    own = entries[:, None] == np.arange(len(centre))
+    points = xp.where(own, along[..., None].astype(dtype), centre)  # (place, end, entry, d)
+    value = target(bounds.backward(bounds.forward(points)))[0]  # Where x is exact.
+    level = value[-1] - value[-2] < _LEVEL + 8 * target.epsilon * xp.abs(value[-1])
+    there = (centre[entries] - inner) * inwards < 0
+    reached = xp.isfinite(value).all(axis=0) & (there | (value.max(axis=0) < value[0] + 3))
+    # An interval that holds few floats has no room for the test, and an unbounded entry no ends.
+    open_ = (level & reached & (xp.abs(ends[1] - ends[0]) * units[entries] > 24)).ravel()
+    end, entry = open_.argmax() // len(entries), entries[open_.argmax() % len(entries)]
+    limit = xp.array([bounds.lower, bounds.upper])[end, entry]
+    return {"open_end": finding(open_.any(), entry=entry, limit=limit)}
+
+
+def check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -> Findings:
+    """Look for a potential that is constant along an oblique line, which the rays all miss."""
+    xp, dim = target.xp, target.layout.dim
+    searched = dim <= 2 * LARGE  # The search costs d³.
+    x = geometry.forward(rng.standard_normal((PROBES + dim * searched, dim)))
+    value, gradient = target.where_valid(x)
+    valid = xp.isfinite(value)
+    lines = [xp.full(dim, geometry.widths.mean())]  # A lattice's zero mode, at any dimension.
+    if searched:
+        g = xp.where(valid[:, None], geometry.pull(gradient), 0)
+        lines.append(geometry.stretch(xp.linalg.eigh(xp.nan_to_num(g.T @ g))[1][:, 0]))
+    reach = np.array([0, -1, 1])[:, None, None, None] * target.epsilon**-0.6
+    value = target(x[spaced(stand_ins(valid), 8)] + reach * xp.stack(lines)[:, None])[0]
+    resolved = xp.abs(value[0]).max() * target.epsilon < 1
+    level = (xp.abs(value[1:] - value[0]) < 0.1).all(axis=(0, 2))
+    return {"level_line": finding(resolved & level.any())}

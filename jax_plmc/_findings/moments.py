@@ -1,0 +1,115 @@
+"""Diagnostics from a few moments of each chain, which take one pass and little memory."""
+
+import math
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_plmc._arrays import array_module, when
+from jax_plmc._types import Numbers
+
+MAX_DRIFT = 0.05
+_MIN_PIECES = 64  # Fewer chains are cut up, so that the spread of their means says something.
+_SMALL = 2**22  # Entries. NumPy does this many sooner than JAX compiles for them.
+_SLAB = 2**20  # Entries at a time, so that all passes over them stay in the cache.
+_FAR = 20  # Typical spreads from the bulk.
+
+
+class Moments(NamedTuple):
+    """For each entry, what the draws show. Pieces are chains or, if those are few, parts of them.
+
+    Attributes:
+        between: The share of the variance that lies between the means of pieces, for the entry and
+            for its distance from the centre. It is about the autocorrelation time over a piece's
+            length. Distances, unlike squares, are not ruled by a few draws far out in a tail.
+        drift: The change of those two means from the first half of the pieces to the second, in
+            standard deviations, less what noise explains.
+        runaway: The share of the variance that is due to pieces which end far from all the rest.
+    """
+
+    pieces: int
+    mean: Numbers
+    sd: Numbers
+    between: Numbers
+    drift: Numbers
+    runaway: Numbers
+    r_hat: Numbers
+    nested_r_hat: Numbers | None
+
+    @property
+    def ess(self) -> Numbers:
+        """The effective sample sizes, in the shape of `between`."""
+        return self.pieces / array_module(self).maximum(self.between, 1e-12)
+
+
+@np.errstate(all="ignore")  # Constant draws give NaN.
+def moments_of(draws: Numbers, num_superchains: int | None = None) -> Moments:
+    """Measure draws shaped (chains, draws, d)."""
+    xp, (chains, length, dim) = array_module(draws), draws.shape
+    cuts = max(min(math.ceil(_MIN_PIECES / chains), length // 4), 1)
+    draws = draws[:, length % cuts :].reshape(chains * cuts, -1, dim)
+    centre = draws[:256, :: max(draws.shape[1] // 4, 1)].mean(axis=(0, 1), dtype=float)
+    centre, half = centre.astype(draws.dtype), max(draws.shape[1] // 2, 1)
+    if xp is not np or draws.size <= _SMALL:
+        sums = _half_means(draws, centre, xp)
+    else:
+        size = max(_SLAB // draws[0].size, 1)
+        starts = [min(i, len(draws) - size) for i in range(0, len(draws), size)]
+        sums = np.empty((3, 2, len(draws), dim), draws.dtype)
+        for i in starts:
+            sums[:, :, i : i + size] = _on_device(draws[i : i + size], centre)
+    halves, squares = sums[:2], sums[2]  # (feature, half, piece, entry)
+    means = (halves[:, 0] + halves[:, 1]) / 2
+    grand = means.mean(axis=1, dtype=float)
+    variances = squares.mean(axis=(0, 1), dtype=float) - grand**2
+    change = halves[:, 1] - halves[:, 0]
+    drift = abs(change.mean(axis=1)) - 4 * change.std(axis=1) / math.sqrt(len(draws))
+    inner = xp.maximum(squares - halves[0] ** 2, 0)
+    within = inner.mean(axis=(0, 1), dtype=float) * half / np.float64(half - 1)
+    r_hat = xp.sqrt(1 - 1 / half + _variance(halves[0].reshape(-1, dim)) / within)
+    nested = None
+    if num_superchains:
+        between = _variance(means[0].reshape(num_superchains, -1, dim).mean(axis=1))
+        nested = xp.sqrt(1 + between / (variances[0] - between * (1 - 1 / num_superchains)))
+    return Moments(
+        pieces=len(draws),
+        mean=centre + grand[0],
+        sd=xp.sqrt(variances[0]),
+        between=xp.stack([_variance(feature) for feature in means]) / variances,
+        drift=xp.max(drift / xp.sqrt(variances), axis=0),
+        runaway=_runaway(halves[0, 1], inner[1]) / variances[0],
+        r_hat=r_hat,
+        nested_r_hat=nested,
+    )
+
+
+def _half_means(draws: Numbers, centre: Numbers, xp: ModuleType = jnp) -> Numbers:
+    """Return the mean deviation, its size and its square, over each half of each piece."""
+    half = max(draws.shape[1] // 2, 1)
+    halves = [part - centre[None, None] for part in (draws[:, :half], draws[:, -half:])]
+    features = xp.asarray, xp.abs, xp.square
+    return xp.stack([xp.stack([f(h).mean(axis=1) for h in halves]) for f in features])
+
+
+_on_device = jax.jit(_half_means)
+
+
+def _variance(rows: Numbers) -> Numbers:
+    return rows.var(axis=0) * (len(rows) / np.float64(len(rows) - 1))
+
+
+def _runaway(means: Numbers, variances: Numbers) -> Numbers:
+    """Return the variance that is due to pieces which stay far away through their second half."""
+    xp, some = array_module(means), slice(None, None, max(len(means) // _MIN_PIECES, 1))
+    middle = xp.median(means[some], axis=0)
+    limit = _FAR**2 * xp.median((means[some] - middle) ** 2 + variances[some], axis=0)
+    reach = xp.maximum(means.max(axis=0) - middle, middle - means.min(axis=0))
+
+    def due() -> Numbers:
+        squares = (means - middle) ** 2
+        return xp.mean(squares * ((squares > limit) & (squares > 2 * variances)), axis=0) / 2
+
+    return when((reach**2 > limit).any(), due, xp.zeros_like(limit))

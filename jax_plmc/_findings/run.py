@@ -1,0 +1,48 @@
+"""The checks of any run, after its last step."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jax_plmc._arrays import array_module, spaced, stand_ins
+from jax_plmc._engine import PROBED, Job, Outcome
+from jax_plmc._findings.table import Findings, finding
+from jax_plmc._types import Numbers
+from jax_plmc.kernels import Probe
+
+_MAX_PROJECTED = 0.01  # Share of steps, in the run's second half.
+_ARRIVAL_STEPS = 4  # In a run this short, even the second half may be the way in.
+_MAX_REBOUND = 0.9  # On a quadratic, hλ = 1.9.
+_MAX_REBOUNDING = 0.25  # Share of chains.
+_MAX_ROUNDING = 0.1  # Of U.
+MIN_ACCEPTED = 0.1
+_MAX_STUCK = 0.001  # Share of chains.
+
+
+@np.errstate(all="ignore")
+def check_run(job: Job, outcome: Outcome, probe_chains: Callable[[Numbers], Probe]) -> Findings:
+    """Check the chains' counts, and probe where some of them ended, which are given by number."""
+    xp, counts, live = array_module(outcome), outcome.carry.counts, ~outcome.diverged
+    steps, alive = job.num_steps - job.burn_in, live.sum()
+    name = "diverged_with_no_ball" if job.stepper.theta is None else "diverged"
+    found = {name: finding(~live.all(), lost=job.num_chains - alive, chains=job.num_chains)}
+    if xp is np and not alive:
+        return found
+
+    # The first half is left out so that the way in from a far start raises no alarm.
+    projected = xp.mean(counts["projected_late"], where=live) / xp.maximum(steps - steps // 2, 1)
+    probe = probe_chains(spaced(stand_ins(live), PROBED))
+    rebounding = xp.mean(probe.rebound > _MAX_REBOUND)
+    unstable = rebounding > _MAX_REBOUNDING
+    cut = ~unstable & (projected > _MAX_PROJECTED) & (job.num_steps > _ARRIVAL_STEPS)
+    found["unstable"] = finding(unstable, share=rebounding, projected=projected)
+    found["cut_by_ball"] = finding(cut, projected=projected)
+    if job.stepper.scheme.adjusted:
+        value = xp.median(xp.abs(probe.value))
+        found["coarse_test"] = finding(
+            xp.nextafter(value, 2 * value) - value > _MAX_ROUNDING, value=value
+        )
+        moves, still = xp.mean(counts["accepted"], where=live), (counts["accepted"] == 0) & live
+        stuck = (moves < MIN_ACCEPTED * steps) | ((moves > 20) & (still.sum() > _MAX_STUCK * alive))
+        found["stuck"] = finding(stuck & (steps >= 20), accepted=moves / steps, stuck=still.sum())
+    return found

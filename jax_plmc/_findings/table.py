@@ -1,0 +1,201 @@
+"""What each check means to the user: the one table of errors, warnings and notes."""
+
+import dataclasses
+import functools
+import operator
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_plmc._checks import is_traced
+from jax_plmc._space import Layout
+from jax_plmc._types import Count, Flag, Numbers, Scalar
+
+
+class Finding(NamedTuple):
+    """Whether a check failed, and what its message quotes. Only the host may quote words.
+
+    `entry` is the index of an entry, or −1 for a random direction. It is shown by its name.
+    """
+
+    failed: Flag
+    quoted: dict[str, Scalar | Count | str]
+
+
+Findings: TypeAlias = dict[str, Finding]
+"""Each finding under the name of its row below."""
+
+_IMPROPER = (
+    "exp(−potential) looks improper: {}. Check the sign: the potential is the negative log "
+    "density. If the sign is right, give every parameter a proper prior."
+).format
+_DIVERGED = (
+    "{{lost:,}} of {{chains:,}} chains diverged: they met a non-finite value. They are flagged in "
+    "result.diverged and left out of the averages. {}. If the potential is finite only in a "
+    "region, use projected_malt."
+).format
+_LADDER = (
+    "{}, so the weights of the modes and log Z may be wrong. Raise max_steps, start chains in each "
+    "mode with Chains, or reparameterise the target."
+).format
+_FLOAT64 = 'call jax.config.update("jax_enable_x64", True), and start from float64'
+_TAIL = "along {entry} its density falls only as distance^−{power:.1f}"
+
+ERRORS = {
+    "bad_start": "The potential is {value} at the start. Start where it is finite. For a bounded "
+    "parameter, pass bounds=(lower, upper).",
+    "nowhere_finite": "The potential or its gradient is not finite anywhere near the start. Start "
+    "nearer to the mass, or look for a square root or logarithm of zero, also in the unused branch "
+    "of a jnp.where.",
+    "keeps_falling": _IMPROPER("the potential keeps falling far from the start"),
+    "flat": _IMPROPER("the potential is flat in some direction, out to {width:g}"),
+    "periodic": "exp(−potential) is improper: it looks periodic in {entry}. For an angle, sample "
+    "one period: pass bounds=(-np.pi, np.pi), or a pair of pytrees with those bounds for the "
+    "angles and ±inf elsewhere. In a model, give it the prior Uniform(-np.pi, np.pi).",
+    "falls": _IMPROPER("the potential falls without end along {entry}"),
+    "levels_off": _IMPROPER("the potential levels off along {entry}"),
+    "open_end": _IMPROPER("the mass does not thin out as {entry} goes to {limit:g}"),
+    "level_line": _IMPROPER(
+        "the potential does not change along some combination of the parameters, as far as {dtype} "
+        "can tell"
+    ),
+}
+"""Why a target cannot be sampled. An eager call raises the first, and a traced one flags them."""
+
+WARNINGS = {
+    # Of the call and the target.
+    "ambiguous_bounds": "bounds={given} can be read in two ways, and is taken as {taken}; pass "
+    "that to say so.{hint}",
+    "heavy_tails": f"The target has heavy tails: {_TAIL}. Chains reach such tails very slowly, so "
+    "the draws may be too narrow. Sample a transform with lighter ones, like arcsinh x.",
+    "noisy": "float32 is too coarse for this target: rounding makes the potential jump about, or "
+    f"fail, from one point to the next, so the draws may be wrong. Use float64: {_FLOAT64}.",
+    "gradient_alone": "{method} follows the gradient alone, but {reason}, so the draws may be "
+    'wrong. Use method="projected_malt".',
+    "another_mode": "The target has another mode, near {where}, that the chains do not cross to, "
+    "so the draws may miss much of its mass. Leave out method, step_size and tempering, to have it "
+    "tempered.",
+    # Of the warm-up.
+    "unsettled": "The chains did not settle in {steps:,} steps of warm-up, so the draws may be "
+    "wrong. The target may have separate modes, heavy tails, or scales that vary widely from place "
+    "to place. Reparameterise it, or raise max_steps.",
+    "biased": "The step-size bias is {size}, above the tolerance of {tolerance:g}. {remedy}, or "
+    'use method="projected_malt".',
+    "unbounded_bias": "Chains diverged while the bias was estimated, so it is unbounded. Lower "
+    "step_size.",
+    "ladder_unsettled": _LADDER("The budget ended before the tempered chains settled"),
+    "ladder_broken": _LADDER(
+        "The tempering ladder does not connect: in its last {steps:,} steps a ladder made "
+        "{trips:.2g} round trips, and its worst pair swaps {swaps:.0%} of the time"
+    ),
+    # Of any run.
+    "diverged": _DIVERGED("Lower step_size"),
+    "diverged_with_no_ball": _DIVERGED(
+        "Lower step_size, or use plmc with the gradient's growth order as gamma"
+    ),
+    "unstable": "The step is unstable: for {share:.0%} of the chains the drift overshoots and "
+    "bounces back, and {projected:.0%} of the late steps were projected. The draws are finite but "
+    "wrong. Lower step_size, by half or more, or let jax_plmc.sample choose it.",
+    "cut_by_ball": "The projection ball cuts off part of the target: {projected:.1%} of the late "
+    "steps were projected. Raise theta to widen the ball, move it with centre and preconditioner, "
+    "lower step_size, or let jax_plmc.sample choose them.",
+    "coarse_test": "The potential is about {value:.2g}, which {dtype} rounds too coarsely for the "
+    "Metropolis–Hastings test. Subtract a constant from each of its terms, use float64, or use "
+    "projected_lm, which needs only the gradient.",
+    "stuck": "Chains hardly move: {accepted:.1%} of the proposals were accepted, and {stuck:,} "
+    "chains accepted none. Lower step_size.",
+    # Of the draws.
+    "unresolved": "{entry} varies too little, for its size or that of its bounds, to be resolved "
+    "in {dtype}, so its draws may be wrong. Subtract its typical value{or_float64}.",
+    "lost_at_bound": "Part of the mass of {entry} lies within rounding of a bound, or beyond the "
+    "range of {dtype}, so its draws and log Z may be wrong. Write the potential in the logarithm "
+    "of the distance from the bound{or_float64}.",
+    "runaways": "A few chains ran far from the rest in {entry} and stayed there, so its mean and "
+    "standard deviation may be wrong. The target may have a long, flat ridge: give that parameter "
+    "a tighter prior, or raise max_steps.",
+    "not_mixed": "The chains remember their start: nested R-hat is {r_hat:.3f} for {entry}, so the "
+    "draws may be wrong. Raise burn_in, or look for separate modes.",
+    "drifting": "The draws still drift, by {drift:.2f} standard deviations over the run, so they "
+    "may be wrong. Raise burn_in and max_steps, or reparameterise the target.",
+    "few_draws": "The effective sample size is only about {ess:,.0f}, so the averages are noisy. "
+    "Raise num_chains, num_draws, thin or max_steps.",
+    "left_out": "The draws of {names} would not fit in memory, and are left out. Compute them from "
+    "some of the other draws with numpyro.infer.Predictive.",
+}
+"""Why an answer may be wrong."""
+
+NOTES = {
+    "wall": "the potential has a wall near its mass",
+    "jump": "the potential has a jump that its gradient does not show",
+    "no_kurtosis": f"heavy tails: {_TAIL}, so its sd is noisy",
+}
+"""What the exact kernel copes with, and the summary tells."""
+
+
+def finding(failed: Flag | bool, **quoted: Scalar | Count | str) -> Finding:
+    """Return the outcome of a check."""
+    return Finding(np.bool_(failed) if isinstance(failed, bool) else failed, quoted)
+
+
+def failed(findings: Findings, *names: str) -> Flag:
+    """Whether any of the checks with these names was made, and failed."""
+    flags = (findings[name].failed for name in names if name in findings)
+    return functools.reduce(operator.or_, flags, np.False_)
+
+
+def passed(findings: Findings) -> Flag:
+    """Whether there is neither an error nor a warning."""
+    return ~failed(findings, *ERRORS, *WARNINGS)
+
+
+def messages(findings: Findings, layout: Layout, rows: dict[str, str] = WARNINGS) -> list[str]:
+    """Return the words for the checks that failed, in the order of the table."""
+    or_float64 = f", or use float64: {_FLOAT64}" if layout.dtype == np.float32 else ""
+
+    def worded(name: str) -> str:
+        quoted = {key: np.asarray(value).item() for key, value in findings[name].quoted.items()}
+        if "entry" in quoted:
+            quoted["entry"] = [*layout.entry_names(), "a random direction"][quoted["entry"]]
+        return rows[name].format(dtype=layout.dtype, or_float64=or_float64, **quoted)
+
+    return [worded(name) for name in rows if failed(findings, name)]
+
+
+def refuse(findings: Findings, layout: Layout) -> Findings:
+    """Raise the first error, if there is any. A trace cannot, and must carry the findings on."""
+    for message in () if is_traced(findings) else messages(findings, layout, ERRORS):
+        raise ValueError(message)
+    return findings
+
+
+def hopeless(findings: Findings) -> Flag:
+    """Whether there is an error."""
+    return failed(findings, *ERRORS)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """The findings of a traced call in one array, which compiles much faster than many."""
+
+    numbers: Numbers  # Each finding's flag, and then what it quotes.
+    names: tuple[tuple[str, ...], ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, findings: Findings) -> "Record":
+        """Pack findings."""
+        numbers = [n for flag, quoted in findings.values() for n in (flag, *quoted.values())]
+        names = tuple((name, *found.quoted) for name, found in findings.items())
+        return cls(jnp.array(numbers, float), names)
+
+    def reasons(self, layout: Layout) -> list[str]:
+        """Return why the call did not converge. An error accounts for all that follows it."""
+        values = np.asarray(self.numbers).tolist()
+        numbers = (int(n) if n.is_integer() else n for n in values)
+        findings = {
+            name: finding(bool(next(numbers)), **{key: next(numbers) for key in keys})
+            for name, *keys in self.names
+        }
+        return messages(findings, layout, ERRORS)[:1] or messages(findings, layout)

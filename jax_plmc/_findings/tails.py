@@ -1,0 +1,88 @@
+"""How the potential behaves far out, along rays: its growth order, and heavy tails."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_plmc._arrays import array_module
+from jax_plmc._engine import Evaluator
+from jax_plmc._findings.scales import PROBES
+from jax_plmc._findings.table import Findings, finding
+from jax_plmc._space import Geometry
+from jax_plmc._types import Numbers, Scalar
+
+DISTANCES = 4.0 ** np.arange(12)
+BARRIER = 25.0  # A rise of U that no chain crosses.
+MAX_ORDER = 12
+
+
+class Rays(NamedTuple):
+    """U along random directions, and both ways along the axes of the widest entries.
+
+    The arrays are shaped (distances, rays, ...), and the last two have one number for each ray.
+    """
+
+    points: Numbers
+    rise: Numbers  # Of U, from the ray's origin.
+    slope: Numbers  # ‖∇U‖, in y.
+    outward: Numbers  # The slope along the ray.
+    power: Numbers  # Far out, the density falls as distance^−power.
+    entry: Numbers  # Whose axis the ray follows, or −1.
+
+
+def cast_rays(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -> Rays:
+    """Follow the rays."""
+    xp, dim, widths = target.xp, target.layout.dim, geometry.widths
+    entries = xp.argsort(-widths)[:PROBES]
+    random = geometry.stretch(rng.standard_normal((PROBES // 4, dim)))
+    axes = xp.where(entries[:, None] == np.arange(dim), widths, 0)
+    directions = xp.concatenate([random, -random, axes, -axes])
+    # A ray through the centre itself could follow a ridge that holds no mass.
+    origins = geometry.forward(0.3 * rng.standard_normal(directions.shape))
+    points = origins + np.append(0, DISTANCES)[:, None, None] * directions
+    value, gradient = target(points)
+    # An origin may lie beyond a wall, high above the rest.
+    floor = xp.where(xp.isnan(value[0]), np.inf, value[0]).min() + BARRIER + dim
+    return Rays(
+        points=points[1:],
+        rise=value[1:] - xp.fmin(value[1], floor),
+        slope=_length(geometry.pull(gradient[1:])),
+        outward=xp.sum(gradient[1:] * directions, axis=-1),
+        power=(value[-1] - value[-4]) / math.log(DISTANCES[-1] / DISTANCES[-4]),
+        entry=xp.concatenate([np.full(2 * len(random), -1), entries, entries]),
+    )
+
+
+def growth_order(rays: Rays) -> Scalar:
+    """Return the largest growth order of the gradient, over each ray's last finite stretch."""
+    xp = array_module(rays)
+    count = xp.cumprod(xp.isfinite(rays.slope), axis=0).sum(axis=0)
+    places = np.arange(len(DISTANCES))[:, None]
+    last, before = (xp.where(places < count - k, rays.slope, 0).max(axis=0) for k in (0, 1))
+    orders = xp.where(before > 0, xp.log(last / before) / math.log(DISTANCES[1]), 1)
+    order = xp.where((count < 2) & xp.isinf(rays.slope).any(axis=0), np.inf, orders).max()
+    return xp.where(order > MAX_ORDER, np.inf, xp.maximum(xp.round(order, 1), 1))
+
+
+def check_tails(rays: Rays) -> Findings:
+    """Look for a tail with no variance, and for one with no fourth moment."""
+    xp, dim, random = array_module(rays), rays.points.shape[-1], rays.entry < 0
+    moments = rays.power - xp.where(random, dim, 1) - 0.05  # Those of lower order exist.
+    near = rays.rise[-1] < rays.power * math.log(DISTANCES[-1] * math.sqrt(dim)) + 15
+    heavy = (rays.power > 0.5) & near & (moments < 4)
+    moments = xp.where(heavy & (~random | (heavy | ~random).all()), moments, np.inf)
+    quoted = {"entry": rays.entry[moments.argmin()], "power": rays.power[moments.argmin()]}
+    return {
+        "heavy_tails": finding(moments.min() < 2, **quoted),
+        "no_kurtosis": finding(moments.min() < 4, **quoted),
+    }
+
+
+def _length(rows: Numbers) -> Numbers:
+    """Return the lengths of rows whose squares may overflow."""
+    xp = array_module(rows)
+    size = xp.abs(rows).max(axis=-1)
+    return xp.where(
+        (size > 0) & (size < np.inf), size * xp.linalg.norm(rows / size[..., None], axis=-1), size
+    )

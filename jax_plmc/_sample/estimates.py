@@ -1,0 +1,136 @@
+"""Two measurements that users can make by themselves: the growth order, and the step-size bias."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_plmc._checks import count, warn
+from jax_plmc._engine import (
+    Chains,
+    Ensemble,
+    HostEvaluator,
+    Job,
+    Outcome,
+    Placement,
+    segment_length,
+)
+from jax_plmc._findings import cast_rays, finding, growth_order, messages
+from jax_plmc._noise import seed_from
+from jax_plmc._potential import Function, Potential, trace_observables
+from jax_plmc._run import check_start, flat_start, run_chunks
+from jax_plmc._space import Geometry
+from jax_plmc._types import Position, PyTree, Unchecked
+from jax_plmc.kernels import Kernel, Scheme, bounds_of, check_couplable, couple, stepper_of
+
+
+@np.errstate(all="ignore")
+def estimate_gamma(
+    key: Array, potential: Function, position: Position, *, args: tuple[PyTree, ...] = ()
+) -> float:
+    """Estimate γ in ‖∇U(x)‖ ≤ C (1 + ‖x‖)^γ, from the gradient along rays out of `position`.
+
+    The answer is at least 1. It is infinite when the gradient outgrows any polynomial of order 12.
+
+    >>> import jax, jax.numpy as jnp
+    >>> estimate_gamma(jax.random.key(0), lambda x: jnp.sum(x**4 - x**2), jnp.zeros(5))
+    3.0
+    """
+    layout, chains = flat_start(position, None)
+    origin, rng = chains.positions[0], np.random.default_rng(seed_from(key))
+    target = HostEvaluator(Potential(potential, args).trace(layout), layout)
+    return float(growth_order(cast_rays(rng, target, Geometry(origin, 1 + np.abs(origin)))))
+
+
+class Bias(NamedTuple):
+    """An estimate of the step-size bias, in standard deviations of the target.
+
+    Attributes:
+        value: The largest bias in any entry's mean or standard deviation, less what noise explains.
+        standard_error: The noise in the estimate for one entry. A smaller bias can go unseen.
+        mean: The bias of each entry's mean, shaped like the position.
+        sd: The relative bias of each entry's standard deviation.
+    """
+
+    value: float
+    standard_error: float
+    mean: Position
+    sd: Position
+
+
+def estimate_bias(
+    key: Array, kernel: Kernel, chains: Chains, num_steps: int = 400, *, devices: Unchecked = None
+) -> Bias:
+    """Estimate how far the step size moves the long-run means and standard deviations.
+
+    The kernel runs beside a copy with half its step, on one Brownian path, and their difference is
+    extrapolated to h = 0. It costs three times `num_steps` gradients. R-hat cannot see this bias.
+
+    Args:
+        key: A JAX random key.
+        kernel: A kernel with a constant step size. An adjusted one has no bias, and is not run.
+        chains: Chains that have reached the target, such as `result.chains`.
+        num_steps: Several times the chains' autocorrelation time. The first quarter is dropped.
+        devices: As for `run`.
+    """
+    if not isinstance(chains, Chains):
+        raise TypeError(
+            f"chains must be a Chains, such as result.chains; got {type(chains).__name__}."
+        )
+    layout, start = flat_start(
+        chains, None, bounds_of(kernel) if isinstance(kernel, Kernel) else None
+    )
+    if isinstance(kernel, Kernel) and kernel.scheme.adjusted:
+        return Bias(0.0, 0.0, *map(layout.within(None).unravel, np.zeros((2, layout.dim))))
+    check_couplable(kernel)
+    x = start.positions[np.isfinite(start.positions).all(axis=1)]
+    functions = stepper_of(kernel, layout), trace_observables(None, layout)
+    job = Job(key, *functions, layout, Chains(x), count("num_steps", num_steps, at_least=8))
+    ensemble = Ensemble(coupled_job(job), Placement(devices))
+    check_start(ensemble)
+    bias = read_bias(ensemble.job, run_chunks(ensemble), kernel.scheme)
+    for message in messages({"unbounded_bias": finding(math.isinf(bias.value))}, layout):
+        warn(message)
+    return bias
+
+
+def coupled_job(job: Job) -> Job:
+    """Return the job that runs a job's stepper beside a copy with half its step."""
+    step_size = jax.tree.map(lambda h: h / 2, job.stepper.step_size)
+    halved = dataclasses.replace(job.stepper, step_size=step_size)
+    coupled, _ = couple(halved, (2,), origin=job.start.positions.mean(axis=0))
+    nothing = trace_observables(None, job.layout)
+    return dataclasses.replace(
+        job, stepper=coupled, observables=nothing, burn_in=job.num_steps // 4
+    )
+
+
+@np.errstate(all="ignore")
+def read_bias(job: Job, outcome: Outcome, scheme: Scheme) -> Bias:
+    """Extrapolate the difference between the two levels of a coupled job."""
+    layout, burn_in = job.layout.within(None), job.burn_in
+    sums = np.array(outcome.carry.statistics[0], float)  # (power, chain, segment, level, entry)
+    live = ~outcome.diverged & np.isfinite(sums).all(axis=(0, 2, 3, 4))
+    if live.mean() < 0.99:
+        return Bias(math.inf, 0.0, *map(layout.unravel, np.full((2, layout.dim), np.nan)))
+
+    length = segment_length(job.num_steps - burn_in, sums.shape[2])
+    pieces = sums[:, live, : (job.num_steps - burn_in) // length] / length
+    means, squares = pieces.reshape(2, -1, 2, layout.dim)
+    variances = squares - (2 * means - means.mean(axis=0)) * means.mean(axis=0)
+    sd = np.sqrt(variances.mean(axis=0))
+    # Each piece's say in the change of the mean, and of ln sd, from h / 2 to h.
+    of_mean = (means[:, 1] - means[:, 0]) / sd[0]
+    of_sd = np.diff(variances / sd**2, axis=1)[:, 0] / 2 + np.log(sd[1] / sd[0])
+    changes = np.stack([of_mean, of_sd]) / (1 - 2.0**-scheme.order)
+    bias, error = changes.mean(axis=1), changes.std(axis=1, ddof=1) / math.sqrt(len(means))
+    bias[1] = np.expm1(bias[1])
+
+    # The largest of many noisy values overstates. Pooling finds a small bias that all share.
+    largest = np.max(np.abs(bias) - math.sqrt(2 * math.log(bias.size)) * error)
+    pooled = np.sqrt(np.mean(bias**2 - error**2, axis=1).clip(0)).max()
+    value = float(np.nan_to_num(max(largest, pooled), nan=math.inf, posinf=math.inf))
+    return Bias(value, float(np.median(error, axis=1).max()), *map(layout.unravel, bias))

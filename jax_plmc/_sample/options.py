@@ -1,0 +1,169 @@
+"""What the user asked of the warm-up and of the run, checked."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_plmc._checks import count, is_traced, number
+from jax_plmc._engine import check_fits
+from jax_plmc._space import Layout
+from jax_plmc._types import Position, Unchecked
+from jax_plmc.kernels import PLMC, PROJECTED_LM, PROJECTED_MALA, PROJECTED_MALT, Scheme
+
+METHODS = {s.name: s for s in (PROJECTED_LM, PLMC, PROJECTED_MALA, PROJECTED_MALT)}
+MIN_ESS = 400
+"""Below this effective sample size every run warns."""
+
+_DRAWS, _FEWEST_DRAWS, _ENTRIES = 100, 32, 2**25
+_EFFECTIVE_SHARE = 0.62  # Of the draws: more would take much more thinning.
+
+
+class _Default(int):
+    """A default that gives way where a value that the user wrote would not."""
+
+
+DEFAULT_ESS = _Default(10_000)
+
+
+@dataclasses.dataclass
+class Settings:
+    """The options of `warmup`. What is None is left to the warm-up."""
+
+    method: str = "auto"
+    tolerance: float = 0.02
+    max_steps: int | None = None
+    step_size: float | None = None
+    gamma: float | None = None
+    theta: float | None = None
+    centre: Position = None
+    preconditioner: Unchecked = None
+    tempering: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in ("auto", *METHODS):
+            raise ValueError(
+                f"method must be one of auto, {', '.join(METHODS)}; got method={self.method!r}."
+            )
+        if self.kind not in (None, "diagonal", "low_rank", "dense"):
+            raise ValueError(
+                'preconditioner must be "diagonal", "low_rank", "dense" or an array; '
+                f"got {self.kind!r}."
+            )
+        if self.tempering not in (None, True, False):
+            raise TypeError(f"tempering must be None, True or False; got {self.tempering!r}.")
+        self.tolerance = number("tolerance", self.tolerance, finite=False)
+        if self.max_steps is not None:
+            self.max_steps = count("max_steps", self.max_steps)
+        for name, least in (("step_size", None), ("gamma", 1), ("theta", None)):
+            if getattr(self, name) is not None:
+                setattr(self, name, number(name, getattr(self, name), at_least=least))
+        if self.tempering and not self.may_temper:
+            raise ValueError(
+                "Tempering moves its rungs by projected_malt, each with a step of its own. Leave "
+                "out method and step_size, or tempering=True."
+            )
+
+    def refuse_under_trace(self, **others: Unchecked) -> None:
+        """Refuse what needs the host, with any other option that is not None."""
+        asked = [name for name, value in others.items() if value is not None]
+        for name in ["tempering=True"] * bool(self.tempering) + asked:
+            raise ValueError(
+                f"{name} needs an eager call: it cannot be traced by jit or vmap. Leave it out, or "
+                "make one call for each data set."
+            )
+        if self.scheme not in (None, PROJECTED_MALT):
+            raise ValueError(
+                f"{self.scheme.name} needs an eager call: under jit and vmap the method is the exact "
+                'one. Leave out method and step_size, or pass method="projected_malt".'
+            )
+
+    @property
+    def scheme(self) -> Scheme | None:
+        """The scheme that the user chose. A step size with no method is one of `projected_lm`."""
+        return METHODS.get(self.method, None if self.step_size is None else PROJECTED_LM)
+
+    @property
+    def may_temper(self) -> bool:
+        free = self.scheme in (None, PROJECTED_MALT) and not self.step_size
+        return free and self.tempering in (None, True)
+
+    @property
+    def may_anchor(self) -> bool:
+        """Whether bounds may have anchors. A fixed centre or scale is of the plain logits."""
+        return self.centre is None and self.scale is None
+
+    @property
+    def kind(self) -> str | None:
+        """The kind of preconditioner to fit, if the user named one."""
+        return self.preconditioner if isinstance(self.preconditioner, str) else None
+
+    @property
+    def scale(self) -> Unchecked:
+        """The preconditioner itself, if the user gave one."""
+        return None if self.kind else self.preconditioner
+
+
+class Request(NamedTuple):
+    """What the user asked of the run."""
+
+    num_draws: int
+    burn_in: int = 0
+    thin: int | None = None
+    min_ess: float = 0
+    insist: bool = False  # Whether to warn if `min_ess` is not reached.
+    folder: Path | None = None
+    interval: float = 0
+    progress: bool | None = None
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        chains: int,
+        num_draws: int | None,
+        min_ess: float,
+        folder: Path | None,
+        burn_in: int = 0,
+        thin: int | None = None,
+        checkpoint_interval: float = 10.0,
+        progress: bool | None = None,
+        **unknown: Unchecked,
+    ) -> "Request":
+        """Refuse all that `run` would, before the warm-up is paid for."""
+        for name in unknown:
+            raise TypeError(
+                f"sample got the unknown option {name!r}. Its length is set by num_draws."
+            )
+        if is_traced(min_ess):
+            raise TypeError("min_ess fixes a shape, so it must be static under jit and vmap.")
+        asked, min_ess = not isinstance(min_ess, _Default), number("min_ess", min_ess)
+        if num_draws is None:
+            num_draws = int(np.clip(_ENTRIES // (chains * layout.dim), _FEWEST_DRAWS, _DRAWS))
+            if asked and min_ess > 0.8 * chains * num_draws:
+                num_draws = math.ceil(min_ess / _EFFECTIVE_SHARE / chains)
+        num_draws = count("num_draws", num_draws)
+        if asked and min_ess > chains * num_draws:
+            raise ValueError(
+                f"min_ess={min_ess:,.0f} is more than the {chains * num_draws:,} draws of "
+                f"{chains:,} chains. Raise num_draws or num_chains, or leave num_draws out."
+            )
+        check_fits(layout, chains, num_draws)
+        reachable = min_ess if asked else min(min_ess, _EFFECTIVE_SHARE * chains * num_draws)
+        return cls(
+            num_draws=num_draws,
+            burn_in=count("burn_in", burn_in, at_least=0),
+            thin=None if thin is None else count("thin", thin),
+            min_ess=reachable,
+            insist=asked or (reachable == min_ess and thin is None),
+            folder=folder,
+            interval=number("checkpoint_interval", checkpoint_interval, at_least=0),
+            progress=progress,
+        )
+
+    @property
+    def least_ess(self) -> float:
+        """The effective sample size below which the run warns."""
+        return self.min_ess if self.insist else MIN_ESS

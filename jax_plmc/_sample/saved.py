@@ -1,0 +1,101 @@
+"""The outcome of a warm-up, and its place in a checkpoint."""
+
+import dataclasses
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jax_plmc._adapt import Tuning
+from jax_plmc._engine import Chains, Job
+from jax_plmc._sample.problem import Problem
+from jax_plmc._space import Anchors, Geometry
+from jax_plmc._storage import digest, identity_of, named, read, refusal, write
+from jax_plmc._types import Numbers, PyTree
+from jax_plmc.kernels import (
+    NO_TRAFFIC,
+    OWN,
+    PROJECTED_LM,
+    PROJECTED_MALT,
+    TEMPERED,
+    Ladder,
+    Mixture,
+    Rungs,
+    Trajectory,
+    stepper_of,
+    ula,
+)
+
+
+class Tuned(NamedTuple):
+    """The warm-up's choices and chains, in flat arrays."""
+
+    tuning: Tuning
+    positions: Numbers
+    rungs: Rungs | None
+    bias: float
+    autocorrelation_time: float  # In steps, for the slowest feature.
+    max_steps: int  # In gradients.
+    settled: bool
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    gradients: int = 0
+    anchors: Anchors = ()  # Of the bounds, in whose free variables all the arrays are.
+    format_1: bool = False  # Its run is then laid out by that format's rules.
+
+    def save(self, folder: Path, problem: Problem) -> None:
+        """Write `warmup.npz`."""
+        scheme, geometry, *numbers, parameters = vars(self.tuning).values()
+        arrays = {"parameters": parameters, "rungs": self.rungs, "positions": self.positions}
+        arrays |= geometry._replace(inverse=None)._asdict()
+        facts = dict(list(self._asdict().items())[3:])
+        facts |= {"scheme": scheme.name, "numbers": list(map(float, numbers))}
+        facts["doubts"] = facts.pop("warnings")  # Their name in every format.
+        write(folder / "warmup.npz", _identity(problem), facts, named(arrays))
+
+    @classmethod
+    def load(cls, folder: Path, problem: Problem) -> "Tuned | None":
+        """Read `warmup.npz`, if it is there."""
+        path = folder / "warmup.npz"
+        if not problem.placement.agree(path.exists())[0]:
+            if path.with_name("state.npz").exists():
+                raise refusal(path, "has no warm-up: it comes from run, not from sample")
+            return None
+        # In format 1 the default method was projected_lm, and `facts` named no scheme.
+        identity, then = _identity(problem), problem.settings.scheme or PROJECTED_LM
+        facts, arrays = read(path, identity, in_format_1=identity | {"method": then.name})
+        facts.setdefault("format_1", True)
+        facts["warnings"] = facts.pop("doubts")
+        facts["anchors"] = tuple(map(tuple, facts.get("anchors", ())))
+        scheme = OWN[facts.pop("scheme", then.name)]
+
+        def filled(name: str, template: PyTree) -> PyTree:
+            leaves = [arrays[key] for key in named({name: template})]
+            return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+        geometry = Geometry(*map(arrays.get, Geometry._fields))
+        geometry = Geometry.of_matrix(*geometry[:2]) if geometry.scale.ndim == 2 else geometry
+        leaf, trajectory = np.zeros(()), Trajectory(0, 0, 0)
+        templates = {
+            PROJECTED_MALT: trajectory,
+            TEMPERED: Ladder(leaf, leaf, leaf, Mixture(*[leaf] * 5), trajectory),
+        }
+        parameters = filled("parameters", templates.get(scheme))
+        rungs = filled("rungs", Rungs(leaf, leaf, leaf, NO_TRAFFIC)) if scheme is TEMPERED else None
+        step_size, gamma, theta = facts.pop("numbers")
+        tuning = Tuning(scheme, geometry, step_size, gamma, theta, parameters)
+        return cls(tuning, arrays["positions"], rungs, **facts)
+
+
+def _identity(problem: Problem) -> dict[str, PyTree]:
+    """Return all that decides the warm-up's outcome."""
+    kernel = ula(problem.function, 1.0, args=problem.args)
+    functions = stepper_of(kernel, problem.layout), problem.observables
+    job = Job(problem.key, *functions, problem.layout, Chains(problem.starts), 1)
+    identity = {k: v for k, v in identity_of(job, kernel).items() if "observables" not in k}
+    for field in dataclasses.fields(problem.settings):
+        value = getattr(problem.settings, field.name)
+        plain = value is None or isinstance(value, str | int | float)
+        identity[field.name] = value if plain else digest(jax.device_get(value))
+    return identity

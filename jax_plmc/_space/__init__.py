@@ -1,0 +1,20 @@
+"""From the user's pytree to the sampler's y: the layout, the maps, and the ball."""
+
+import sys
+
+from jax_plmc._space import bounds, layout, linear
+from jax_plmc._space.ball import (
+    norm,
+    project,
+    project_flat,
+    project_in_one_pass,
+    projection_radius,
+)
+from jax_plmc._space.bounds import Anchors, Bounds
+from jax_plmc._space.layout import Layout, ravel, sampled_leaves
+from jax_plmc._space.linear import Geometry
+from jax_plmc._space.maps import Map, pulled_back, pushed_forward
+
+# Pickled kernels and results of a release name their classes by these modules.
+for _name, _module in (("_bounds", bounds), ("_geometry", linear), ("_positions", layout)):
+    sys.modules[f"jax_plmc.{_name}"] = _module

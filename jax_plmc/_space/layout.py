@@ -1,0 +1,128 @@
+"""Positions are pytrees to the user and flat vectors to the schemes. This module converts."""
+
+import dataclasses
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from jax_plmc._arrays import array_module
+from jax_plmc._space.bounds import Bounds
+from jax_plmc._types import Foreign, Numbers, Position, PyTree
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """The structure and leaf shapes of a position, and the float type to compute it in.
+
+    `carried` holds, by their place among the leaves, the ones that are not sampled. With `bounds`,
+    a position is inside them and its flat vector is unbounded.
+    """
+
+    structure: Foreign
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+    carried: dict[int, PyTree]
+    bounds: Bounds | None = None
+
+    @classmethod
+    def of(cls, position: Position, name: str = "position", batch_axes: int = 0) -> "Layout":
+        """Describe `position`, leaving out its leading `batch_axes`. Errors call it `name`."""
+        every, structure = jax.tree.flatten(position)
+        carried = {i: every[i] for i, sampled in enumerate(_sampled(position)) if not sampled}
+        leaves = [leaf for i, leaf in enumerate(every) if i not in carried]
+        if any(map(np.iscomplexobj, carried.values())) or (carried and not leaves):
+            raise TypeError(f"{name} must hold real numbers; got {position!r}.")
+        if not any(np.size(leaf) for leaf in leaves):
+            raise ValueError(f"{name} is empty: it needs at least one entry; got {position!r}.")
+        # Half precision would round small steps to nothing, so float32 is the least.
+        dtype = np.dtype(jnp.result_type(float, *leaves))
+        shapes = tuple(np.shape(leaf)[batch_axes:] for leaf in leaves)
+        dtype = dtype if dtype == np.float64 else np.dtype(np.float32)
+        return cls(structure, shapes, dtype, carried)
+
+    @property
+    def flat(self) -> jax.ShapeDtypeStruct:
+        """The shape and type of a flat position."""
+        return jax.ShapeDtypeStruct((self.dim,), self.dtype)
+
+    @property
+    def dim(self) -> int:
+        """The number of entries in all leaves."""
+        return sum(map(math.prod, self.shapes))
+
+    def within(self, bounds: Bounds | None) -> "Layout":
+        """Return this layout with other bounds, or with none."""
+        return dataclasses.replace(self, bounds=bounds)
+
+    def ravel(self, position: Position, batch_axes: int = 0) -> Numbers:
+        """Join the leaves into an array of shape `(*batch, dim)`."""
+        flat = ravel(position, self.dtype, batch_axes)
+        return self.bounds.backward(flat) if self.bounds else flat
+
+    def unravel(self, flat: Numbers) -> Position:
+        """Split an array of shape `(*batch, dim)` into the position's leaves."""
+        flat = self.bounds.forward(flat) if self.bounds else flat
+        leaves, end = [], 0
+        for shape in self.shapes:
+            start, end = end, end + math.prod(shape)
+            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape))
+        for place, leaf in self.carried.items():
+            leaves.insert(place, leaf)
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def leaf_names(self) -> list[str]:
+        """Name each leaf by its path: `"x"` for a bare array, `"layer.w"` in nested dicts."""
+        tree = jax.tree.unflatten(self.structure, range(self.structure.num_leaves))
+        names: list[str] = []
+        for path, index in jax.tree.leaves_with_path(tree):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            if not name or name[0].isdigit():
+                name = f"x.{name}".rstrip(".")
+            if index not in self.carried:
+                names.append(f"{name}_{index}" if name in names else name)
+        return names
+
+    def entry_names(self) -> list[str]:
+        """Name each of the `dim` entries, as in `"w[0, 1]"`."""
+        return [
+            f"{name}{list(index)}" if index else name
+            for name, shape in zip(self.leaf_names(), self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+
+def ravel(tree: PyTree, dtype: DTypeLike, batch_axes: int = 0) -> Numbers:
+    """Join the sampled leaves of `tree` on one last axis."""
+    xp = array_module(tree)
+    leaves = [xp.asarray(leaf, dtype) for leaf in sampled_leaves(tree)]
+    flat = [x.reshape(*x.shape[:batch_axes], math.prod(x.shape[batch_axes:])) for x in leaves]
+    return flat[0] if len(flat) == 1 else xp.concatenate(flat, axis=-1)
+
+
+def sampled_leaves(tree: PyTree) -> list[PyTree]:
+    """Return the leaves that are sampled, and not just carried along."""
+    return list(itertools.compress(jax.tree.leaves(tree), _sampled(tree)))
+
+
+def _sampled(tree: PyTree) -> list[bool]:
+    """Mark the real numbers or, in an Equinox module that holds more, only the float arrays."""
+
+    def is_module(node: PyTree) -> bool:
+        return any(base.__module__.startswith("equinox.") for base in type(node).__mro__)
+
+    def holds(leaf: PyTree, *kinds: type) -> bool:
+        dtype = getattr(leaf, "dtype", type(leaf) if isinstance(leaf, int | float) else object)
+        return any(jnp.issubdtype(dtype, kind) for kind in kinds)
+
+    marks = []
+    for node in jax.tree.leaves(tree, is_leaf=is_module):
+        leaves = jax.tree.leaves(node)
+        if is_module(node) and not all(holds(leaf, jnp.floating) for leaf in leaves):
+            marks += [hasattr(leaf, "dtype") and holds(leaf, jnp.floating) for leaf in leaves]
+        else:
+            marks += [holds(leaf, jnp.floating, jnp.integer, bool) for leaf in leaves]
+    return marks

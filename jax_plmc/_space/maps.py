@@ -1,0 +1,38 @@
+"""A change of variables, and what it does to a potential.
+
+The sampler's y becomes the user's x by a chain of maps: the preconditioner, then the bounds.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from jax_plmc._types import Numbers, Scalar
+
+
+class Map(Protocol):
+    """A bijection on the last axis of NumPy's or JAX's arrays, towards the user's variables."""
+
+    def forward(self, y: Numbers, /) -> Numbers: ...
+
+    def backward(self, x: Numbers, /) -> Numbers: ...
+
+    def log_jacobian(self, y: Numbers, /) -> Scalar:
+        """Return the logarithm of the volume that `forward` gives to a unit of volume at y."""
+
+
+def pulled_back(
+    potential: Callable[[Numbers], Scalar], link: Map | None
+) -> Callable[[Numbers], Scalar]:
+    """Return the potential of y, from that of x."""
+    return (
+        potential if link is None else lambda y: potential(link.forward(y)) - link.log_jacobian(y)
+    )
+
+
+def pushed_forward(
+    potential: Callable[[Numbers], Scalar], link: Map | None
+) -> Callable[[Numbers], Scalar]:
+    """Undo `pulled_back`."""
+    if link is None:
+        return potential
+    return lambda x: potential(y := link.backward(x)) + link.log_jacobian(y)
