@@ -19,7 +19,7 @@ from jax_plmc.kernels import PROJECTED_MALT, Scheme
 STABLE = 1.2
 """The step times the curvature, for a scheme with no Metropolis test. Stability ends at 2."""
 
-MAX_STEP = 4.0
+_MAX_STEP = 4.0
 _ACCEPTANCE, _GAIN = 0.75, 3.0
 _MAX_RANGE = 1e7
 _QUICK = 6  # Steps. With this autocorrelation time, 100 draws of 1,024 chains need no thinning.
@@ -66,6 +66,18 @@ def measure_curvature(
     largest = xp.maximum(largest, least)
     typical, high = xp.quantile(largest[:size], np.array([0.5, 0.98]))
     return Curvature(typical, high, largest.max())
+
+
+def longest_step(tuning: Tuning) -> Scalar:
+    """Return the most that h may be, however often it is accepted.
+
+    Two leapfrogs of the middling step turn a unit Gaussian by a quarter. A half turn would only
+    mirror the position, and leave its size as it was.
+    """
+    if tuning.scheme is not PROJECTED_MALT:
+        return _MAX_STEP
+    span = tuning.parameters.step_range
+    return array_module(span).minimum((np.pi / 4) ** 2 / 2 * span**0.5, _MAX_STEP)
 
 
 def with_step(tuning: Tuning, step_size: Scalar, found: Curvature) -> Tuning:

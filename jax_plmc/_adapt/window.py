@@ -14,9 +14,9 @@ from jax_plmc._adapt.population import DRAWS, Population, Window, mended, typica
 from jax_plmc._adapt.preconditioner import first_of_kind, points_for, refit, widened
 from jax_plmc._adapt.start import first_positions
 from jax_plmc._adapt.step_size import (
-    MAX_STEP,
     STABLE,
     Curvature,
+    longest_step,
     measure_curvature,
     needs_longer_trajectory,
     step_factor,
@@ -188,7 +188,7 @@ def adapt(setup: Setup, state: Adaptation, patience: float) -> Adaptation:
 
     # The settings of the last window stay, since its autocorrelation time is theirs.
     geometry, change, curvature = _measure(setup, tuning, chains, refitting=~done)
-    step_size = xp.minimum(step / curvature.felt_by(tuning.scheme), MAX_STEP)
+    step_size = xp.minimum(step / curvature.felt_by(tuning.scheme), longest_step(tuning))
     step_size = step_size if limits.step_size is None else limits.step_size
     retuned = with_step(tuning.but(geometry=geometry), step_size, curvature)
     if tuning.scheme is PROJECTED_MALT:
@@ -227,7 +227,9 @@ def _next_step(
         too_long = ~sound.all() | ((window.projected.mean() > NEGLIGIBLE) & (limits.theta is None))
     cap = xp.where(too_long, step / xp.where(sound.mean() < 0.95, 4, _STEADY), cap)
     factor = xp.minimum(step_factor(window.accepted.mean()), cap / step)
-    near = (factor > 1 / _STEADY) & (xp.minimum(factor, MAX_STEP / tuning.step_size) < _STEADY)
+    near = (factor > 1 / _STEADY) & (
+        xp.minimum(factor, longest_step(tuning) / tuning.step_size) < _STEADY
+    )
     return step * factor, cap, near & ~too_long
 
 

@@ -47,6 +47,7 @@ def check_rays(target: Evaluator, geometry: Geometry, rays: Rays) -> Findings:
     """Look for a ray along which U does not rise."""
     xp, rise = target.xp, rays.rise
     falls = xp.isfinite(rise[1:]) & (rise[1:] < rise[:-1]) & (rays.outward[1:] < 0)
+    falls &= xp.isfinite(rays.outward[1:])
     steady = falls[1:] & falls[:-1] & (rise[2:] < 0)
     plunges = steady & (rise[2:] < _BOTTOMLESS) & ~(rise[-1] > 0)
     # On a very steep slope, or among stuck chains, a ray is too short to leave its origin.

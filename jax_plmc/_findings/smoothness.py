@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings.scales import LARGE, PROBES, STRIDE, WALL
+from jax_plmc._findings.scales import LARGE, NEGLIGIBLE, PROBES, STRIDE, WALL
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
@@ -74,4 +74,11 @@ def trusted(target: Evaluator, x: Numbers, widths: Numbers) -> Numbers:
     # An exponential magnifies the rounding of its argument, about a hundred times at most.
     size = xp.clip(xp.abs(line * gradient).sum(axis=-1), xp.abs(value), 100 * xp.abs(value))
     unexplained = xp.isfinite(gaps) & (gaps > 5 * _NOISE + 16 * target.epsilon * size[1:])
-    return (unexplained.sum(axis=0) <= 2).all(axis=0)  # A line may cross a wall or two.
+    # Nor is it a bend if the gradient itself goes to and fro along the short line.
+    slopes = xp.sum(gradient[:, 0] * strides[1], axis=-1)
+    turns = xp.diff(slopes, axis=0)
+    turns = xp.sign(turns) * (xp.abs(turns) > 5 * _NOISE + NEGLIGIBLE * xp.abs(slopes[1:]))
+    faults = xp.maximum(
+        unexplained.sum(axis=0).max(axis=0), (turns[1:] * turns[:-1] < 0).sum(axis=0)
+    )
+    return xp.isfinite(value[4, 0]) & (faults <= 2)  # A line may cross a wall or two.

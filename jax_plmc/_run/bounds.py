@@ -85,7 +85,7 @@ def _written(box: np.ndarray) -> str:
 
 
 def _check_inside(x: Numbers, layout: Layout, bounds: Bounds, hint: str = "") -> None:
-    if is_traced((x, bounds.lower)):
+    if is_traced(x) or bounds.traced:
         return
     with np.errstate(over="ignore"):
         lower, upper = np.array([bounds.lower, bounds.upper], layout.dtype)

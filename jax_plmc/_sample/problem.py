@@ -76,7 +76,7 @@ class Problem:
             for message in messages(findings, layout):
                 warn(message)
             bounds = bounds_for(folder, bounds)
-            if settings.may_anchor and not is_traced((x, bounds.lower)):
+            if settings.may_anchor and not is_traced(x) and not bounds.traced:
                 first = x[np.isfinite(x).all(axis=1).argmax()]  # It must not be lost to rounding.
                 bounds = bounds.anchored(first, np.maximum(np.abs(first), 1))
             layout = layout.within(bounds)

@@ -211,12 +211,12 @@ def _refuse_gradient(*_: PyTree) -> NoReturn:
     )
 
 
-one_by_one = jax.custom_batching.sequential_vmap
-
-
 def _batched(plan: _Plan, inputs: _Inputs) -> _Outputs:
     program = functools.partial(_program, plan)
-    return (one_by_one(program) if plan.platform == "cpu" else program)(inputs)
+    if plan.platform != "cpu":
+        return program(inputs)
+    # In step, every data set would pay for the longest trajectory of all, and a CPU gains little.
+    return jax.custom_batching.sequential_vmap(program)(inputs)
 
 
 _without_gradient = jax.custom_vjp(_batched, nondiff_argnums=(0,))

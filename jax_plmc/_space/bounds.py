@@ -56,8 +56,12 @@ class Bounds:
         return cls(tuple(lower.tolist()), tuple(upper.tolist()))
 
     @property
+    def traced(self) -> bool:
+        return not isinstance(self.lower, tuple)
+
+    @property
     def _xp(self) -> ModuleType:
-        return np if isinstance(self.lower, tuple) else jnp
+        return jnp if self.traced else np
 
     @np.errstate(all="ignore")
     def forward(self, free: Same) -> Same:

@@ -142,7 +142,7 @@ def potential_of(kernel: Kernel) -> Potential:
 
 def packed(bounds: Bounds | None) -> PyTree:
     """Return bounds as a pytree. They are part of its structure, unless they are traced."""
-    return (bounds.lower, bounds.upper) if bounds and is_traced(bounds.lower) else Static(bounds)
+    return (bounds.lower, bounds.upper) if bounds and bounds.traced else Static(bounds)
 
 
 def unpacked(bounds: PyTree) -> Bounds | None:

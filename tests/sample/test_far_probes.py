@@ -30,17 +30,19 @@ IMPROPER = {
 }
 
 
-def one_of(name):
+def one_of(name, key=KEY):
     def potential(x, which):
         return jax.lax.switch(which, [*NORMAL.values(), *IMPROPER.values()], x)
 
     which = [*NORMAL, *IMPROPER].index(name)
-    return sample(KEY, potential, 0.0, args=(which,), method="projected_malt")
+    return sample(key, potential, 0.0, args=(which,), method="projected_malt")
 
 
 @pytest.mark.parametrize("name", NORMAL)
 def test_a_proper_target_is_not_condemned(name):
-    assert_law(one_of(name).draws, stats.norm())
+    """Where a probe lands is a matter of chance, so it takes several keys."""
+    draws = [one_of(name, jax.random.key(seed)).draws for seed in range(6)]
+    assert_law(np.concatenate(draws), stats.norm())
 
 
 @pytest.mark.parametrize("name", IMPROPER)
