@@ -36,9 +36,8 @@ class Descent(NamedTuple):
     def at(cls, y: Numbers, value: Numbers, gradient: Numbers) -> "Descent":
         """Start with no history."""
         blank = np.zeros((len(y), _HISTORY, y.shape[1]))
-        return cls(
-            y, value, gradient, np.ones(len(y)), 1 + _length(y) / 4, blank, blank, blank[..., 0]
-        )
+        scale, reach = np.ones(len(y)), 1 + _length(y) / 4
+        return cls(y, value, gradient, scale, reach, blank, blank, blank[..., 0])
 
     @property
     def resting(self) -> Numbers:
@@ -62,16 +61,14 @@ def descend(state: Descent, objective: Objective, epsilon: float) -> Descent:
     curved = better & (after - before > -1e-3 * before)
     turn = xp.where(curved[:, None], new_gradient - gradient, 0)
     pair = xp.where(curved[:, None], step, 0), turn, xp.where(curved, 1 / (after - before), 0)
+    pairs = zip(history, pair, strict=True)
     return Descent(
         xp.where(better[:, None], y + step, y),
         xp.where(better, new_value, value),
         xp.where(better[:, None], new_gradient, gradient),
         xp.where(curved, (after - before) / _dot(turn, turn), scale * (1 + 3 * better)),
         xp.where(better, xp.maximum(4 * _length(step), 1), _length(step) / 4),
-        *(
-            xp.concatenate([old[:, 1:], new[:, None]], 1)
-            for old, new in zip(history, pair, strict=True)
-        ),
+        *(xp.concatenate([old[:, 1:], new[:, None]], 1) for old, new in pairs),
     )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax_plmc._arrays import array_module, select, spaced, stand_ins
 from jax_plmc._engine import Evaluator, Job, Outcome
 from jax_plmc._tracing import thaw
-from jax_plmc._types import Count, Numbers, PyTree
-from jax_plmc.kernels import Rungs
+from jax_plmc._types import Count, Flag, Numbers, PyTree
+from jax_plmc.kernels import TEMPERED, Rungs
 
 DRAWS = 32
 """Of each chain, in a window. The first windows have as many steps."""
@@ -21,10 +21,16 @@ class Window(NamedTuple):
     draws: Numbers
     x: Numbers  # The last position,
     value: Numbers  # and U there, which is inf for a chain that diverged.
+    sound: Numbers  # Whether it ended among the others.
     accepted: Numbers  # A share of the steps.
     projected: Numbers  # A share of the late steps.
     memory: PyTree = None  # The scheme's own,
     statistics: PyTree = None  # and its statistics, as means over all chains.
+
+    @property
+    def void(self) -> Flag:
+        """Whether most chains went astray."""
+        return self.sound.mean() < 0.5
 
 
 class Population(NamedTuple):
@@ -49,15 +55,13 @@ def window_of(job: Job, outcome: Outcome, target: Evaluator) -> Window:
     scheme, steps = job.stepper.scheme, xp.maximum(length, 1)
     target.gradients += 1.0 * length * scheme.gradients(thaw(job.stepper.parameters)) * len(x)
     value = carry.memory.value if scheme.only_caches else target.where_valid(x)[0]
-    return Window(
-        draws=outcome.draws,
-        x=x,
-        value=xp.where(outcome.diverged, np.inf, value),
-        accepted=carry.counts.get("accepted", xp.full(len(x), steps)) / steps,
-        projected=carry.counts["projected_late"] / (steps - steps // 2),
-        memory=carry.memory,
-        statistics=jax.tree.map(lambda a: a.sum(1, float).mean(0) / steps, carry.statistics[0]),
-    )
+    value = xp.where(outcome.diverged, np.inf, value)
+    accepted = carry.counts.get("accepted", xp.full(len(x), steps)) / steps
+    projected = carry.counts["projected_late"] / (steps - steps // 2)
+    # Heights differ among modes, and a ladder frees its own chains.
+    sound = value < np.inf if scheme is TEMPERED else typical(value) & (projected < 0.5)
+    means = jax.tree.map(lambda a: a.sum(1, float).mean(0) / steps, carry.statistics[0])
+    return Window(outcome.draws, x, value, sound, accepted, projected, carry.memory, means)
 
 
 def typical(value: Numbers) -> Numbers:
@@ -69,14 +73,12 @@ def typical(value: Numbers) -> Numbers:
     return finite & (value <= middle + 12 * (middle - low) + 15)
 
 
-def mended(
-    chains: Population, window: Window, sound: Numbers, points: int
-) -> tuple[Population, Window]:
-    """Replace the chains that are not sound by copies. If most are not, all stay where they were."""
-    xp, rows = array_module(window, sound), stand_ins(sound)
+def mended(chains: Population, window: Window, points: int) -> tuple[Population, Window]:
+    """Replace the chains that are not sound by copies. After a void window, none has moved."""
+    xp, sound, rows = array_module(window), window.sound, stand_ins(window.sound)
     outliers = chains.outliers[np.arange(len(rows)) % len(chains.outliers)]
     outliers = xp.where((~sound & xp.isfinite(window.value))[:, None], window.x, outliers)
     window = window._replace(draws=window.draws[rows], x=window.x[rows], value=window.value[rows])
     late = window.draws[:, window.draws.shape[1] // 4 :].reshape(-1, window.x.shape[1])
     moved = chains._replace(x=window.x, cloud=spaced(late, points), outliers=outliers)
-    return select(sound.mean() >= 0.5, moved, chains), window
+    return select(window.void, chains, moved), window

@@ -27,20 +27,20 @@ def points_for(geometry: Geometry) -> int:
     return max(1024, 4 * len(geometry.scale)) if geometry.dense else 512
 
 
-def first_of_kind(geometry: Geometry, kind: str | None, points: int = 0) -> Geometry:
+def first_of_kind(geometry: Geometry, kind: str | None, chains: int = 0) -> Geometry:
     """Return a diagonal geometry in the form that its fits will have.
 
-    On the host a fit may change its form later. A trace has to choose now.
+    On the host a fit may change its form later. A trace has to choose now, by the draws
+    that so many chains give.
     """
     xp, dim = array_module(geometry), len(geometry.centre)
-    largest = _ALWAYS_DENSE if xp is np else min(max(points // 4, _ALWAYS_DENSE), CHEAPLY_DENSE)
+    largest = _ALWAYS_DENSE if xp is np else min(max(6 * chains, _ALWAYS_DENSE), CHEAPLY_DENSE)
     if kind == "dense" or (kind is None and dim <= largest):
         return geometry.as_dense()
     if xp is np or kind == "diagonal":
         return geometry
-    return geometry._replace(
-        axes=xp.zeros((min(_RANK, dim), dim)), stretches=xp.ones(min(_RANK, dim))
-    )
+    rank = min(_RANK, dim)
+    return geometry._replace(axes=xp.zeros((rank, dim)), stretches=xp.ones(rank))
 
 
 def refit(

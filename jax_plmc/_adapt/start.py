@@ -66,11 +66,8 @@ def first_geometry(
         # The last round fits the scale alone.
         return geometry, height, xp.where(still, xp.minimum(rounds - 1, 1), rounds - 1) * ~lost
 
-    first: tuple[Geometry, Scalar, Count] = (
-        Geometry(start, np.full(layout.dim, STRIDE)),
-        np.inf,
-        MAX_ROUNDS * ~hopeless(found),
-    )
+    geometry = Geometry(start, np.full(layout.dim, STRIDE))
+    first: tuple[Geometry, Scalar, Count] = geometry, np.inf, MAX_ROUNDS * ~hopeless(found)
     geometry = target.repeat(lambda state: state[2] > 0, turn, first)[0]
     return geometry, found | check_bounded(geometry, start)
 
@@ -103,9 +100,8 @@ def _fit_scale(target: Evaluator, geometry: Geometry, cloud: np.ndarray) -> _Fit
     def slope_and_spread(fit: _Fit) -> tuple[Numbers, Numbers]:
         valid = xp.isfinite(fit.value)[:, None]
         slope = xp.where(valid, fit.gradient, 0).sum(axis=0) / valid.sum()
-        return slope, (
-            xp.where(valid, (fit.gradient - slope) ** 2, 0).sum(axis=0) / valid.sum()
-        ) ** 0.5
+        squares = xp.where(valid, (fit.gradient - slope) ** 2, 0)
+        return slope, (squares.sum(axis=0) / valid.sum()) ** 0.5
 
     def rescaled(fit: _Fit) -> _Fit:
         geometry = fit.geometry._replace(scale=xp.clip(fit.geometry.scale, least, 2 * MAX_WIDTH))
@@ -118,9 +114,8 @@ def _fit_scale(target: Evaluator, geometry: Geometry, cloud: np.ndarray) -> _Fit
         geometry = geometry._replace(scale=geometry.scale * xp.where(done, 1, factors))
         return fit._replace(geometry=geometry, rounds=fit.rounds * ~done)
 
-    fit = target.repeat(
-        lambda fit: fit.rounds > 0, rescaled, _Fit(geometry, cloud[:, 0], cloud, MAX_ROUNDS)
-    )
+    fit = _Fit(geometry, cloud[:, 0], cloud, MAX_ROUNDS)
+    fit = target.repeat(lambda fit: fit.rounds > 0, rescaled, fit)
     # On a straight slope the gradient has no spread, and the cloud has grown until it met a bend or
     # a wall, on which it would stick. There the slope itself sets the scale.
     slope, spread = slope_and_spread(fit)

@@ -14,7 +14,7 @@ from jax_plmc._engine import Evaluator
 from jax_plmc._findings import LARGE, PROBES, STRIDE
 from jax_plmc._space import Geometry
 from jax_plmc._types import Count, Flag, Numbers, Scalar
-from jax_plmc.kernels import PROJECTED_MALT, Scheme
+from jax_plmc.kernels import PROJECTED_MALT, Scheme, Trajectory
 
 STABLE = 1.2
 """The step times the curvature, for a scheme with no Metropolis test. Stability ends at 2."""
@@ -33,7 +33,7 @@ class Curvature(NamedTuple):
     highest: Scalar = 1.0  # and the most, also at the draws with the steepest gradients.
 
     def felt_by(self, scheme: Scheme) -> Scalar:
-        """Return the one that limits a scheme's step. With no test it must be stable nearly always."""
+        """Return the one that limits a step. With no test it must be stable nearly everywhere."""
         return self.typical if scheme.adjusted else self.high
 
 
@@ -42,7 +42,7 @@ def step_factor(rate: Scalar) -> Scalar:
     return array_module(rate).exp(_GAIN * (rate - _ACCEPTANCE))
 
 
-def measure_curvature(
+def curvature(
     rng: np.random.Generator, target: Evaluator, geometry: Geometry, x: Numbers, gradient: Numbers
 ) -> Curvature:
     """Measure the curvature at some of the points `x`, by power iteration.
@@ -68,19 +68,21 @@ def measure_curvature(
     return Curvature(typical, high, largest.max())
 
 
-def longest_step(tuning: Tuning) -> Scalar:
-    """Return the most that h may be, however often it is accepted.
+def capped(step_size: Scalar, tuning: Tuning) -> Scalar:
+    """Limit h, however often it is accepted.
 
     Two leapfrogs of the middling step turn a unit Gaussian by a quarter. A half turn would only
     mirror the position, and leave its size as it was.
     """
-    if tuning.scheme is not PROJECTED_MALT:
-        return _MAX_STEP
-    span = tuning.parameters.step_range
-    return array_module(span).minimum((np.pi / 4) ** 2 / 2 * span**0.5, _MAX_STEP)
+    xp, most = array_module(step_size, tuning), _MAX_STEP
+    if tuning.scheme is PROJECTED_MALT:
+        most = xp.minimum((np.pi / 4) ** 2 / 2 * tuning.parameters.step_range**0.5, most)
+    return xp.minimum(step_size, most)
 
 
-def with_step(tuning: Tuning, step_size: Scalar, found: Curvature) -> Tuning:
+def with_step(
+    tuning: Tuning, step_size: Scalar, found: Curvature, longer: Flag = np.False_
+) -> Tuning:
     """Set the step and, for a trajectory, a range of steps that suits every curvature.
 
     The run goes farther into the tails than these chains have, and as curvature has varied so far
@@ -90,10 +92,12 @@ def with_step(tuning: Tuning, step_size: Scalar, found: Curvature) -> Tuning:
         return tuning.but(step_size=step_size)
     shortest = found.typical / found.highest**2
     span = array_module(step_size, found).clip(step_size / shortest, 2.0, _MAX_RANGE)
-    return tuning.but(step_size=step_size, parameters=tuning.parameters._replace(step_range=span))
+    return tuning.but(
+        step_size=step_size, parameters=Trajectory(tuning.gradients * (1 + longer), span)
+    )
 
 
-def needs_longer_trajectory(tuning: Tuning, mixing: Mixing, max_steps: int) -> Flag:
+def too_short(tuning: Tuning, mixing: Mixing, max_steps: int) -> Flag:
     """Whether a trajectory is slow, does not yet cross the target, and can be twice as long."""
     if tuning.scheme is not PROJECTED_MALT:
         return np.False_

@@ -12,7 +12,7 @@ from jax_plmc.kernels import Scheme
 _BALL_SDS = 4  # Standard deviations of the draws' distances, between the farthest and the ball.
 
 EXACT_BALL = 16
-"""How many times as wide a trajectory's ball is. It cannot blow up, and goes where tails are long."""
+"""A trajectory's ball is so many times as wide: it cannot blow up, and goes far down the tails."""
 
 
 @jax.tree_util.register_dataclass

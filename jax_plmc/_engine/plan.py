@@ -123,7 +123,7 @@ def family_plan(cost: Cost, family: int, platform: str, num_devices: int) -> Pla
 
 
 def thinned_plan(cost: Cost, num_chains: int, platform: str) -> Plan:
-    """Plan a traced run that goes from draw to draw, with no branch, since `vmap` would take both."""
+    """Plan a traced run that goes from draw to draw. It has no branch: `vmap` would take both."""
     cpu = platform == "cpu"
     tiles = math.ceil(num_chains / _TRACED_TILE) if cpu else 1
     tile, segments = math.ceil(num_chains / tiles), math.ceil(_INDEPENDENT_MEANS / num_chains)

@@ -1,25 +1,16 @@
 """The checks of a target and of a run. Each gives flags and numbers, and `table.py` the words."""
 
 from jax_plmc._findings.draws import Review, review
-from jax_plmc._findings.improper import check_bounded, check_ends, check_lines, check_rays
+from jax_plmc._findings.improper import check_bounded, check_support, check_tails
 from jax_plmc._findings.moments import MAX_DRIFT, Moments, moments_of
+from jax_plmc._findings.record import Record
 from jax_plmc._findings.rounding import Variables, check_rounding
-from jax_plmc._findings.run import MIN_ACCEPTED, check_run
-from jax_plmc._findings.scales import (
-    LARGE,
-    MAX_ROUNDS,
-    MAX_WIDTH,
-    NEGLIGIBLE,
-    PROBES,
-    STRIDE,
-    WALL,
-)
+from jax_plmc._findings.run import MIN_ACCEPTED, check_chains, check_run
+from jax_plmc._findings.sizes import LARGE, MAX_ROUNDS, MAX_WIDTH, NEGLIGIBLE, PROBES, STRIDE, WALL
 from jax_plmc._findings.smoothness import check_smoothness, trusted
 from jax_plmc._findings.table import (
     NOTES,
-    Finding,
     Findings,
-    Record,
     failed,
     finding,
     hopeless,
@@ -27,4 +18,4 @@ from jax_plmc._findings.table import (
     passed,
     refuse,
 )
-from jax_plmc._findings.tails import MAX_ORDER, Rays, cast_rays, check_tails, growth_order
+from jax_plmc._findings.tails import cast_rays, growth_order

@@ -8,10 +8,17 @@ import numpy as np
 
 from jax_plmc._arrays import array_module, spaced, stand_ins, when
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings.scales import LARGE, MAX_WIDTH, PROBES
+from jax_plmc._findings.sizes import LARGE, MAX_WIDTH, PROBES
 from jax_plmc._findings.smoothness import trusted
 from jax_plmc._findings.table import Findings, finding
-from jax_plmc._findings.tails import BARRIER, Rays
+from jax_plmc._findings.tails import (
+    BARRIER,
+    MAX_ORDER,
+    Rays,
+    cast_rays,
+    check_moments,
+    growth_order,
+)
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers, Scalar
 
@@ -29,6 +36,21 @@ def check_bounded(geometry: Geometry, starts: Numbers, level: Scalar = 0.0) -> F
     }
 
 
+def check_tails(
+    rng: np.random.Generator, target: Evaluator, geometry: Geometry
+) -> tuple[Findings, Scalar]:
+    """Look along rays for an improper target and for heavy tails. Also return γ."""
+    rays = cast_rays(rng, target, geometry)
+    found = _check_periodic(rays) | _check_rays(target, geometry, rays) | check_moments(rays)
+    # A large order stands in for exponential growth; ϑ then sets the radius anyway.
+    return found, target.xp.minimum(growth_order(rays), MAX_ORDER)
+
+
+def check_support(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -> Findings:
+    """Look for the ways out that no ray takes."""
+    return _check_ends(target, geometry) | _check_lines(rng, target, geometry)
+
+
 def _check_periodic(rays: Rays) -> Findings:
     """Look for a potential that still goes up and down far out along an axis, both ways."""
     xp, axes = array_module(rays), min(rays.points.shape[-1], PROBES)
@@ -43,7 +65,7 @@ def _check_periodic(rays: Rays) -> Findings:
     return {"periodic": finding(periodic.any(), entry=rays.entry[-axes:][periodic.argmax()])}
 
 
-def check_rays(target: Evaluator, geometry: Geometry, rays: Rays) -> Findings:
+def _check_rays(target: Evaluator, geometry: Geometry, rays: Rays) -> Findings:
     """Look for a ray along which U does not rise."""
     xp, rise = target.xp, rays.rise
     falls = xp.isfinite(rise[1:]) & (rise[1:] < rise[:-1]) & (rays.outward[1:] < 0)
@@ -65,13 +87,13 @@ def check_rays(target: Evaluator, geometry: Geometry, rays: Rays) -> Findings:
     improper = open_ | when(falling.any(), confirmed, falling)
     ray = improper.argmax()
     down = plunges[:, ray].any() | (rise[-1, ray] < -1)
-    return _check_periodic(rays) | {
+    return {
         "falls": finding(improper.any() & down, entry=rays.entry[ray]),
         "levels_off": finding(improper.any() & ~down, entry=rays.entry[ray]),
     }
 
 
-def check_ends(target: Evaluator, geometry: Geometry) -> Findings:
+def _check_ends(target: Evaluator, geometry: Geometry) -> Findings:
     """Look for a potential that never rises on the way to either end of a bounded entry's range.
 
     A ray is soon past the last value that the float type has there, where U shows only the map.
@@ -98,7 +120,7 @@ def check_ends(target: Evaluator, geometry: Geometry) -> Findings:
     return {"open_end": finding(open_.any(), entry=entry, limit=limit)}
 
 
-def check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -> Findings:
+def _check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -> Findings:
     """Look for a potential that is constant along an oblique line, which the rays all miss."""
     xp, dim = target.xp, target.layout.dim
     searched = dim <= 2 * LARGE  # The search costs d³.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._arrays import array_module, spaced, stand_ins, when
-from jax_plmc._findings.scales import NEGLIGIBLE, PROBES, STRIDE
+from jax_plmc._findings.sizes import NEGLIGIBLE, PROBES, STRIDE
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._space import Layout
 from jax_plmc._types import Numbers
@@ -51,9 +51,8 @@ def check_rounding(
     unresolved = still.max() > 0.5
 
     def lost_by_entry() -> Numbers:
-        return xp.maximum(
-            _underflowing(spaced(rows, 2**12), variables), _cut_off(rows, variables, potential)
-        )
+        at_least_floats = _underflowing(spaced(rows, 2**12), variables)
+        return xp.maximum(at_least_floats, _cut_off(rows, variables, potential))
 
     lost = when(variables.bounded.any(), lambda: when(enough, lost_by_entry, 0 * still), 0 * still)
     return {

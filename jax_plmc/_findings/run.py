@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jax_plmc._arrays import array_module, spaced, stand_ins
-from jax_plmc._engine import PROBED, Job, Outcome
+from jax_plmc._engine import PROBED, Evaluator, Job, Outcome
+from jax_plmc._findings.rounding import Variables, check_rounding
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._types import Numbers
 from jax_plmc.kernels import Probe
@@ -39,10 +40,23 @@ def check_run(job: Job, outcome: Outcome, probe_chains: Callable[[Numbers], Prob
     found["cut_by_ball"] = finding(cut, projected=projected)
     if job.stepper.scheme.adjusted:
         value = xp.median(xp.abs(probe.value))
-        found["coarse_test"] = finding(
-            xp.nextafter(value, 2 * value) - value > _MAX_ROUNDING, value=value
-        )
+        spacing = xp.nextafter(value, 2 * value) - value
+        found["coarse_test"] = finding(spacing > _MAX_ROUNDING, value=value)
         moves, still = xp.mean(counts["accepted"], where=live), (counts["accepted"] == 0) & live
         stuck = (moves < MIN_ACCEPTED * steps) | ((moves > 20) & (still.sum() > _MAX_STUCK * alive))
         found["stuck"] = finding(stuck & (steps >= 20), accepted=moves / steps, stuck=still.sum())
     return found
+
+
+def check_chains(target: Evaluator, job: Job, outcome: Outcome) -> Findings:
+    """Check a tuned run, and its rounding. The warm-up has seen to the step's stability."""
+
+    def probe(chains: Numbers) -> Probe:
+        if job.stepper.scheme.only_caches:
+            return Probe(outcome.carry.memory.value[chains], True, np.zeros(1))
+        value = target(outcome.chains.positions[chains])[0]
+        return Probe(value.astype(target.layout.dtype), True, np.zeros(1))
+
+    variables = Variables.within_bounds(target.layout)
+    found = check_rounding(outcome.draws, variables, lambda x: target.where_valid(x)[0])
+    return found | check_run(job, outcome, probe)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings.scales import LARGE, NEGLIGIBLE, PROBES, STRIDE, WALL
+from jax_plmc._findings.sizes import LARGE, NEGLIGIBLE, PROBES, STRIDE, WALL
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
@@ -24,9 +24,8 @@ def check_smoothness(
 
     def misfits(rows: np.ndarray, points: int) -> tuple[Numbers, np.ndarray]:
         """Return U along the paths, and each change of U less Simpson's integral of its slope."""
-        value, gradient = target(
-            start[rows] + np.linspace(0, 1, points)[:, None, None] * step[rows]
-        )
+        along = np.linspace(0, 1, points)[:, None, None]
+        value, gradient = target(start[rows] + along * step[rows])
         slope = np.einsum("pnd,nd->pn", gradient, step[rows]) / (points - 1)
         value = np.where(np.isfinite(slope), value, np.nan)
         simpson = (slope[:-2:2] + 4 * slope[1::2] + slope[2::2]) / 3
@@ -78,7 +77,6 @@ def trusted(target: Evaluator, x: Numbers, widths: Numbers) -> Numbers:
     slopes = xp.sum(gradient[:, 0] * strides[1], axis=-1)
     turns = xp.diff(slopes, axis=0)
     turns = xp.sign(turns) * (xp.abs(turns) > 5 * _NOISE + NEGLIGIBLE * xp.abs(slopes[1:]))
-    faults = xp.maximum(
-        unexplained.sum(axis=0).max(axis=0), (turns[1:] * turns[:-1] < 0).sum(axis=0)
-    )
+    zigzags = xp.sum(turns[1:] * turns[:-1] < 0, axis=0)
+    faults = xp.maximum(unexplained.sum(axis=0).max(axis=0), zigzags)
     return xp.isfinite(value[4, 0]) & (faults <= 2)  # A line may cross a wall or two.

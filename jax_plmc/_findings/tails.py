@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_plmc._arrays import array_module
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings.scales import PROBES
+from jax_plmc._findings.sizes import PROBES
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers, Scalar
@@ -65,7 +65,7 @@ def growth_order(rays: Rays) -> Scalar:
     return xp.where(order > MAX_ORDER, np.inf, xp.maximum(xp.round(order, 1), 1))
 
 
-def check_tails(rays: Rays) -> Findings:
+def check_moments(rays: Rays) -> Findings:
     """Look for a tail with no variance, and for one with no fourth moment."""
     xp, dim, random = array_module(rays), rays.points.shape[-1], rays.entry < 0
     moments = rays.power - xp.where(random, dim, 1) - 0.05  # Those of lower order exist.
@@ -83,6 +83,5 @@ def _length(rows: Numbers) -> Numbers:
     """Return the lengths of rows whose squares may overflow."""
     xp = array_module(rows)
     size = xp.abs(rows).max(axis=-1)
-    return xp.where(
-        (size > 0) & (size < np.inf), size * xp.linalg.norm(rows / size[..., None], axis=-1), size
-    )
+    scaled = size * xp.linalg.norm(rows / size[..., None], axis=-1)
+    return xp.where((size > 0) & (size < np.inf), scaled, size)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_plmc._adapt import CHEAPLY_DENSE, Setup, mirrored_cloud, refit, typical
+from jax_plmc._adapt import CHEAPLY_DENSE, Setup, first_positions, mirrored_cloud, refit, typical
 from jax_plmc._engine import Evaluator
 from jax_plmc._findings import MAX_ROUNDS, NEGLIGIBLE, PROBES
 from jax_plmc._space import Geometry
@@ -53,6 +53,12 @@ def fit_mode(setup: Setup, geometry: Geometry) -> Mode:
             break
         geometry = fitted._replace(centre=fitted.forward(newton / max(1.25, length / 2)))
     return mode
+
+
+def draws_in(setup: Setup, modes: Sequence[Mode], size: int) -> np.ndarray:
+    """Return so many starts in each mode, in the order of the modes."""
+    clouds = [first_positions(setup.rng, setup.target, m.geometry, size)[0] for m in modes]
+    return np.concatenate(clouds)
 
 
 def shrunk(geometry: Geometry, factor: float) -> Geometry:

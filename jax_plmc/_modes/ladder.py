@@ -6,21 +6,19 @@ import numpy as np
 
 from jax_plmc._adapt import (
     CHEAPLY_DENSE,
+    DRAWS,
     EXACT_BALL,
     Adaptation,
     Mixing,
-    Schedule,
     Setup,
-    first_positions,
-    mended,
     mixing_in,
-    points_for,
+    run_window,
     step_factor,
     with_ball,
 )
 from jax_plmc._findings import MAX_ROUNDS, PROBES, Findings, finding
 from jax_plmc._modes import reference
-from jax_plmc._modes.gaussians import Mode, fit_mode
+from jax_plmc._modes.gaussians import Mode, draws_in, fit_mode
 from jax_plmc._modes.search import search_on
 from jax_plmc._results import log_ratios
 from jax_plmc._space import projection_radius
@@ -43,17 +41,11 @@ def temper(
     Also return why it was built, and the checks of the last window.
     """
     state, local, landmarks, reason = _first_ladder(setup, state, modes)
-    geometry, length = state.tuning.geometry, Schedule().length
+    geometry, length = state.tuning.geometry, DRAWS
     for round_ in range(MAX_ROUNDS):
         ladder, work = state.tuning.parameters, length * state.tuning.gradients
-        window = setup.run(state.tuning, state.chains, length)
-        chains, window = mended(
-            state.chains, window, np.isfinite(window.value), points_for(geometry)
-        )
-        chains, traffic = (
-            chains._replace(rungs=window.memory, steps=chains.steps + work),
-            window.statistics,
-        )
+        chains, window = run_window(setup, state.tuning, state.chains, length)
+        chains, traffic = chains._replace(rungs=window.memory), window.statistics
         ratios = log_ratios(ladder, traffic)
         ladder = ladder._replace(offsets=np.where(np.isfinite(ratios), ratios, ladder.offsets))
         mixing, trips = mixing_in(geometry, window.draws, length), traffic.round_trips * length
@@ -71,9 +63,8 @@ def temper(
             # The landmarks keep it from forgetting a mode that the chains happen to be out of.
             points = np.concatenate([draws, landmarks[: len(draws) // 3]])
             dense = ladder.reference.roots.ndim == 3
-            ladder = ladder._replace(
-                reference=reference.reference_for(geometry, local, points, dense)
-            )
+            mixture = reference.reference_for(geometry, local, points, dense)
+            ladder = ladder._replace(reference=mixture)
         ladder, rungs = _respaced(ladder, window.memory, traffic, informed)
         state = _with_ladder(setup, state._replace(chains=chains._replace(rungs=rungs)), ladder)
         length *= 1 + enough
@@ -95,9 +86,7 @@ def _first_ladder(
         modes, countless = search_on(setup, state, modes)
         landmarks = reference.draws_from(rng, modes, _POINTS)
         geometry = setup.limits.imposed_on(reference.plain(modes[0].geometry))
-        x = np.concatenate(
-            [first_positions(rng, setup.target, m.geometry, PROBES)[0] for m in modes]
-        )
+        x = draws_in(setup, modes, PROBES)
         chances = np.repeat(reference.weights_of(modes), PROBES) / PROBES
         x = x[rng.choice(len(x), len(chains.x), p=chances)]
         chains = chains._replace(x=x, cloud=x)

@@ -28,9 +28,8 @@ def around(setup: Setup, state: Adaptation) -> np.ndarray:
     line = [starts.mean(axis=0) + away, geometry.centre - away[::2]]
     outliers = state.chains.outliers[np.isfinite(state.chains.outliers).all(axis=1)]
     given = [rng.permutation(starts)[: 2 * size], outliers[:PROBES]]
-    return np.concatenate(
-        [around_chains, around_start, *line, *given, _screened(setup, [geometry])]
-    )
+    screened = _screened(setup, [geometry])
+    return np.concatenate([around_chains, around_start, *line, *given, screened])
 
 
 def among(setup: Setup, found: Sequence[Mode]) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from jax_plmc._adapt import Adaptation, Setup, arrive, begin, descend_each, first_positions
 from jax_plmc._findings import PROBES, STRIDE, trusted
 from jax_plmc._modes import scouts
-from jax_plmc._modes.gaussians import Mode, fit_mode, parted, shrunk, weighty
+from jax_plmc._modes.gaussians import Mode, draws_in, fit_mode, parted, shrunk, weighty
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
 
@@ -75,15 +75,10 @@ def look_among_chains(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
 def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     """Start chains in the candidates, and see if they find their way to the settled ones."""
     geometry, chains = state.tuning.geometry, state.chains
-    tried = [m for m in modes.candidates if _beyond(state, m.geometry.centre[None])[0]][
-        : PROBES // 4
-    ]
-    if not tried:
+    far = [m for m in modes.candidates if _beyond(state, m.geometry.centre[None])[0]]
+    if not (tried := far[: PROBES // 4]):
         return Modes()
-    size = len(chains.x) // len(tried)
-    x = np.concatenate(
-        [first_positions(setup.rng, setup.target, m.geometry, size)[0] for m in tried]
-    )
+    x = draws_in(setup, tried, len(chains.x) // len(tried))
     window = setup.run(state.tuning, chains._replace(x=x), 2 * state.schedule.length)
     home, paths = geometry.backward(chains.cloud), geometry.backward(window.draws)
     for mode, own in zip(tried, np.array_split(paths, len(tried)), strict=True):
@@ -117,11 +112,9 @@ def _plainly_separate(setup: Setup, state: Adaptation, ends: Numbers) -> list[Mo
     if not len(others):
         return []
     lowest = _fitted(setup, state.tuning.geometry, ends[:1])[0]
-    found = (
-        weighty([lowest, *_fitted(setup, lowest.geometry, others)])
-        if lowest.misfit < _PLAIN
-        else []
-    )
+    if not lowest.misfit < _PLAIN:
+        return []
+    found = weighty([lowest, *_fitted(setup, lowest.geometry, others)])
     centres = np.array([mode.geometry.centre for mode in found if mode.misfit < _PLAIN])
     return found if len(_apart_from_the_first(setup, centres)) else []
 
@@ -146,15 +139,14 @@ def _apart_from_the_chains(setup: Setup, state: Adaptation, x: Numbers) -> list[
 
 def _fitted(setup: Setup, like: Geometry, ends: Sequence[Numbers] | Numbers) -> list[Mode]:
     """Fit a Gaussian at each end, starting from a narrow one."""
-    modes = [
-        fit_mode(setup, shrunk(like, 8)._replace(centre=end)) for end in ends[: _MAX_MODES + 8]
-    ]
-    return [
-        mode
-        if trusted(setup.target, mode.geometry.centre[None], mode.geometry.widths)[0]
-        else Mode(mode.geometry)
-        for mode in modes
-    ]
+    narrow = shrunk(like, 8)
+
+    def fitted(end: Numbers) -> Mode:
+        geometry, *_ = mode = fit_mode(setup, narrow._replace(centre=end))
+        sound = trusted(setup.target, geometry.centre[None], geometry.widths)[0]
+        return mode if sound else Mode(geometry)
+
+    return [fitted(end) for end in ends[: _MAX_MODES + 8]]
 
 
 def _moved_to(setup: Setup, state: Adaptation, mode: Mode) -> Adaptation:

@@ -1,4 +1,4 @@
-"""`sample` and `warmup`. `stages.py` has the order of an eager call, and `traced.py` of a traced one."""
+"""`sample` and `warmup`. The order of the stages is in `stages.py`, or `traced.py` for a trace."""
 
 from jax_plmc._sample.estimates import estimate_bias, estimate_gamma
 from jax_plmc._sample.options import METHODS

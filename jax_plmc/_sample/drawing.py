@@ -14,9 +14,7 @@ from jax_plmc._findings import (
     NEGLIGIBLE,
     Findings,
     Review,
-    Variables,
-    check_rounding,
-    check_run,
+    check_chains,
     failed,
     messages,
     passed,
@@ -32,7 +30,6 @@ from jax_plmc._sample.saved import Tuned
 from jax_plmc._sample.stages import tune
 from jax_plmc._storage import Checkpoint, identity_of
 from jax_plmc._types import Count, Numbers, PyTree, Scalar
-from jax_plmc.kernels import Probe
 
 BURN_IN = 2.5
 """Autocorrelation times that copies of a chain take to part. That is five relaxation times."""
@@ -73,9 +70,8 @@ def draw(problem: Problem, request: Request) -> Result:
             break
         run = _longer(problem, tuned, request, run, float(factor), forget)
 
-    findings = check_chains(problem, run.job, run.outcome) | (
-        found.findings if tuned.settled else {}
-    )
+    findings = check_chains(problem.target, run.job, run.outcome)
+    findings |= found.findings if tuned.settled else {}
     warnings = *tuned.warnings, *messages(findings, problem.layout)
     for message in warnings:
         warn(message)
@@ -87,18 +83,6 @@ def draw(problem: Problem, request: Request) -> Result:
         _notes=tuple(tuned.notes),
     )
     return finished(result, run.job, problem.kernel(tuned.tuning))
-
-
-def check_chains(problem: Problem, job: Job, outcome: Outcome) -> Findings:
-    """Check a run's counts and its rounding. The warm-up has seen to the step's stability."""
-    target, ends = problem.target, outcome.chains.positions
-
-    def probe(chains: Numbers) -> Probe:
-        return Probe(target(ends[chains])[0].astype(ends.dtype), True, np.zeros(1))
-
-    variables = Variables.within_bounds(problem.layout)
-    found = check_rounding(outcome.draws, variables, lambda x: target.where_valid(x)[0])
-    return found | check_run(job, outcome, probe)
 
 
 def run_lengths(time: Scalar, budget: Scalar, request: Request, chains: int) -> tuple[Count, Count]:
@@ -129,9 +113,8 @@ def fanned_out(problem: Problem, tuned: Tuned, groups: int) -> tuple[Numbers, Py
     rows, copies = np.unique(rows, return_inverse=True)
     x = tuned.positions[rows]
     if tuned.rungs is None:
-        state = first_state(
-            problem, tuned.tuning, np.random.default_rng(seed_from(problem.key, 4)), x
-        )
+        rng = np.random.default_rng(seed_from(problem.key, 4))
+        state = first_state(problem, tuned.tuning, rng, x)
     else:
         state = tuned.tuning.geometry.backward(x), jax.tree.map(lambda a: a[rows], tuned.rungs)
     return x[copies], jax.tree.map(lambda a: a[copies] if np.ndim(a) else a, state)
@@ -145,11 +128,9 @@ def _reviewed(run: _Run, least_ess: float) -> Review:
     lost, draws = run.outcome.diverged, run.outcome.draws
     if lost.all():
         return Review({}, 0.0)
-    return (
-        review(draws[~lost], None, least_ess)
-        if lost.any()
-        else review(draws, run.groups, least_ess)
-    )
+    if lost.any():
+        return review(draws[~lost], None, least_ess)
+    return review(draws, run.groups, least_ess)
 
 
 def _ran_away(run: _Run, findings: Findings) -> bool:

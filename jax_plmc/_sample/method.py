@@ -3,14 +3,15 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from jax_plmc._adapt import (
     STABLE,
     Adaptation,
     Curvature,
     Setup,
-    mended,
+    run_window,
     settle,
-    typical,
     with_ball,
     with_scheme,
 )
@@ -66,7 +67,8 @@ def finish(problem: Problem, setup: Setup, choice: Choice) -> Choice:
     """Spend what is left of the budget on a method that has not settled, and on its bias."""
     settings = problem.settings
     if not choice.state.mixing.settled:
-        choice = choice._replace(state=settle(setup, choice.state))
+        state = choice.state._replace(schedule=choice.state.schedule._replace(done=np.False_))
+        choice = choice._replace(state=settle(setup, state))
     if settings.scheme is not None and not settings.scheme.adjusted:
         choice = _meet_tolerance(problem, setup, choice, settings.tolerance, math.inf)
     return choice
@@ -105,10 +107,8 @@ def _try_unadjusted(
     # Half the tolerance, since here there is a method with no bias to turn to.
     tolerance = problem.settings.tolerance / 2
     trial = _meet_tolerance(problem, setup, trial, tolerance, _slow(dim))
-    return (
-        trial,
-        f"projected_lm has a bias of {trial.bias:.2g} sd" if trial.bias > tolerance else None,
-    )
+    biased = trial.bias > tolerance
+    return trial, f"projected_lm has a bias of {trial.bias:.2g} sd" if biased else None
 
 
 def _meet_tolerance(
@@ -136,12 +136,8 @@ def _meet_tolerance(
         if factor > max(wanted, 0.8) or mixing.time / factor > patience:
             break
         schedule = schedule._replace(length=math.ceil(length / factor))
-        mixing, tuning = (
-            mixing._replace(time=mixing.time / factor),
-            tuning.but(step_size=tuning.step_size * factor),
-        )
+        mixing = mixing._replace(time=mixing.time / factor)
+        tuning = tuning.but(step_size=tuning.step_size * factor)
         tuning = with_ball(tuning, chains.cloud, setup.limits.theta)
-        window = setup.run(tuning, chains, schedule.length)
-        chains = mended(chains, window, typical(window.value), len(chains.cloud))[0]
-        chains = chains._replace(steps=chains.steps + schedule.length)
+        chains = run_window(setup, tuning, chains, schedule.length)[0]
     return Choice(Adaptation(tuning, chains, curvature, mixing, schedule), choice.reason, bias)

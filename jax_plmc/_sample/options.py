@@ -76,8 +76,8 @@ class Settings:
             )
         if self.scheme not in (None, PROJECTED_MALT):
             raise ValueError(
-                f"{self.scheme.name} needs an eager call: under jit and vmap the method is the exact "
-                'one. Leave out method and step_size, or pass method="projected_malt".'
+                f"{self.scheme.name} needs an eager call: under jit and vmap the method is the "
+                'exact one. Leave out method and step_size, or pass method="projected_malt".'
             )
 
     @property

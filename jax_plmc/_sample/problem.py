@@ -80,14 +80,9 @@ class Problem:
                 first = x[np.isfinite(x).all(axis=1).argmax()]  # It must not be lost to rounding.
                 bounds = bounds.anchored(first, np.maximum(np.abs(first), 1))
             layout = layout.within(bounds)
-        energy, observed = (
-            Potential(function, args).trace(layout),
-            trace_observables(observables, layout),
-        )
-        given, free = (
-            Geometry.checked(settings.centre, settings.scale).flattened(layout),
-            released(x, layout),
-        )
+        energy = Potential(function, args).trace(layout)
+        observed, free = trace_observables(observables, layout), released(x, layout)
+        given = Geometry.checked(settings.centre, settings.scale).flattened(layout)
         traced = under_transformation(key, free, energy, observed, given, vars(settings))
         if traced:
             settings.refuse_under_trace(checkpoint=folder, devices=devices)
@@ -141,8 +136,9 @@ class Problem:
         settings, dim = self.settings, self.layout.dim
         steps = _BUDGET_NANOSECONDS / (3 * dim + self.target.cost.work / 4 + dense * dim**2 / 30)
         steps = int(np.clip(steps * (not self.traced), _MIN_STEPS, _MAX_STEPS) / FUTILE**futile)
-        budgets = settings.max_steps or steps, settings.max_steps or 2 * steps
-        return Limits(*budgets, settings.kind, self.given, settings.step_size, settings.theta)
+        run, warm_up = settings.max_steps or steps, settings.max_steps or 2 * steps
+        fixed = self.given, settings.step_size, settings.theta, settings.gamma
+        return Limits(run, warm_up, settings.kind, *fixed)
 
     def job(
         self,
@@ -159,10 +155,8 @@ class Problem:
         numbers = float(tuning.step_size), float(tuning.gamma), float(tuning.theta)
         target = self.target.energy, tuning.geometry.flattened(self.layout)
         stepper = Stepper(tuning.scheme, *target, *numbers, self._parameters(tuning, varies))
-        lengths = num_steps, burn_in, thin
-        return Job(
-            key, stepper, self.observables, self.layout, Chains(x), *lengths, len(self.starts)
-        )
+        run = self.observables, self.layout, Chains(x), num_steps, burn_in, thin
+        return Job(key, stepper, *run, family=len(self.starts))
 
     def kernel(self, tuning: Tuning) -> Kernel:
         """Return the kernel for the user."""

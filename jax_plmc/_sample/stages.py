@@ -2,24 +2,18 @@
 
 import numpy as np
 
-from jax_plmc._adapt import (
-    Setup,
-    arrive,
-    first_geometry,
-    first_of_kind,
-    first_tuning,
-    look_at_tails,
-    start_chains,
-)
+from jax_plmc import _adapt
+from jax_plmc._adapt import Limits, Setup
 from jax_plmc._engine import explaining_errors, single_blas
 from jax_plmc._findings import (
-    MAX_ROUNDS,
     NOTES,
     Findings,
     check_smoothness,
+    check_tails,
     failed,
     finding,
     messages,
+    refuse,
 )
 from jax_plmc._modes import Modes, look_among_chains, look_for_modes, temper, try_candidates
 from jax_plmc._noise import seed_from
@@ -29,66 +23,68 @@ from jax_plmc._sample.method import Choice, choose, finish
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Tuned
 from jax_plmc._space import Geometry
+from jax_plmc._types import Foreign
+
+_ANCHORINGS = 4  # Each gains three digits or more.
 
 
 @np.errstate(all="ignore")  # Probing far from the mass overflows by design; all is checked.
 def tune(problem: Problem, progress: bool | None) -> Tuned:
-    """The whole warm-up."""
-    settings, before = problem.settings, problem.target.gradients
-    rng, show = (
-        np.random.default_rng(seed_from(problem.key, 2)),
-        problem.placement.leads and progress,
-    )
+    """Warm up, with a bar."""
+    before, show = problem.target.gradients, problem.placement.leads and progress
     with progress_bar(show, "warm-up", None, leave=False) as bar, single_blas, explaining_errors():
-
-        def stage(name: str) -> None:
-            bar.set_description(f"warm-up: {name}", refresh=bool(progress))
-
-        stage("finding the mass")
-        problem, geometry = _find_mass(problem, rng)
-        free = Setup(
-            problem.target,
-            HostChains(problem, rng, bar.update),
-            rng,
-            problem.distinct_starts,
-            problem.limits(False).freed(),
-        )
-        state = arrive(free, start_chains(free, geometry, problem.warm_up_chains)[0])
-        stage("looking for other modes")
-        state, modes = look_for_modes(free, state, settings.may_temper)
-        state, found = look_at_tails(free, state, settings.gamma)
-        if not modes.separate:
-            found |= check_smoothness(rng, free.target, state.tuning.geometry, state.chains.cloud)
-        # No number of steps would spare such a run its warning.
-        futile = bool(failed(found, "noisy", "heavy_tails")) and not modes.separate
-        setup, choice = (
-            free._replace(limits=problem.limits(state.tuning.geometry.dense, futile)),
-            Choice(state),
-        )
-        if not modes.separate:
-            stage("choosing the method and its step")
-            choice = choose(problem, setup, state, found, bool(modes.candidates))
-            modes = Modes() if futile else look_among_chains(setup, choice.state, modes)
-        if not modes.separate and (modes.candidates or not settings.tempering):
-            stage("settling")
-            choice = finish(problem, setup, choice)
-            modes = try_candidates(setup, choice.state, modes)
-        if settings.tempering or (modes.separate and settings.may_temper):
-            stage("building the ladder")
-            state, reason, of_ladder = temper(setup, choice.state, modes.separate)
-            choice, found = Choice(state, reason), found | of_ladder
-    found |= _verdict(problem, choice, modes, found)
+        problem, setup, choice, found = _stages(problem, bar, refresh=bool(progress))
     return _tuned(problem, setup, choice, found, int(problem.target.gradients - before))
+
+
+def _stages(
+    problem: Problem, bar: Foreign, refresh: bool
+) -> tuple[Problem, Setup, Choice, Findings]:
+    def stage(name: str) -> None:
+        bar.set_description(f"warm-up: {name}", refresh=refresh)
+
+    settings, rng = problem.settings, np.random.default_rng(seed_from(problem.key, 2))
+    stage("finding the mass")
+    problem, geometry = _find_mass(problem, rng)
+    # Nothing that the user has fixed binds the chains on their way there, and they have no ball.
+    target, free = problem.target, Limits(*problem.limits(dense=False)[:3], gamma=1.0)
+    setup = Setup(target, HostChains(problem, rng, bar.update), rng, problem.distinct_starts, free)
+    state = _adapt.arrive(setup, _adapt.start_chains(setup, geometry, problem.warm_up_chains)[0])
+
+    stage("looking for other modes")
+    state, modes = look_for_modes(setup, state, settings.may_temper)
+    geometry = state.tuning.geometry
+    found, gamma = check_tails(rng, target, geometry)
+    refuse(found, problem.layout)
+    found |= {} if modes.separate else check_smoothness(rng, target, geometry, state.chains.cloud)
+    futile = not modes.separate and bool(failed(found, "noisy", "heavy_tails"))
+    setup = setup._replace(limits=problem.limits(geometry.dense, futile))
+    choice = Choice(_adapt.with_gamma(setup, state, gamma))
+
+    if not modes.separate:
+        stage("choosing the method and its step")
+        choice = choose(problem, setup, choice.state, found, bool(modes.candidates))
+        modes = Modes() if futile else look_among_chains(setup, choice.state, modes)
+    if not modes.separate and (modes.candidates or not settings.tempering):
+        stage("settling")
+        choice = finish(problem, setup, choice)
+        modes = try_candidates(setup, choice.state, modes)
+    if settings.tempering or (modes.separate and settings.may_temper):
+        stage("building the ladder")
+        state, reason, of_ladder = temper(setup, choice.state, modes.separate)
+        choice, found = Choice(state, reason), found | of_ladder
+    return problem, setup, choice, found | _verdict(problem, choice, modes, found)
 
 
 def _find_mass(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Geometry]:
     """Return a first fit, and the problem with anchors wherever that is too narrow to resolve."""
     layout = problem.layout
-    unit = first_of_kind(Geometry(np.zeros(layout.dim), np.ones(layout.dim)), problem.settings.kind)
-    job = problem.job(problem.key, first_tuning(unit), problem.distinct_starts[:1], 1, 0, 1)
+    unit = Geometry(np.zeros(layout.dim), np.ones(layout.dim))
+    tuning = _adapt.first_tuning(_adapt.first_of_kind(unit, problem.settings.kind))
+    job = problem.job(problem.key, tuning, problem.distinct_starts[:1], 1, 0, 1)
     started(job, problem)  # The loop compiles meanwhile.
-    geometry = first_geometry(rng, problem.target, problem.distinct_starts)[0]
-    for _ in range(MAX_ROUNDS // 10):  # Each gains three digits or more.
+    geometry = _adapt.first_geometry(rng, problem.target, problem.distinct_starts)[0]
+    for _ in range(_ANCHORINGS):
         bounds = problem.layout.bounds
         if bounds is None or not problem.settings.may_anchor:
             break
@@ -98,23 +94,19 @@ def _find_mass(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Geo
         if (anchored := bounds.anchored(x, widths)) == bounds:
             break
         problem = problem.anchored(anchored.anchors)
-        geometry = first_geometry(rng, problem.target, anchored.backward(x[None]))[0]
+        geometry = _adapt.first_geometry(rng, problem.target, anchored.backward(x[None]))[0]
     return problem, geometry
 
 
 def _verdict(problem: Problem, choice: Choice, modes: Modes, found: Findings) -> Findings:
     """Check for what the chosen method cannot cope with."""
     settings, (tuning, chains, _, mixing, _) = problem.settings, choice.state
+    bias, tolerance = choice.bias, settings.tolerance
+    size = f"about {bias:.2g} standard deviations" if bias < np.inf else "unbounded"
+    remedy = "Lower step_size" if settings.step_size else "Raise max_steps or tolerance"
     verdict = {
         "unsettled": finding(~mixing.settled & (chains.rungs is None), steps=chains.steps),
-        "biased": finding(
-            choice.bias > settings.tolerance,
-            size=f"about {choice.bias:.2g} standard deviations"
-            if choice.bias < np.inf
-            else "unbounded",
-            tolerance=settings.tolerance,
-            remedy="Lower step_size" if settings.step_size else "Raise max_steps or tolerance",
-        ),
+        "biased": finding(bias > tolerance, size=size, tolerance=tolerance, remedy=remedy),
     }
     if modes.separate and chains.rungs is None:
         centres = np.array([mode.geometry.centre for mode in modes.separate])

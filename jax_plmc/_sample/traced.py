@@ -12,32 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_plmc._adapt import (
-    DRAWS,
-    Limits,
-    Population,
-    Setup,
-    Tuning,
-    Window,
-    first_geometry,
-    settle,
-    start_chains,
-    window_of,
-)
+from jax_plmc import _adapt, _findings
+from jax_plmc._adapt import DRAWS, Limits, Population, Setup, Tuning, Window
 from jax_plmc._checks import nan_allowed
 from jax_plmc._engine import Chains, Evaluator, Job, Outcome, run_thinned
-from jax_plmc._findings import (
-    Findings,
-    Record,
-    Variables,
-    check_bounded,
-    check_rounding,
-    check_run,
-    finding,
-    hopeless,
-    passed,
-    review,
-)
+from jax_plmc._findings import Record, finding, hopeless, passed
 from jax_plmc._noise import seed_from
 from jax_plmc._potential import Energy
 from jax_plmc._results import Result, make_result
@@ -47,7 +26,7 @@ from jax_plmc._sample.problem import Problem
 from jax_plmc._space import Layout
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Count, Flag, Numbers, PyTree, Scalar
-from jax_plmc.kernels import Kernel, Probe, Stepper, Trajectory, packed, unpacked
+from jax_plmc.kernels import Kernel, Stepper, Trajectory, packed, unpacked
 
 
 class _Plan(NamedTuple):
@@ -55,7 +34,7 @@ class _Plan(NamedTuple):
 
     num_chains: int
     warm_up_chains: int
-    limits: Limits  # The budgets and the kind alone.
+    budgets: tuple[PyTree, ...]  # The first three of the `Limits`.
     request: Request | None  # None for `warmup`.
     platform: str
 
@@ -66,8 +45,7 @@ class _Inputs(NamedTuple):
     observables: Traced
     starts: Numbers
     bounds: PyTree
-    fixed: dict[str, PyTree]  # The rest of the `Limits`.
-    gamma: Scalar | None
+    fixed: tuple[PyTree, ...]  # The rest of the `Limits`.
 
 
 class _Outputs(NamedTuple):
@@ -83,7 +61,8 @@ class _Outputs(NamedTuple):
 def sample_traced(problem: Problem, request: Request) -> Result:
     """Return a result with its own verdict."""
     tuning, outcome, lengths, record, _, converged, gradients = _call(problem, request)
-    job = _job(problem.key, problem.target, problem.observables, tuning, problem.starts, *lengths)
+    start = Chains(problem.starts)
+    job = _job(problem.key, problem.target, problem.observables, tuning, start, lengths)
     with jax.numpy_rank_promotion("allow"), nan_allowed():
         result = make_result(job, outcome, superchains(len(problem.starts)))
     return dataclasses.replace(
@@ -105,14 +84,11 @@ def warmup_traced(problem: Problem) -> tuple[Kernel, Chains]:
 
 
 def _call(problem: Problem, request: Request | None) -> _Outputs:
-    limits, bounds = problem.limits(dense=False), problem.layout.bounds
+    limits, bounds = problem.limits(dense=False), packed(problem.layout.bounds)
     sizes = len(problem.starts), problem.warm_up_chains
-    plan = _Plan(*sizes, limits.freed(), request, problem.placement.platform)
-    target = problem.target.energy, problem.observables, problem.distinct_starts
-    fixed = {name: getattr(limits, name) for name in ("geometry", "step_size", "theta")}
-    inputs = _Inputs(
-        seed_from(problem.key, 5), *target, packed(bounds), fixed, problem.settings.gamma
-    )
+    plan = _Plan(*sizes, limits[:3], request, problem.placement.platform)
+    target = problem.target.energy, problem.observables, problem.distinct_starts, bounds
+    inputs = _Inputs(seed_from(problem.key, 5), *target, limits[3:])
     with nan_allowed():
         return _without_gradient(plan, inputs)
 
@@ -130,78 +106,60 @@ def _program(plan: _Plan, inputs: _Inputs) -> _Outputs:
 
 def _stages(plan: _Plan, inputs: _Inputs) -> _Outputs:
     """The whole call, in order."""
-    layout = Layout.of(inputs.starts[0]).within(unpacked(inputs.bounds))
-    target, rng = Evaluator(inputs.energy, layout), np.random.default_rng(0)
+    key, energy, observables, starts, bounds, fixed = inputs
+    target = Evaluator(energy, Layout.of(starts[0]).within(unpacked(bounds)))
 
     def run_window(tuning: Tuning, chains: Population, length: Count) -> Window:
-        job = _job(
-            inputs.key, target, inputs.observables, tuning, chains.x, length, 0, length // DRAWS
-        )
-        job = dataclasses.replace(job, start=Chains(job.start.positions, chains.steps))
-        return window_of(job, run_thinned(job, DRAWS, plan.platform), target)
+        start, lengths = Chains(chains.x, chains.steps), (length, 0, length // DRAWS)
+        job = _job(key, target, observables, tuning, start, lengths)
+        return _adapt.window_of(job, run_thinned(job, DRAWS, plan.platform), target)
 
-    setup = Setup(target, run_window, rng, inputs.starts, plan.limits._replace(**inputs.fixed))
-    geometry, found = first_geometry(rng, target, inputs.starts)
-    state, of_tails = start_chains(setup, geometry, plan.warm_up_chains, inputs.gamma)
-    found |= of_tails
-    state = settle(setup, state, go=~hopeless(found))
-    (tuning, chains, _, mixing, schedule), size = state, plan.num_chains
-    for name, late in check_bounded(tuning.geometry, inputs.starts, schedule.level).items():
-        found[name] = late._replace(failed=late.failed | found[name].failed)
+    rng, limits = np.random.default_rng(0), Limits(*plan.budgets, *fixed)
+    setup = Setup(target, run_window, rng, starts, limits)
+    geometry, found = _adapt.first_geometry(rng, target, starts)
+    state, of_target = _adapt.start_chains(setup, geometry, plan.warm_up_chains)
+    found |= of_target
+    state = state._replace(schedule=state.schedule._replace(done=hopeless(found)))
+    tuning, chains, _, mixing, schedule = _adapt.settle(setup, state)
+    found |= _findings.check_bounded(tuning.geometry, starts, schedule.level)
     found["unsettled"] = finding(~mixing.settled, steps=chains.steps)
 
-    sound = mixing.settled & ~hopeless(found)
-    trajectory = tuning.parameters._replace(num_leapfrogs=jnp.where(sound, tuning.gradients, 1))
-    tuning, time = tuning.but(parameters=trajectory), jnp.where(sound, mixing.time, 0)
+    usable, size = mixing.settled & ~hopeless(found), plan.num_chains
+    trajectory = tuning.parameters._replace(num_leapfrogs=jnp.where(usable, tuning.gradients, 1))
+    tuning, time = tuning.but(parameters=trajectory), jnp.where(usable, mixing.time, 0)
     request, groups = plan.request or Request(1), superchains(size) if plan.request else None
     # This run cannot be extended, so it aims well above the size at which it would fail.
     aim = request._replace(min_ess=max(request.min_ess, 1.6 * request.least_ess))
-    burn_in, thin = run_lengths(time, plan.limits.run_steps // tuning.gradients, aim, size)
+    burn_in, thin = run_lengths(time, limits.run_steps // tuning.gradients, aim, size)
     lengths = burn_in + request.num_draws * thin, burn_in, thin
-    x = chains.x[fanned_rows(len(chains.x), size, groups or size)]
-    job = _job(seed_from(inputs.key), target, inputs.observables, tuning, x, *lengths)
+    start = Chains(chains.x[fanned_rows(len(chains.x), size, groups or size)])
+    job = _job(seed_from(key), target, observables, tuning, start, lengths)
     outcome = run_thinned(job, request.num_draws, plan.platform)
     target.gradients += 1.0 * lengths[0] * tuning.gradients * size
+
+    carry = outcome.carry._replace(invalid=~jnp.isfinite(outcome.carry.memory.value))
+    outcome = job.outcome(carry, outcome.chains.positions, outcome.draws)
     if plan.request:
-        outcome, of_run = _checked(target, job, outcome, groups, request)
-        found |= of_run
-    return _Outputs(
-        tuning, outcome, lengths, Record.of(found), sound, passed(found), target.gradients
-    )
-
-
-def _checked(
-    target: Evaluator, job: Job, outcome: Outcome, groups: int | None, request: Request
-) -> tuple[Outcome, Findings]:
-    value = outcome.carry.memory.value
-    outcome = job.outcome(
-        outcome.carry._replace(invalid=~jnp.isfinite(value)),
-        outcome.chains.positions,
-        outcome.draws,
-    )
-    found = check_run(job, outcome, lambda chains: Probe(value[chains], True, np.zeros(1)))
-    variables = Variables.within_bounds(target.layout)
-    found |= check_rounding(outcome.draws, variables, lambda x: target.where_valid(x)[0])
-    return outcome, found | review(outcome.draws, groups, request.least_ess).findings
+        found |= _findings.check_chains(target, job, outcome)
+        found |= _findings.review(outcome.draws, groups, request.least_ess).findings
+    verdict = Record.of(found), usable, passed(found)
+    return _Outputs(tuning, outcome, lengths, *verdict, target.gradients)
 
 
 def _job(
     key: Numbers,
     target: Evaluator,
-    observables: Traced,
+    observed: Traced,
     tuning: Tuning,
-    x: Numbers,
-    *lengths: PyTree,
+    start: Chains,
+    lengths: PyTree,
 ) -> Job:
-    layout = target.layout
-    step_size, gamma, theta, *shape = (
-        jnp.asarray(number, layout.dtype)
-        for number in (tuning.step_size, tuning.gamma, tuning.theta, *tuning.parameters[1:])
-    )
-    frame = target.energy, tuning.geometry.flattened(layout)
-    trajectory = Trajectory(jnp.asarray(tuning.gradients, jnp.int32), *shape)
-    stepper = Stepper(tuning.scheme, *frame, step_size, gamma, theta, trajectory)
-    return Job(key, stepper, observables, layout, Chains(x.astype(layout.dtype)), *lengths)
+    layout, typed = target.layout, functools.partial(jnp.asarray, dtype=target.layout.dtype)
+    h, gamma, theta = map(typed, (tuning.step_size, tuning.gamma, tuning.theta))
+    trajectory = Trajectory(jnp.int32(tuning.gradients), *map(typed, tuning.parameters[1:]))
+    geometry = tuning.geometry.flattened(layout)
+    stepper = Stepper(tuning.scheme, target.energy, geometry, h, gamma, theta, trajectory)
+    return Job(key, stepper, observed, layout, Chains(typed(start.positions), start.step), *lengths)
 
 
 def _refuse_gradient(*_: PyTree) -> NoReturn:

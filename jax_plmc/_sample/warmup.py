@@ -7,12 +7,12 @@ from jax import Array
 
 from jax_plmc._checks import warn
 from jax_plmc._engine import Chains, as_jax, explaining_errors
-from jax_plmc._findings import messages
+from jax_plmc._findings import check_chains, messages
 from jax_plmc._noise import seed_from
 from jax_plmc._potential import Function
 from jax_plmc._run import run_chunks
 from jax_plmc._sample.chains import started
-from jax_plmc._sample.drawing import BURN_IN, check_chains, fanned_out
+from jax_plmc._sample.drawing import BURN_IN, fanned_out
 from jax_plmc._sample.options import Settings
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.stages import tune
@@ -43,8 +43,8 @@ def warmup(
 ) -> tuple[Kernel, Chains]:
     """Tune a kernel and warm up chains, ready for `run`. Read the choices off the kernel.
 
-    Under `jit` and `vmap` it is as `sample` is there. Nothing can warn, so a target that is refused,
-    or on which the chains do not settle, gets chains of NaN, which `run` flags as diverged.
+    Under `jit` and `vmap` it is as `sample` is there. Nothing can warn, so a target that is
+    refused, or on which the chains do not settle, gets chains of NaN. `run` flags them as diverged.
 
     Args:
         key: A JAX random key.
@@ -80,10 +80,8 @@ def warmup(
     job = problem.job(seed_from(key, 3), tuning, x, math.ceil(steps))
     with explaining_errors():
         outcome = run_chunks(started(job, problem, state), progress=progress)
-    for message in (
-        *tuned.warnings,
-        *messages(check_chains(problem, job, outcome), problem.layout),
-    ):
+    findings = check_chains(problem.target, job, outcome)
+    for message in (*tuned.warnings, *messages(findings, problem.layout)):
         warn(message)
     # A chain that was lost on the way goes back to its start.
     x = np.where(outcome.diverged[:, None], x, outcome.chains.positions)

@@ -168,7 +168,7 @@ def test_fewer_chains_than_dimensions():
 
 def test_a_checkpoint_keeps_the_warm_up(tmp_path, monkeypatch):
     first = on_plane("double well", checkpoint=tmp_path)
-    monkeypatch.delattr(stages, "arrive")
+    monkeypatch.delattr(stages, "_stages")
     assert_same(on_plane("double well", checkpoint=tmp_path), first)
     with pytest.raises(ValueError, match=r"tolerance was 0\.02"):
         on_plane("double well", checkpoint=tmp_path, tolerance=0.01)

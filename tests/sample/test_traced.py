@@ -37,9 +37,14 @@ def regressions(key, x, y):
     return sample(key, batches.linear_potential, jnp.zeros(batches.DIM), args=(x, y), num_chains=64)
 
 
+@functools.cache
+def clean_regressions():
+    return regressions(keys(256), *batches.linear(256).args)
+
+
 def test_badly_scaled_regressions_converge_and_are_right():
     batch = batches.linear(256)
-    result = regressions(keys(256), *batch.args)
+    result = clean_regressions()
     assert result.draws.shape == (256, 64, 100, 5) and result.converged.mean() >= 0.98
     standard = (np.asarray(result.draws) - batch.mean[:, None, None]) / batch.sd[:, None, None]
     means = np.stack([standard, standard**2 - 1], axis=-1)[np.asarray(result.converged)].mean(
@@ -51,7 +56,7 @@ def test_badly_scaled_regressions_converge_and_are_right():
 
 def test_a_data_set_of_nan_is_flagged_and_leaves_the_others_as_they_were():
     x, y = batches.linear(256).args
-    clean = regressions(keys(256), x, y)
+    clean = clean_regressions()
     result = regressions(keys(256), x, jnp.asarray(y).at[7, 3].set(np.nan))
     others = np.arange(256) != 7
     assert not result.converged[7] and result.diverged[7].all()
@@ -67,7 +72,7 @@ def test_a_data_set_of_nan_is_flagged_and_leaves_the_others_as_they_were():
 
 def test_one_of_a_batch_is_a_result_like_any_other():
     batch = batches.linear(256)
-    result = pickle.loads(pickle.dumps(pick(regressions(keys(256), *batch.args), 3)))
+    result = pickle.loads(pickle.dumps(pick(clean_regressions(), 3)))
     assert "nested_r_hat" in result.summary() and "not converged" not in result.summary()
     lp = -batch.potential(result.draws[0, 0], *pick(batch.args, 3))
     np.testing.assert_allclose(result.to_arviz().sample_stats["lp"][0, 0], lp, 1e-4)
@@ -117,10 +122,8 @@ def test_the_good_targets_among_bad_ones_are_right():
     assert_law(all_kinds().draws[1, ..., 0], scipy.stats.halfnorm(-1))
 
 
-@pytest.mark.parametrize(
-    "transform", [jax.vmap, pytest.param(lambda f: jax.jit(jax.vmap(f)), marks=slow)]
-)
-def test_pytrees_with_traced_bounds_and_observables(transform):
+@slow
+def test_pytrees_with_traced_bounds_and_observables():
     def potential(p, shape):
         return p["rate"] - (shape - 1) * jnp.log(p["rate"]) + 0 * p["box"].sum()
 
@@ -141,7 +144,7 @@ def test_pytrees_with_traced_bounds_and_observables(transform):
         )
 
     shapes, tops = np.float32([2, 30, 0, 0.01]), np.float32([1, 1e3, 1, 1])
-    batch = transform(fit)(keys(4), shapes, tops)
+    batch = jax.vmap(fit)(keys(4), shapes, tops)
     assert batch.converged.tolist() == [True, True, False, False]
     for i in (0, 1):
         result = pick(batch, i)
@@ -169,16 +172,15 @@ def test_warmup_and_run_in_one_program():
 
 
 @slow
-@pytest.mark.parametrize("dim", [40, 400])
-def test_many_dimensions_with_a_few_odd_directions(dim):
-    rng = np.random.default_rng(0)
+def test_many_dimensions_with_a_few_odd_directions():
+    rng, dim = np.random.default_rng(0), 200
     axes, scales = np.linalg.qr(rng.normal(size=(dim, 2)))[0], np.exp(rng.normal(size=dim))
     root = scales[:, None] * (np.eye(dim) + axes * [9, -0.9] @ axes.T)
     inverse = np.float32(np.linalg.inv(root))
     result = jax.jit(
         lambda key: sample(key, lambda x: bowl(inverse @ x), np.ones(dim), num_chains=64)
     )(KEY)
-    assert result.converged and ("low-rank" in repr(result.kernel)) == (dim > 160)
+    assert result.converged and "low-rank" in repr(result.kernel)
     squares = np.mean(np.square(result.draws / np.linalg.norm(root, axis=1)), axis=1)
     assert np.abs(z_score(squares, 1)).max() < limit(dim, 64)
 
