@@ -54,8 +54,8 @@ def main():
     parser.add_argument("--sets", type=int, default=256)
     parser.add_argument("--only", choices=["linear", "logistic"])
     options = parser.parse_args()
-    samplers = {f"NUTS, 300 + {n:,} steps": functools.partial(nuts, n) for n in (1000, 10_000)}
-    samplers |= {f"ours, {n:,} chains": functools.partial(ours, n) for n in (16, 64, 256, 1024)}
+    samplers = {f"NUTS, 300 + {n:,} steps": functools.partial(nuts, n) for n in (1000, 5000)}
+    samplers |= {f"ours, {n:,} chains": functools.partial(ours, n) for n in (16, 64, 1024)}
     columns = "converged", "ess", "s to compile", "s in all", "ess / s, over the better NUTS"
     harness.print_header("regression", "sampler", *columns)
     for model in [options.only] if options.only else ["linear", "logistic"]:

@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
 class Job:
     """What to run. `start.positions` is one array of shape (chains, d).
 
-    Jobs of one `family`, which is the most chains that any of them has, share a compiled program.
+    Jobs that give the same `most_chains`, which none of them exceeds, share a compiled program.
     For `run_thinned` alone, the three lengths may be traced.
     """
 
@@ -59,7 +59,7 @@ class Job:
     num_steps: int
     burn_in: int = 0
     thin: int | None = None
-    family: int | None = None
+    most_chains: int | None = None
 
     def __post_init__(self) -> None:
         if self.num_chains * self.stepper.noise_size > MAX_SLOTS:

@@ -25,7 +25,7 @@ _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than
 _TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
 _LONG_BLOCK, _UNROLL = 64, 8
 _FEW_OPERATIONS = 64  # A longer gradient gains little from unrolling, and is slow to compile.
-_FAMILY_TILE, _FAMILY_DRAWS = 64, 128
+_SHARED_TILE, _SHARED_DRAWS = 64, 128
 _INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
 
 
@@ -95,21 +95,21 @@ def make_plan(
     return Plan(*layout, cpu, capacity, segments, tuple(options.items()))
 
 
-def family_plan(cost: Cost, family: int, platform: str, num_devices: int) -> Plan:
+def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -> Plan:
     """Plan for the windows of a warm-up and the run after it, all in one program.
 
     On a CPU the program takes one small tile, and is called as often as there are chains for it.
     """
-    plan = make_plan(cost, family, _FAMILY_DRAWS, platform, num_devices, eager=True)
+    plan = make_plan(cost, most_chains, _SHARED_DRAWS, platform, num_devices, eager=True)
     if not plan.cpu:
         return dataclasses.replace(
             plan,
             block=min(plan.block, VALUE_CHECK_INTERVAL),
             unroll=1,
-            capacity=min(plan.capacity, _FAMILY_DRAWS),
+            capacity=min(plan.capacity, _SHARED_DRAWS),
         )
     fitting = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
-    tile = min(max(min(fitting, _FAMILY_TILE), _LANES), max(family, _LANES))
+    tile = min(max(min(fitting, _SHARED_TILE), _LANES), max(most_chains, _LANES))
     chains_last = cost.width <= _NARROW
     return dataclasses.replace(
         plan,
@@ -117,7 +117,7 @@ def family_plan(cost: Cost, family: int, platform: str, num_devices: int) -> Pla
         tile=tile,
         chains_last=chains_last,
         block=2,
-        capacity=min(max(2**18 // (tile * cost.dim), 4), _FAMILY_DRAWS),
+        capacity=min(max(2**18 // (tile * cost.dim), 4), _SHARED_DRAWS),
         compiler_options=tuple(QUICK_OPTIONS.items()),
     )
 

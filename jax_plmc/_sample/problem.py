@@ -156,7 +156,7 @@ class Problem:
         target = self.target.energy, tuning.geometry.flattened(self.layout)
         stepper = Stepper(tuning.scheme, *target, *numbers, self._parameters(tuning, varies))
         run = self.observables, self.layout, Chains(x), num_steps, burn_in, thin
-        return Job(key, stepper, *run, family=len(self.starts))
+        return Job(key, stepper, *run, most_chains=len(self.starts))
 
     def kernel(self, tuning: Tuning) -> Kernel:
         """Return the kernel for the user."""

@@ -93,7 +93,6 @@ def _call(problem: Problem, request: Request | None) -> _Outputs:
         return _without_gradient(plan, inputs)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _program(plan: _Plan, inputs: _Inputs) -> _Outputs:
     with (
         jax.numpy_rank_promotion("allow"),
@@ -169,8 +168,9 @@ def _refuse_gradient(*_: PyTree) -> NoReturn:
     )
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _batched(plan: _Plan, inputs: _Inputs) -> _Outputs:
-    program = functools.partial(_program, plan)
+    program = jax.jit(functools.partial(_program, plan))  # The rule for `vmap` calls it again.
     if plan.platform != "cpu":
         return program(inputs)
     # In step, every data set would pay for the longest trajectory of all, and a CPU gains little.

@@ -157,7 +157,10 @@ def test_pytrees_with_traced_bounds_and_observables():
 
 
 @slow
-def test_warmup_and_run_in_one_program():
+def test_warmup_and_run_in_one_program(monkeypatch):
+    """With the data sets side by side, as on a GPU."""
+    monkeypatch.setattr(jax.custom_batching, "sequential_vmap", lambda function: function)
+
     def fit(key, mean, power):
         def potential(x):
             return power * bowl(x, mean)
