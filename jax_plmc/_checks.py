@@ -1,6 +1,7 @@
 """Checks of plain arguments, and the library's warning."""
 
 import contextlib
+import contextvars
 import importlib
 import math
 import numbers
@@ -14,6 +15,7 @@ import numpy as np
 from jax_plmc._types import Foreign, PyTree, Unchecked
 
 _NOT_THE_CALLER = "jax_plmc.", "numpy."  # The decorator `np.errstate` has a frame of its own.
+_RAISED = contextvars.ContextVar("raised", default=0)
 
 
 class SamplingWarning(UserWarning):
@@ -22,6 +24,7 @@ class SamplingWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `SamplingWarning` that points at the caller's own line."""
+    _RAISED.set(_RAISED.get() + 1)
     frame = sys._getframe()
     while (module := frame.f_globals.get("__name__", "?")).startswith(_NOT_THE_CALLER):
         if frame.f_back is None:
@@ -31,6 +34,11 @@ def warn(message: str) -> None:
     warnings.warn_explicit(
         message, SamplingWarning, frame.f_code.co_filename, frame.f_lineno, module
     )
+
+
+def warnings_so_far() -> int:
+    """Return how often this thread has warned, whatever the filters made of it."""
+    return _RAISED.get()
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -17,7 +17,6 @@ from jax_plmc._findings import (
     check_chains,
     failed,
     messages,
-    passed,
     review,
 )
 from jax_plmc._noise import seed_from
@@ -72,14 +71,13 @@ def draw(problem: Problem, request: Request) -> Result:
 
     findings = check_chains(problem.target, run.job, run.outcome)
     findings |= found.findings if tuned.settled else {}
-    warnings = *tuned.warnings, *messages(findings, problem.layout)
-    for message in warnings:
+    for message in (*tuned.warnings, *messages(findings, problem.layout)):
         warn(message)
     result = dataclasses.replace(
         make_result(*run),
         bias=tuned.bias,
         num_gradients=int(gradients + _spent(run)),
-        converged=np.asarray(passed(problem.findings) & (not warnings)),
+        converged=np.asarray(not problem.warned),
         _notes=tuple(tuned.notes),
     )
     return finished(result, run.job, problem.kernel(tuned.tuning))

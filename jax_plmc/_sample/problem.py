@@ -10,9 +10,9 @@ from jax import Array
 
 from jax_plmc._adapt import Limits, Tuning
 from jax_plmc._arrays import array_module
-from jax_plmc._checks import is_traced, setting, warn
+from jax_plmc._checks import is_traced, setting, warn, warnings_so_far
 from jax_plmc._engine import Chains, Evaluator, HostEvaluator, Job, Placement
-from jax_plmc._findings import Findings, messages
+from jax_plmc._findings import messages
 from jax_plmc._potential import Function, Observables, Potential, trace_observables
 from jax_plmc._run import flat_bounds, flat_start, released, under_transformation
 from jax_plmc._sample.options import Settings
@@ -45,7 +45,7 @@ class Problem:
     placement: Placement
     own_starts: Numbers  # One, or one for each chain, in the user's variables.
     own_observables: Observables | None
-    findings: Findings  # Of the call itself.
+    warnings_before: int
     needs_exact: str | None = None  # Why, if a first run has shown so.
 
     @classmethod
@@ -64,13 +64,13 @@ class Problem:
         folder: Path | None = None,
     ) -> "Problem":
         """Check it all."""
+        before = warnings_so_far()
         if setting("jax_disable_jit"):
             raise ValueError("warmup and sample need JAX's compiler. To debug with none, call run.")
         if num_chains is None and not isinstance(start, Chains):
             num_chains = _CHAINS // (1 if Layout.of(start, "start").dim <= _FEWER_ABOVE else 4)
         layout, chains = flat_start(start, num_chains)
         x = chains.positions if isinstance(start, Chains) else chains.positions[:1]
-        findings: Findings = {}
         if bounds is not None:
             bounds, findings = flat_bounds(bounds, layout, x)
             for message in messages(findings, layout):
@@ -88,7 +88,7 @@ class Problem:
             settings.refuse_under_trace(checkpoint=folder, devices=devices)
         target = (Evaluator if traced else HostEvaluator)(energy, layout)
         starts = array_module(free).broadcast_to(free, chains.positions.shape)
-        rest = settings, given, Placement(devices), x, observables, findings
+        rest = settings, given, Placement(devices), x, observables, before
         return cls(key, function, args, target, observed, starts, *rest)
 
     def anchored(self, anchors: Anchors) -> "Problem":
@@ -109,6 +109,11 @@ class Problem:
     @property
     def layout(self) -> Layout:
         return self.target.layout
+
+    @property
+    def warned(self) -> bool:
+        """Whether this call has raised a warning."""
+        return warnings_so_far() > self.warnings_before
 
     @property
     def traced(self) -> bool:

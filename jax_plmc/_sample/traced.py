@@ -70,7 +70,7 @@ def sample_traced(problem: Problem, request: Request) -> Result:
         kernel=problem.kernel(tuning),
         bias=0.0,
         num_gradients=gradients,
-        converged=converged & passed(problem.findings),
+        converged=converged & (not problem.warned),
         _findings=record,
         _notes=(f"method: {tuning.scheme.name}, as the call was traced, with no search for modes",),
     )

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_plmc._checks import is_traced, warn
+from jax_plmc._checks import is_traced, warn, warnings_so_far
 from jax_plmc._engine import as_jax
-from jax_plmc._findings import Findings, Variables, check_rounding, finding, messages, passed
+from jax_plmc._findings import Findings, Variables, check_rounding, finding, messages
 from jax_plmc._results import Result, Source, in_batches, room, with_source
 from jax_plmc._run import under_transformation
 from jax_plmc._sample import OPTIONS, sample
@@ -76,7 +76,7 @@ def sample_numpyro(
             "sample_numpyro cannot run under jit, vmap or grad. Call jax_plmc.sample there, on a "
             "potential such as numpyro.infer.util.potential_energy."
         )
-    options = _taken(model, kwargs, "init_strategy", *OPTIONS)
+    before, options = warnings_so_far(), _taken(model, kwargs, "init_strategy", *OPTIONS)
     # A checkpoint is known by its start, which must stay what its release would have chosen.
     improve = not before_format_3(options.get("checkpoint"))
     info = initialise(key, model, args, kwargs, options.pop("init_strategy", None), improve)
@@ -105,7 +105,7 @@ def sample_numpyro(
     findings["left_out"] = finding(bool(large), names=", ".join(large))
     for message in messages(findings, layout):
         warn(message)
-    converged = as_jax(np.asarray(result.converged) & passed(findings))
+    converged = as_jax(np.asarray(warnings_so_far() == before))
     source = Source(
         log_density=functools.partial(_log_density, bound, layout),
         points=points,

@@ -52,8 +52,8 @@ def test_a_simplex_at_the_edge_of_float32_has_the_right_means():
 
 @slow
 def test_a_simplex_too_sparse_for_float32_says_so():
-    text = with_warnings(sample_numpyro, KEY, shares, [5, 0.01, 0.01])[1]
-    assert "within rounding of a bound" in text and "float32" in text
+    result, text = with_warnings(sample_numpyro, KEY, shares, [5, 0.01, 0.01])
+    assert "within rounding of a bound" in text and "float32" in text and not result.converged
 
 
 def test_the_simplex_map_is_numpyros():
