@@ -92,21 +92,6 @@ def _cheapest(
     return fitted._replace(axes=fitted.axes[kept], stretches=fitted.stretches[kept]), change
 
 
-def widened(geometry: Geometry, x: Numbers) -> Geometry:
-    """Stretch a fit half way, in the logarithm, to the points' covariance where that is wider.
-
-    Along a curved ridge the fit is far narrower than the target. It then points its long steps
-    across the ridge wherever that has turned, and chains stick there.
-    """
-    xp, y = array_module(geometry, x), geometry.backward(x)
-    y = _centred(y, y)[0]
-    if not geometry.dense:
-        return geometry._replace(scale=geometry.scale * xp.maximum(y.var(axis=0), 1) ** 0.25)
-    spreads, axes = _principal(y / len(y) ** 0.5)
-    spreads /= (1 + (y.shape[1] / len(y)) ** 0.5) ** 2  # What noise alone would give.
-    return geometry.turned(axes, xp.maximum(spreads, 1) ** 0.25)
-
-
 def _centred(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
     """Centre the rows and shrink the outliers, y and g alike, which keeps a Gaussian's fit exact.
 

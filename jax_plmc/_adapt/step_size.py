@@ -19,7 +19,6 @@ from jax_plmc.kernels import PROJECTED_MALT, Scheme, Trajectory
 STABLE = 1.2
 """The step times the curvature, for a scheme with no Metropolis test. Stability ends at 2."""
 
-_MAX_STEP = 4.0
 _ACCEPTANCE, _GAIN = 0.75, 3.0
 _MAX_RANGE = 1e7
 _QUICK = 6  # Steps. With this autocorrelation time, 100 draws of 1,024 chains need no thinning.
@@ -69,15 +68,15 @@ def curvature(
 
 
 def capped(step_size: Scalar, tuning: Tuning) -> Scalar:
-    """Limit h, however often it is accepted.
+    """Limit a trajectory's h, however often it is accepted.
 
     Two leapfrogs of the middling step turn a unit Gaussian by a quarter. A half turn would only
     mirror the position, and leave its size as it was.
     """
-    xp, most = array_module(step_size, tuning), _MAX_STEP
-    if tuning.scheme is PROJECTED_MALT:
-        most = xp.minimum((np.pi / 4) ** 2 / 2 * tuning.parameters.step_range**0.5, most)
-    return xp.minimum(step_size, most)
+    if tuning.scheme is not PROJECTED_MALT:
+        return step_size
+    most = (np.pi / 4) ** 2 / 2 * tuning.parameters.step_range**0.5
+    return array_module(step_size, most).minimum(step_size, most)
 
 
 def with_step(

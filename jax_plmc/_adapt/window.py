@@ -11,7 +11,7 @@ import numpy as np
 from jax_plmc._adapt import step_size
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import Population, Window, mended, typical
-from jax_plmc._adapt.preconditioner import points_for, refit, widened
+from jax_plmc._adapt.preconditioner import points_for, refit
 from jax_plmc._adapt.state import Adaptation, Schedule, Setup
 from jax_plmc._adapt.step_size import Curvature
 from jax_plmc._adapt.tuning import Tuning, with_ball
@@ -22,7 +22,6 @@ from jax_plmc._types import Count, Flag, Scalar
 from jax_plmc.kernels import PROJECTED_MALT
 
 _STEADY = 1.5  # A change of the scales or the step by less leaves a window's lessons valid.
-_CURVED = 16  # Leapfrogs. A Gaussian, once fitted, needs fewer.
 
 
 def arrive(setup: Setup, state: Adaptation) -> Adaptation:
@@ -91,7 +90,6 @@ def measure(
             return old._replace(centre=cloud.mean(axis=0, dtype=float)), 1.0
         rows = stand_ins(typical(value))
         geometry, change = refit(old, cloud[rows], gradient[rows], limits.kind)
-        geometry = when(tuning.gradients >= _CURVED, lambda: widened(geometry, cloud), geometry)
         # Chains that sit on one float would shrink the fit to nothing.
         resolved = (geometry.widths > target.epsilon * abs(geometry.centre) / 4).all()
         return select(resolved, (geometry, change), unchanged)

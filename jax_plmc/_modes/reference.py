@@ -10,7 +10,6 @@ from jax_plmc._space import Geometry
 from jax_plmc.kernels import Mixture
 
 _BROAD_WEIGHT = 0.2  # It is what finds a mode that the scouts missed.
-_INFLATION = 1.2  # Of the broad variance.
 _WORTH_DENSE = 0.25  # The divergence, in nats, that a diagonal Gaussian may cost.
 
 
@@ -58,7 +57,7 @@ def reference_for(
         return Mixture(np.log(weights), means, roots, 1 / roots, np.log(roots).sum(axis=1))
 
     units = [root_in(geometry, mode) for mode in local]
-    broad = _INFLATION * np.atleast_2d(np.cov(y.T)) + 0.01 * np.eye(dim)
+    broad = np.atleast_2d(np.cov(y.T)) + 0.01 * np.eye(dim)
     covariances = [broad, *(rows.T @ rows for rows in units)]
     if dense is None:  # Noise alone gives the broad one about d² / 4n.
         dense = any(_correlated(c, 4 * dim**2 / len(x)) for c in covariances[len(local) > 0 :])
