@@ -1,8 +1,10 @@
+import jax
 import numpy as np
 import pytest
+from common import bowl
 
 from jax_plmc._adapt import refit
-from jax_plmc._space import Geometry
+from jax_plmc._space import Bounds, Geometry, pulled_back, pushed_forward
 
 RNG = np.random.default_rng(0)
 SCALE, AXES = RNG.uniform(0.5, 2, 5), np.linalg.qr(RNG.normal(size=(5, 2)))[0].T
@@ -36,3 +38,15 @@ def test_refitting_a_low_rank_preconditioner_does_not_run_away():
         geometry = refit(geometry, y @ root.T, y @ np.linalg.inv(root), "low_rank")[0]
     assert geometry.scale.min() > 1e-2 and geometry.stretches.max() < 100
     np.testing.assert_allclose(geometry.widths, np.linalg.norm(root, axis=1), rtol=0.5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_chain_of_maps_carries_a_density_by_its_jacobian(kind):
+    linear, bounds = KINDS[kind][0], Bounds((0, -1, 0, -np.inf, -9), (np.inf, 3, 1, np.inf, 9))
+    y = np.float32([0.1, -0.2, 0.05, 0.1, 0])
+    potential = pulled_back(pulled_back(bowl, bounds), linear)
+    jacobian = jax.jacfwd(lambda y: bounds.forward(linear.forward(y)))(y)
+    x = bounds.forward(linear.forward(y))
+    assert potential(y) == pytest.approx(bowl(x) - np.linalg.slogdet(jacobian)[1], abs=1e-4)
+    back = pushed_forward(pushed_forward(potential, linear), bounds)
+    assert back(x) == pytest.approx(bowl(x), abs=1e-4)

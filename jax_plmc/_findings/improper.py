@@ -29,7 +29,7 @@ _LEVEL = 1e-4  # A rise of U, over four e-folds of distance, that counts as none
 def check_bounded(geometry: Geometry, starts: Numbers, level: Scalar = 0.0) -> Findings:
     """Look for a fit, or a level of U, that has run off without bound."""
     xp = array_module(geometry, starts)
-    near = xp.abs(geometry.centre).max() < MAX_WIDTH + 2 * xp.abs(starts).max()
+    near = xp.abs(geometry.centre).max() < MAX_WIDTH + 2 * xp.nanmax(xp.abs(starts))
     return {
         "keeps_falling": finding(~near | (level < _BOTTOMLESS)),
         "flat": finding(~(geometry.widths.max() < MAX_WIDTH), width=MAX_WIDTH),
