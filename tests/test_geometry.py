@@ -47,6 +47,6 @@ def test_a_chain_of_maps_carries_a_density_by_its_jacobian(kind):
     potential = pulled_back(pulled_back(bowl, bounds), linear)
     jacobian = jax.jacfwd(lambda y: bounds.forward(linear.forward(y)))(y)
     x = bounds.forward(linear.forward(y))
-    assert potential(y) == pytest.approx(bowl(x) - np.linalg.slogdet(jacobian)[1], abs=1e-4)
+    np.testing.assert_allclose(potential(y), bowl(x) - np.linalg.slogdet(jacobian)[1], atol=1e-4)
     back = pushed_forward(pushed_forward(potential, linear), bounds)
-    assert back(x) == pytest.approx(bowl(x), abs=1e-4)
+    np.testing.assert_allclose(back(x), bowl(x), atol=1e-4)
