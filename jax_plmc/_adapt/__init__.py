@@ -3,7 +3,7 @@
 Each rule is a pure function, which takes NumPy's arrays in an eager call and JAX's in a traced one.
 """
 
-from jax_plmc._adapt.begin import begin, first_tuning, start_chains, with_gamma, with_scheme
+from jax_plmc._adapt.begin import begin, first_tuning, start_chains, uncoupled, with_gamma, with_hubs, with_scheme
 from jax_plmc._adapt.lbfgs import descend_each
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import DRAWS, Population, Window, typical, window_of

@@ -2,24 +2,23 @@
 
 import numpy as np
 
+from jax_plmc._adapt.coupling import recoupled, through
 from jax_plmc._adapt.population import Population
 from jax_plmc._adapt.preconditioner import first_of_kind, points_for
 from jax_plmc._adapt.start import first_positions
 from jax_plmc._adapt.state import Adaptation, Schedule, Setup
-from jax_plmc._adapt.step_size import STABLE, with_step
-from jax_plmc._adapt.tuning import Tuning, with_ball
+from jax_plmc._adapt.step_size import STABLE, capped, with_step
+from jax_plmc._adapt.tuning import FIRST_TRAJECTORY, Tuning, with_ball
 from jax_plmc._adapt.window import measure
 from jax_plmc._findings import Findings, check_support, check_tails, refuse
 from jax_plmc._space import Geometry
 from jax_plmc._types import Count, Numbers, Scalar
-from jax_plmc.kernels import PROJECTED_MALT, Scheme, Trajectory
-
-_TRAJECTORY = Trajectory(num_leapfrogs=2, step_range=30.0)
+from jax_plmc.kernels import PROJECTED_MALT, Scheme
 
 
 def first_tuning(geometry: Geometry) -> Tuning:
     """Return the exact scheme, which cannot blow up."""
-    return Tuning(PROJECTED_MALT, geometry, len(geometry.centre) ** -0.5, parameters=_TRAJECTORY)
+    return Tuning(PROJECTED_MALT, geometry, len(geometry.centre) ** -0.5, parameters=FIRST_TRAJECTORY)
 
 
 def begin(geometry: Geometry, x: Numbers, steps: Count = 0) -> Adaptation:
@@ -57,8 +56,29 @@ def with_scheme(setup: Setup, state: Adaptation, scheme: Scheme) -> Adaptation:
     if limits.geometry.scale is not None or limits.geometry.centre is not None:
         geometry, _, curvature = measure(setup, tuning, chains, refitting=np.True_)
         tuning = tuning.but(geometry=geometry)
-    tuning = tuning.but(scheme=scheme, parameters=_TRAJECTORY if scheme is PROJECTED_MALT else None)
+    tuning = tuning.but(scheme=scheme, parameters=FIRST_TRAJECTORY if scheme is PROJECTED_MALT else None)
     tuning = with_step(tuning, limits.step_size or step / curvature.felt_by(scheme), curvature)
     tuning = with_ball(tuning, chains.cloud, limits.theta)
     schedule = Schedule(step_cap=np.inf if scheme.adjusted else STABLE, arrived=np.True_)
     return Adaptation(tuning, chains, curvature, schedule=schedule)
+
+
+def with_hubs(setup: Setup, state: Adaptation) -> Adaptation:
+    """Give chains that have arrived a coupling map, if one pays."""
+    if setup.limits.coupling is False:
+        return state
+    return _remapped(setup, state, *recoupled(setup, state.tuning, state.chains, search=True)[0])
+
+
+def uncoupled(setup: Setup, state: Adaptation) -> Adaptation:
+    """Take the coupling map away, since it would bend any other mode."""
+    return _remapped(setup, state, *through(None, state.tuning, state.chains))
+
+
+def _remapped(setup: Setup, state: Adaptation, tuning: Tuning, chains: Population) -> Adaptation:
+    if tuning.coupling is state.tuning.coupling:
+        return state
+    geometry, _, curvature = measure(setup, tuning, chains, refitting=np.True_)
+    h = tuning.step_size * state.curvature.typical / curvature.typical
+    tuning = tuning.but(geometry=geometry, step_size=capped(h, tuning))
+    return state._replace(tuning=tuning, chains=chains, curvature=curvature)

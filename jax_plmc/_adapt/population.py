@@ -51,7 +51,10 @@ class Population(NamedTuple):
 
 def window_of(job: Job, outcome: Outcome, target: Evaluator) -> Window:
     """Sum up a finished job, and count its gradients."""
-    xp, carry, x, length = target.xp, outcome.carry, outcome.chains.positions, job.num_steps
+    xp, carry, length, coupling = target.xp, outcome.carry, job.num_steps, job.stepper.coupling
+    target, x, draws = target.through(coupling), outcome.chains.positions, outcome.draws
+    if coupling:
+        x, draws = coupling.backward(x), coupling.backward(draws)
     scheme, steps = job.stepper.scheme, xp.maximum(length, 1)
     target.gradients += 1.0 * length * scheme.gradients(thaw(job.stepper.parameters)) * len(x)
     value = carry.memory.value if scheme.only_caches else target.where_valid(x)[0]
@@ -61,7 +64,7 @@ def window_of(job: Job, outcome: Outcome, target: Evaluator) -> Window:
     # Heights differ among modes, and a ladder frees its own chains.
     sound = value < np.inf if scheme is TEMPERED else typical(value) & (projected < 0.5)
     means = jax.tree.map(lambda a: a.sum(1, float).mean(0) / steps, carry.statistics[0])
-    return Window(outcome.draws, x, value, sound, accepted, projected, carry.memory, means)
+    return Window(draws, x, value, sound, accepted, projected, carry.memory, means)
 
 
 def typical(value: Numbers) -> Numbers:

@@ -24,6 +24,7 @@ class Limits(NamedTuple):
     step_size: Scalar | None = None
     theta: Scalar | None = None
     gamma: Scalar | None = None
+    coupling: bool | None = False  # Whether to fit a coupling map, or None for where it pays.
 
     def imposed_on(self, fitted: Geometry) -> Geometry:
         """Return a geometry with the user's centre and preconditioner, where there are any."""

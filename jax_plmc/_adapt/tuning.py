@@ -5,10 +5,11 @@ import dataclasses
 import jax
 
 from jax_plmc._arrays import array_module, spaced
-from jax_plmc._space import Geometry, projection_radius
+from jax_plmc._space import Coupling, Geometry, Map, composed, projection_radius
 from jax_plmc._types import Count, Numbers, PyTree, Scalar
-from jax_plmc.kernels import Scheme
+from jax_plmc.kernels import Scheme, Trajectory
 
+FIRST_TRAJECTORY = Trajectory(num_leapfrogs=2, step_range=30.0)
 _BALL_SDS = 4  # Standard deviations of the draws' distances, between the farthest and the ball.
 
 EXACT_BALL = 16
@@ -26,6 +27,21 @@ class Tuning:
     gamma: Scalar = 1.0
     theta: Scalar = 1.0
     parameters: PyTree = None
+    coupling: Coupling | None = None  # The geometry and the warm-up's chains are in its variables.
+
+    @property
+    def map(self) -> Map:
+        """From y to the position."""
+        return composed(self.geometry, self.coupling)
+
+    @property
+    def hubs(self) -> list[int]:
+        """Those of the coupling map."""
+        return self.coupling.hubs if self.coupling else []
+
+    def placed(self, u: Numbers) -> Numbers:
+        """Return the positions of the warm-up's chains."""
+        return u if self.coupling is None else self.coupling.forward(u)
 
     @property
     def gradients(self) -> Count:

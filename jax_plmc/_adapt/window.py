@@ -9,6 +9,7 @@ import functools
 import numpy as np
 
 from jax_plmc._adapt import step_size
+from jax_plmc._adapt.coupling import recoupled
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import Population, Window, mended, typical
 from jax_plmc._adapt.preconditioner import points_for, refit
@@ -51,6 +52,12 @@ def adapt(setup: Setup, state: Adaptation, patience: float = np.inf) -> Adaptati
     spent |= schedule.windows >= 2 * MAX_ROUNDS
     done = schedule.arrived & (spent | (steady & (window.void | (mixing.settled & ~longer))))
 
+    if limits.coupling is not False and judged and not spent and (tuning.coupling or not done):
+        moved, better = recoupled(setup, tuning, chains, search=bool(steady))
+        if better:  # What the window showed of the target's slowness is void.
+            done = longer = steady = np.False_
+        tuning, chains = (tuning, chains) if done else moved
+
     # The settings of the last window stay, since its autocorrelation time is theirs.
     geometry, change, curvature = measure(setup, tuning, chains, refitting=~done)
     h = step_size.capped(step / curvature.felt_by(tuning.scheme), tuning)
@@ -81,7 +88,8 @@ def measure(
     setup: Setup, tuning: Tuning, chains: Population, refitting: Flag
 ) -> tuple[Geometry, Scalar, Curvature]:
     """Return the geometry of the recent draws, by what factor it changed, and its curvature."""
-    target, limits, cloud, old = setup.target, setup.limits, chains.cloud, tuning.geometry
+    limits, cloud, old = setup.limits, chains.cloud, tuning.geometry
+    target = setup.target.through(tuning.coupling)
     value, gradient = target.where_valid(cloud)
     unchanged: tuple[Geometry, Scalar] = old, 1.0
 

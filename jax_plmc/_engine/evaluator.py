@@ -1,5 +1,6 @@
 """The potential and its gradient at any number of points: under a trace, or for the host."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
@@ -16,7 +17,7 @@ from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.plan import QUICK_OPTIONS
 from jax_plmc._engine.programs import compile_once
 from jax_plmc._potential import Energy
-from jax_plmc._space import Geometry, Layout
+from jax_plmc._space import Coupling, Geometry, Layout, with_coupling
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Flag, Numbers, Scalar
 from jax_plmc.kernels import PLMC, Stepper
@@ -31,14 +32,33 @@ class Evaluator:
 
     def __init__(self, energy: Energy, layout: Layout) -> None:
         self.energy, self.layout = energy, layout
-        self.gradients: Scalar = 0.0
+        self._count: list[Scalar] = [0.0]  # Shared with its views.
+        self._coupling: Coupling | None = None
         self.cost = cost_of(Stepper(PLMC, energy, Geometry(), 1.0))
         self.epsilon = float(np.finfo(layout.dtype).eps)
 
+    @property
+    def gradients(self) -> Scalar:
+        return self._count[0]
+
+    @gradients.setter
+    def gradients(self, count: Scalar) -> None:
+        self._count[0] = count
+
+    def through(self, coupling: Coupling | None) -> "Evaluator":
+        """Return the target in the variables of a coupling map, or with None in its own."""
+        view = copy.copy(self)
+        view._coupling = coupling
+        return view
+
     def __call__(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """Return U and ∇U at points shaped (..., d)."""
-        both = self._rows(x.reshape(-1, self.layout.dim).astype(self.layout.dtype))
-        return both[:, 0].reshape(x.shape[:-1]), both[:, 1:].reshape(x.shape)
+
+        def plain(x: Numbers) -> tuple[Numbers, Numbers]:
+            both = self._rows(x.reshape(-1, self.layout.dim).astype(self.layout.dtype))
+            return both[:, 0].reshape(x.shape[:-1]), both[:, 1:].reshape(x.shape)
+
+        return with_coupling(plain, self._coupling)(x)
 
     def where_valid(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """Return U and ∇U, with U = inf wherever either is not finite."""

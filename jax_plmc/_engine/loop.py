@@ -80,10 +80,10 @@ def probe(plan: Plan, shared: Shared, x: Array) -> Probe:
 def begin(plan: Plan, shared: Shared, batch: PyTree) -> tuple[Array, PyTree]:
     """Return a tile's y and memory before its first step."""
     (stepper, _, seed, clock), (ids, x, whitened, memory) = shared, batch
-    y = jax.vmap(stepper.geometry.backward)(x)
+    y = jax.vmap(stepper.map.backward)(x)
     if whitened is not None:
         # Whitening rounds. Where an earlier run's own y still gives x, carry on from that.
-        gap = jnp.abs(jax.vmap(stepper.geometry.forward)(whitened) - x)
+        gap = jnp.abs(jax.vmap(stepper.map.forward)(whitened) - x)
         same = (gap <= 2 * jnp.finfo(x.dtype).eps * jnp.abs(x)).all(axis=1, keepdims=True)
         y = jnp.where(same, whitened, y)
 
@@ -127,7 +127,7 @@ def advance(
     kept = kept.at[-1].set(carry.y)
     if not geometry.trivial:
         # One draw at a time: the cost follows the draws made, and the rounding is the same for all.
-        colour = plan.over_chains(geometry.forward)
+        colour = plan.over_chains(shared.stepper.map.forward)
         kept = lax.fori_loop(-1, made, lambda i, kept: kept.at[i].set(colour(kept[i])), kept)
     carry = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, plan.chain_axis, 0), carry)
     return carry, jnp.moveaxis(kept, -1 if plan.chains_last else 1, 0)
@@ -206,7 +206,7 @@ class _Tile:
         where = clock.running(index, clock.burn_in) & (jnp.arange(plan.segments) == segment)
 
         def add_one(carry: Carry) -> Carry:
-            observed = self.observables(stepper.geometry.forward(carry.y))
+            observed = self.observables(stepper.map.forward(carry.y))
             own = stepper.scheme.statistics(carry.y, carry.memory, self.dynamics(step))
             sums, roundoff = add((carry.sums, carry.roundoff), observed, where)
             statistics = add(carry.statistics, own, where)

@@ -14,6 +14,7 @@ from jax_plmc._adapt import (
     mixing_in,
     run_window,
     step_factor,
+    uncoupled,
     with_ball,
 )
 from jax_plmc._findings import MAX_ROUNDS, PROBES, Findings, finding
@@ -40,6 +41,8 @@ def temper(
 
     Also return why it was built, and the checks of the last window.
     """
+    state = uncoupled(setup, state) if modes else state
+    setup = setup._replace(target=setup.target.through(state.tuning.coupling))
     state, local, landmarks, reason = _first_ladder(setup, state, modes)
     geometry, length = state.tuning.geometry, DRAWS
     for round_ in range(MAX_ROUNDS):

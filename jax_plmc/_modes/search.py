@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_plmc._adapt import Adaptation, Setup, arrive, begin, descend_each, first_positions
-from jax_plmc._findings import PROBES, STRIDE, trusted
+from jax_plmc._adapt import Adaptation, Setup, arrive, begin, descend_each, first_positions, uncoupled
+from jax_plmc._findings import NEGLIGIBLE, PROBES, STRIDE, trusted
 from jax_plmc._modes import scouts
 from jax_plmc._modes.gaussians import Mode, draws_in, fit_mode, parted, shrunk, weighty
 from jax_plmc._space import Geometry
@@ -58,6 +58,7 @@ def look_among_chains(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     """If the chains have not settled, see whether they sit in separate modes."""
     if state.mixing.settled or (state.mixing.between < _STUCK and not modes.candidates):
         return modes
+    state = uncoupled(setup, state)
     ends = _minima(setup, state, _minima(setup, state, state.chains.x[: 2 * PROBES]), at_rest=True)
     if not len(others := _apart_from_the_first(setup, ends)):
         return modes
@@ -74,19 +75,22 @@ def look_among_chains(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
 
 def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     """Start chains in the candidates, and see if they find their way to the settled ones."""
+    tuning, candidates = state.tuning, _outside_necks(setup, state, modes.candidates)
+    state = uncoupled(setup, state) if candidates else state
     geometry, chains = state.tuning.geometry, state.chains
-    far = [m for m in modes.candidates if _beyond(state, m.geometry.centre[None])[0]]
+    far = [m for m in candidates if _beyond(state, m.geometry.centre[None])[0]]
     if not (tried := far[: PROBES // 4]):
         return Modes()
     x = draws_in(setup, tried, len(chains.x) // len(tried))
-    window = setup.run(state.tuning, chains._replace(x=x), 2 * state.schedule.length)
-    home, paths = geometry.backward(chains.cloud), geometry.backward(window.draws)
+    x = tuning.coupling.backward(x) if tuning.coupling else x
+    window = setup.run(tuning, chains._replace(x=x), 2 * state.schedule.length)
+    home, paths = geometry.backward(chains.cloud), geometry.backward(tuning.placed(window.draws))
     for mode, own in zip(tried, np.array_split(paths, len(tried)), strict=True):
         direction = geometry.backward(mode.geometry.centre) - home.mean(axis=0)
         returned = (own @ direction < np.quantile(home @ direction, 0.8)).any(axis=1)
         if not returned.mean() > 0.4:
             here, ends = fit_mode(setup, geometry), _minima(setup, state, chains.x[: PROBES // 2])
-            found = weighty([here, *_fitted(setup, here.geometry, ends), *modes.candidates])
+            found = weighty([here, *_fitted(setup, here.geometry, ends), *candidates])
             return Modes(separate=found if len(found) > 1 else ())
     return Modes()
 
@@ -104,6 +108,20 @@ def search_on(
         if len(found) > _MAX_MODES or len(found) <= before:
             break
     return found, len(found) > min(_MAX_MODES, 1.1 * before)
+
+
+def _outside_necks(setup: Setup, state: Adaptation, modes: Sequence[Mode]) -> Sequence[Mode]:
+    """Drop the light dips where the coupling map narrows. They are bits of the chains' own tail."""
+    if not (coupling := state.tuning.coupling) or not modes:
+        return modes
+    home = fit_mode(setup._replace(target=setup.target.through(coupling)), state.tuning.geometry)
+    narrowest = coupling.log_jacobian(state.chains.cloud).min()
+    return [
+        mode
+        for mode in modes
+        if mode.log_mass > home.log_mass + np.log(NEGLIGIBLE)
+        or coupling.log_jacobian(mode.geometry.centre) > narrowest
+    ]
 
 
 def _plainly_separate(setup: Setup, state: Adaptation, ends: Numbers) -> list[Mode]:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jax_plmc._adapt import DRAWS, Population, Tuning, Window, window_of
-from jax_plmc._engine import Ensemble, Job, errors_unlogged, raised_by_potential
+from jax_plmc._engine import Ensemble, Evaluator, Job, errors_unlogged, raised_by_potential
 from jax_plmc._findings import MAX_ROUNDS
 from jax_plmc._run import run_chunks
 from jax_plmc._sample.problem import Problem
@@ -27,14 +27,15 @@ class HostChains:
     failures: int = 0
 
     def __call__(self, tuning: Tuning, chains: Population, length: Count) -> Window:
-        problem, x, length = self.problem, chains.x.astype(self.problem.layout.dtype), int(length)
+        problem, length = self.problem, int(length)
+        x = tuning.placed(chains.x).astype(problem.layout.dtype)
         work = length * int(tuning.gradients)
         if chains.rungs is None:
             more = min(2 * problem.warm_up_chains, len(problem.starts)) * (work >= _LONG_WINDOW)
             x = x[np.arange(size := max(more, len(x))) * len(x) // size]
             state = first_state(problem, tuning, self.rng, x)
         else:
-            state = tuning.geometry.backward(x), chains.rungs
+            state = tuning.map.backward(x), chains.rungs
         job = problem.job(fresh_key(self.rng), tuning, x, length, 0, length // DRAWS)
         self.report(work)
         try:
@@ -57,9 +58,9 @@ def fresh_key(rng: np.random.Generator) -> np.ndarray:
 
 def first_state(problem: Problem, tuning: Tuning, rng: np.random.Generator, x: Numbers) -> PyTree:
     """Return y and the scheme's memory for rows of positions, by calling its `start` on all."""
-    y: PyTree = tuning.geometry.backward(x.astype(float))
+    y: PyTree = tuning.map.backward(x.astype(float))
     radius = projection_radius(y.shape[1], tuning.step_size, tuning.gamma, tuning.theta)
-    rows = _Rows(problem, tuning.geometry, tuning.step_size, radius, y)
+    rows = _Rows(problem.target.through(tuning.coupling), tuning.geometry, tuning.step_size, radius, y)
     noise: PyTree = rng.standard_normal(y.shape, np.float32)
     return y, tuning.scheme.start(y, noise, rows)
 
@@ -68,7 +69,7 @@ def first_state(problem: Problem, tuning: Tuning, rng: np.random.Generator, x: N
 class _Rows:
     """`Dynamics` for rows of NumPy points. It evaluates the chains' own points once."""
 
-    problem: Problem
+    target: Evaluator
     geometry: Geometry
     step_size: Scalar
     radius: Scalar
@@ -90,7 +91,7 @@ class _Rows:
 
     def _at(self, y: Numbers) -> tuple[Numbers, Numbers]:
         if y is not self.points or self.known is None:
-            self.points, self.known = y, self.problem.target(self.geometry.forward(y))
+            self.points, self.known = y, self.target(self.geometry.forward(y))
         return self.known
 
 

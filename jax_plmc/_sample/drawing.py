@@ -114,7 +114,7 @@ def fanned_out(problem: Problem, tuned: Tuned, groups: int) -> tuple[Numbers, Py
         rng = np.random.default_rng(seed_from(problem.key, 4))
         state = first_state(problem, tuned.tuning, rng, x)
     else:
-        state = tuned.tuning.geometry.backward(x), jax.tree.map(lambda a: a[rows], tuned.rungs)
+        state = tuned.tuning.map.backward(x), jax.tree.map(lambda a: a[rows], tuned.rungs)
     return x[copies], jax.tree.map(lambda a: a[copies] if np.ndim(a) else a, state)
 
 

@@ -13,6 +13,7 @@ from jax_plmc._adapt import (
     run_window,
     settle,
     with_ball,
+    with_hubs,
     with_scheme,
 )
 from jax_plmc._findings import NOTES, Findings, failed
@@ -47,10 +48,12 @@ def choose(
     settings, steps = problem.settings, setup.limits.run_steps
     # With windows longer than this, separate modes become the likelier cause.
     patience = max(steps / 64, min(steps / 4, 1024))
+    state = with_hubs(setup, state)
     if settings.scheme is not None:
         return Choice(settle(setup, with_scheme(setup, state, settings.scheme), patience))
     against = (
         ("tempering needs it" if settings.tempering else problem.needs_exact)
+        or ("the target has hubs" if state.tuning.coupling else None)
         or next((why for name, why in _NEED_EXACT.items() if failed(found, name)), None)
         or ("the target has distant modes" if distant else None)
         or _against_one_step(state.curvature, problem.layout.dim)
@@ -98,6 +101,7 @@ def _try_unadjusted(
     """Settle `projected_lm`, and return what speaks against it."""
     dim, state = problem.layout.dim, with_scheme(setup, state, PROJECTED_LM)
     started(coupled_job(problem.job(problem.key, state.tuning, state.chains.x, 8)), problem)
+    setup = setup._replace(limits=setup.limits._replace(coupling=False))
     state = settle(setup, state, min(patience, 16 * _slow(dim)))  # That loop compiles meanwhile.
     trial = Choice(state, "the target is smooth and its curvature even")
     if against := _against_one_step(state.curvature, dim):
@@ -119,8 +123,9 @@ def _meet_tolerance(
     while True:
         left, length = int(setup.limits.warm_up_steps - chains.steps), int(schedule.length)
         steps = max(min(int(windows * length), left // 3), 16)
-        job = coupled_job(problem.job(fresh_key(setup.rng), tuning, chains.x, steps))
-        y, memory = first_state(problem, tuning, setup.rng, chains.x)
+        x = tuning.placed(chains.x).astype(problem.layout.dtype)
+        job = coupled_job(problem.job(fresh_key(setup.rng), tuning, x, steps))
+        y, memory = first_state(problem, tuning, setup.rng, x)
         outcome = run_chunks(started(job, problem, (y, Levels.at(y, memory))))
         bias, error, *_ = read_bias(job, outcome, tuning.scheme)
         chains = chains._replace(steps=chains.steps + 3 * steps)

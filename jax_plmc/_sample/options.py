@@ -49,7 +49,7 @@ class Settings:
             )
         if self.kind not in (None, "diagonal", "low_rank", "dense"):
             raise ValueError(
-                'preconditioner must be "diagonal", "low_rank", "dense" or an array; '
+                'preconditioner must be "diagonal", "low_rank", "dense", "coupling" or an array; '
                 f"got {self.kind!r}."
             )
         if self.tempering not in (None, True, False):
@@ -69,6 +69,7 @@ class Settings:
     def refuse_under_trace(self, **others: Unchecked) -> None:
         """Refuse what needs the host, with any other option that is not None."""
         asked = [name for name, value in others.items() if value is not None]
+        asked += ['preconditioner="coupling"'] * bool(self.coupling)
         for name in ["tempering=True"] * bool(self.tempering) + asked:
             raise ValueError(
                 f"{name} needs an eager call: it cannot be traced by jit or vmap. Leave it out, or "
@@ -96,14 +97,24 @@ class Settings:
         return self.centre is None and self.scale is None
 
     @property
+    def coupling(self) -> bool | None:
+        """Whether to fit a coupling map, or None for where it pays."""
+        if isinstance(self.preconditioner, str):
+            return self.preconditioner == "coupling"
+        fixed = self.preconditioner, self.centre, self.step_size, self.theta
+        free = all(value is None for value in fixed) and self.scheme in (None, PROJECTED_MALT)
+        return None if free else False
+
+    @property
     def kind(self) -> str | None:
-        """The kind of preconditioner to fit, if the user named one."""
-        return self.preconditioner if isinstance(self.preconditioner, str) else None
+        """The kind of linear preconditioner to fit, if the user named one."""
+        named = isinstance(self.preconditioner, str) and not self.coupling
+        return self.preconditioner if named else None
 
     @property
     def scale(self) -> Unchecked:
         """The preconditioner itself, if the user gave one."""
-        return None if self.kind else self.preconditioner
+        return None if isinstance(self.preconditioner, str) else self.preconditioner
 
 
 class Request(NamedTuple):

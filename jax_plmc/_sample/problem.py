@@ -143,6 +143,7 @@ class Problem:
         steps = int(np.clip(steps * (not self.traced), _MIN_STEPS, _MAX_STEPS) / FUTILE**futile)
         run, warm_up = settings.max_steps or steps, settings.max_steps or 2 * steps
         fixed = self.given, settings.step_size, settings.theta, settings.gamma
+        fixed += (False if self.traced or futile else settings.coupling,)
         return Limits(run, warm_up, settings.kind, *fixed)
 
     def job(
@@ -159,7 +160,9 @@ class Problem:
         varies = self.placement.platform == "cpu" and tuning.scheme is PROJECTED_MALT
         numbers = float(tuning.step_size), float(tuning.gamma), float(tuning.theta)
         target = self.target.energy, tuning.geometry.flattened(self.layout)
-        stepper = Stepper(tuning.scheme, *target, *numbers, self._parameters(tuning, varies))
+        coupling = tuning.coupling and tuning.coupling.astype(self.layout.dtype)
+        own = self._parameters(tuning, varies), coupling
+        stepper = Stepper(tuning.scheme, *target, *numbers, *own)
         run = self.observables, self.layout, Chains(x), num_steps, burn_in, thin
         return Job(key, stepper, *run, most_chains=len(self.starts))
 
@@ -178,7 +181,9 @@ class Problem:
         )
         if self.traced:
             return with_settings(kernel, tuning.parameters, self.layout.bounds, geometry.inverse)
-        return with_settings(kernel, self._parameters(tuning, varies=False), self.layout.bounds)
+        parameters = self._parameters(tuning, varies=False)
+        coupling = tuning.coupling and tuning.coupling.astype(self.layout.dtype)
+        return with_settings(kernel, parameters, self.layout.bounds, coupling=coupling)
 
     def _parameters(self, tuning: Tuning, varies: bool) -> PyTree:
         def typed(node: PyTree) -> PyTree:

@@ -10,7 +10,7 @@ import numpy as np
 from jax_plmc._adapt import Tuning
 from jax_plmc._engine import Chains, Job
 from jax_plmc._sample.problem import Problem
-from jax_plmc._space import Anchors, Geometry
+from jax_plmc._space import Anchors, Coupling, Geometry
 from jax_plmc._storage import digest, identity_of, named, read, refusal, write
 from jax_plmc._types import Numbers, PyTree
 from jax_plmc.kernels import (
@@ -46,9 +46,9 @@ class Tuned(NamedTuple):
 
     def save(self, folder: Path, problem: Problem) -> None:
         """Write `warmup.npz`."""
-        scheme, geometry, *numbers, parameters = vars(self.tuning).values()
+        scheme, geometry, *numbers, parameters, coupling = vars(self.tuning).values()
         arrays = {"parameters": parameters, "rungs": self.rungs, "positions": self.positions}
-        arrays |= geometry._replace(inverse=None)._asdict()
+        arrays |= geometry._replace(inverse=None)._asdict() | {"coupling": coupling}
         facts = dict(list(self._asdict().items())[3:])
         facts |= {"scheme": scheme.name, "numbers": list(map(float, numbers))}
         facts["doubts"] = facts.pop("warnings")  # Their name in every format.
@@ -84,7 +84,8 @@ class Tuned(NamedTuple):
         parameters = filled("parameters", templates.get(scheme))
         rungs = filled("rungs", Rungs(leaf, leaf, leaf, NO_TRAFFIC)) if scheme is TEMPERED else None
         step_size, gamma, theta = facts.pop("numbers")
-        tuning = Tuning(scheme, geometry, step_size, gamma, theta, parameters)
+        coupling = filled("coupling", Coupling(*[leaf] * 6)) if "coupling.origin" in arrays else None
+        tuning = Tuning(scheme, geometry, step_size, gamma, theta, parameters, coupling)
         return cls(tuning, arrays["positions"], rungs, **facts)
 
 

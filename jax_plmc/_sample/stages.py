@@ -128,11 +128,14 @@ def _tuned(
     if tuning.geometry.dense:  # With the inverse that a checkpoint of it will get.
         tuning = tuning.but(geometry=Geometry.of_matrix(*tuning.geometry[:2]))
     notes = [f"method: {tuning.scheme.name}, as {choice.reason}"]
+    if tuning.hubs:
+        names = layout.entry_names()
+        notes.append(f"coupling map, with the hubs {', '.join(names[i] for i in tuning.hubs)}")
     if not failed(found, "heavy_tails"):
         notes += messages({"no_kurtosis": found["no_kurtosis"]}, layout, NOTES)
     return Tuned(
         tuning,
-        chains.x.astype(layout.dtype),
+        tuning.placed(chains.x).astype(layout.dtype),
         chains.rungs,
         bias=choice.bias,
         autocorrelation_time=float(min(mixing.time, setup.limits.run_steps)),

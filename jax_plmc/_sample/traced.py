@@ -88,7 +88,7 @@ def _call(problem: Problem, request: Request | None) -> _Outputs:
     sizes = len(problem.starts), problem.warm_up_chains
     plan = _Plan(*sizes, limits[:3], request, problem.placement.platform)
     target = problem.target.energy, problem.observables, problem.distinct_starts, bounds
-    inputs = _Inputs(seed_from(problem.key, 5), *target, limits[3:])
+    inputs = _Inputs(seed_from(problem.key, 5), *target, limits[3:-1])
     with nan_allowed():
         return _without_gradient(plan, inputs)
 

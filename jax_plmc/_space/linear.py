@@ -130,7 +130,7 @@ class Geometry(NamedTuple):
     def stretch(self, y: Same) -> Same:
         """Return L y."""
         if self.dense:
-            return _times(y, self.scale.T)
+            return times(y, self.scale.T)
         return y if self.scale is None else self._along_axes(y, 1) * self.scale
 
     def forward(self, y: Same) -> Same:
@@ -141,25 +141,26 @@ class Geometry(NamedTuple):
         """Return y = L⁻¹ (x − c)."""
         x = x if self.centre is None else x - self.centre
         if self.dense:
-            return _times(x, self.inverse.T)
+            return times(x, self.inverse.T)
         return x if self.scale is None else self._along_axes(x / self.scale, -1)
 
     def pull(self, gradient: Same) -> Same:
         """Turn a gradient in x into one in y."""
         if self.dense:
-            return _times(gradient, self.scale)
+            return times(gradient, self.scale)
         return gradient if self.scale is None else self._along_axes(gradient * self.scale, 1)
 
     def _along_axes(self, y: Same, power: int) -> Same:
         if self.axes is None:
             return y
-        return y + _times(_times(y, self.axes.T) * (self.stretches**power - 1), self.axes)
+        return y + times(times(y, self.axes.T) * (self.stretches**power - 1), self.axes)
 
 
-def _times(rows: Same, matrix: Numbers) -> Same:
+def times(rows: Same, matrix: Numbers) -> Same:
+    """Multiply the last axis by a matrix, at full precision."""
     xp = array_module(rows, matrix)
     if xp is np:
-        return xp.matmul(rows.reshape(-1, len(matrix)), matrix).reshape(*rows.shape[:-1], -1)
+        return xp.matmul(rows.reshape(-1, len(matrix)), matrix).reshape(*rows.shape[:-1], *matrix.shape[1:])
     # GPUs default to ten bits of mantissa. With the vector first, chains stay the leading axis.
     return xp.matmul(rows, matrix, precision=lax.Precision.HIGHEST)
 

@@ -1,10 +1,11 @@
 """A change of variables, and what it does to a potential.
 
-The sampler's y becomes the user's x by a chain of maps: the preconditioner, then the bounds.
+The sampler's y becomes the user's x by a chain of maps: the preconditioner, the coupling map if
+there is one, and then the bounds.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from jax_plmc._types import Numbers, Scalar
 
@@ -18,6 +19,25 @@ class Map(Protocol):
 
     def log_jacobian(self, y: Numbers, /) -> Scalar:
         """Return the logarithm of the volume that `forward` gives to a unit of volume at y."""
+
+
+class _Composed(NamedTuple):
+    inner: Map
+    outer: Map
+
+    def forward(self, y: Numbers) -> Numbers:
+        return self.outer.forward(self.inner.forward(y))
+
+    def backward(self, x: Numbers) -> Numbers:
+        return self.inner.backward(self.outer.backward(x))
+
+    def log_jacobian(self, y: Numbers) -> Scalar:
+        return self.inner.log_jacobian(y) + self.outer.log_jacobian(self.inner.forward(y))
+
+
+def composed(inner: Map, outer: Map | None) -> Map:
+    """Return one map after the other."""
+    return inner if outer is None else _Composed(inner, outer)
 
 
 def pulled_back(

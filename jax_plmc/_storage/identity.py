@@ -58,6 +58,7 @@ def identity_of(job: Job, kernel: Kernel) -> dict[str, Json]:
         "theta": float(kernel.theta),
         **({"parameters": digest(kernel.parameters)} if kernel.parameters else {}),
         **({"bounds": digest((layout.bounds.lower, layout.bounds.upper))} if layout.bounds else {}),
+        **({"coupling": digest(stepper.coupling)} if stepper.coupling else {}),
         "centre": digest(kernel.centre),
         "preconditioner": digest(kernel.preconditioner),
         "start": digest((x, int(job.start.step), job.start.memory)),
@@ -81,8 +82,8 @@ def _values_near(
     stepper: Stepper, observables: Traced, x: jax.Array, offsets: jax.Array
 ) -> tuple[PyTree, PyTree]:
     def values(offset: jax.Array) -> tuple[PyTree, PyTree]:
-        y = stepper.geometry.backward(x) + offset
-        return stepper.value_and_gradient(y), observables(stepper.geometry.forward(y))
+        y = stepper.map.backward(x) + offset
+        return stepper.value_and_gradient(y), observables(stepper.map.forward(y))
 
     return jax.vmap(values)(offsets)
 

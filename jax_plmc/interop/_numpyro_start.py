@@ -4,9 +4,14 @@ import contextlib
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax import Array
 
 from jax_plmc._checks import import_extra, is_traced
+from jax_plmc._engine import HostEvaluator
+from jax_plmc._potential import Potential
+from jax_plmc._run import under_transformation
+from jax_plmc._space import Layout
 from jax_plmc._types import Foreign, PyTree, Unchecked
 
 _PRIOR_DRAWS = 3  # NumPyro tries a hundred more after each.
@@ -30,6 +35,10 @@ def initialise(
 
     def attempt(key: Array, strategy: Unchecked) -> Foreign:
         options = {"init_strategy": strategy, "model_args": args, "model_kwargs": kwargs}
+        if not under_transformation(key, args, kwargs):
+            info = infer.util.initialize_model(key, model, validate_grad=False, **options)
+            if _has_gradient(info):
+                return info
         try:
             return infer.util.initialize_model(key, model, **options)
         except ValueError as error:
@@ -56,3 +65,12 @@ def initialise(
             other = attempt(key, infer.init_to_median)
             info = other if other.param_info.potential_energy < height / _BETTER else info
     return info
+
+
+def _has_gradient(info: Foreign) -> bool:
+    """Whether it is finite at the start. NumPyro's own test takes seconds, for want of `jit`."""
+    if not (start := info.param_info.z):
+        return False
+    layout = Layout.of(start)
+    target = HostEvaluator(Potential(info.potential_fn).trace(layout), layout)
+    return bool(target.where_valid(layout.ravel(start)[None])[0] < np.inf)

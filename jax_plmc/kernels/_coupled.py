@@ -46,7 +46,7 @@ def couple(
     With an `origin`, the statistics are x − origin and its square, for every level.
     """
     stride = max(k for k in range(1, _MAX_STRIDE + 1) if math.gcd(*ratios) % k == 0)
-    frame = None if origin is None else (stepper.geometry, origin.astype(stepper.dtype))
+    frame = None if origin is None else (stepper.map, origin.astype(stepper.dtype))
     scheme = _coupled(stepper.scheme, stride, stepper.dim)
     parameters = np.array(ratios, stepper.dtype), frame
     return dataclasses.replace(stepper, scheme=scheme, parameters=parameters), stride
@@ -92,8 +92,8 @@ def _longer(dynamics: StepDynamics, ratio: Array) -> StepDynamics:
 def _moments(y: Array, levels: Levels, dynamics: StepDynamics) -> PyTree:
     if dynamics.parameters[1] is None:
         return ()
-    geometry, origin = dynamics.parameters[1]
-    x = jax.vmap(lambda y: geometry.forward(y) - origin)(jnp.concatenate([y[None], levels.y]))
+    to_position, origin = dynamics.parameters[1]
+    x = jax.vmap(lambda y: to_position.forward(y) - origin)(jnp.concatenate([y[None], levels.y]))
     return x, x**2
 
 

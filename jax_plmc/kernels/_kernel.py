@@ -10,7 +10,7 @@ from jax import Array
 from jax_plmc._checks import is_traced, number
 from jax_plmc._noise import Stream, normal_at, seed_from
 from jax_plmc._potential import Function, Potential
-from jax_plmc._space import Bounds, Geometry, Layout, ravel
+from jax_plmc._space import Bounds, Coupling, Geometry, Layout, ravel
 from jax_plmc._tracing import Static, freeze, thaw, trace
 from jax_plmc._types import Numbers, Position, PyTree, Scalar, Unchecked
 from jax_plmc.kernels._scheme import Scheme
@@ -55,7 +55,9 @@ class Kernel:
         "_geometry",
         "_parameters",
         "_bounds",
+        "_coupling",
     )
+    _coupling: Coupling | None = None
 
     def __init__(
         self,
@@ -95,7 +97,7 @@ class Kernel:
             noise = normal_at(seed_from(rng_key, 1), 0, noise.shape, layout.dtype)
         step = jnp.zeros((), jnp.int32)
         return State(
-            layout.unravel(x), step, stepper.start(stepper.geometry.backward(x), noise, step)
+            layout.unravel(x), step, stepper.start(stepper.map.backward(x), noise, step)
         )
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
@@ -131,7 +133,8 @@ class Kernel:
         kind = "dense" if self._geometry.dense else kind
         return (
             f"<{self.scheme.name} kernel: step_size={self.step_size}, gamma={self.gamma}, "
-            f"theta={self.theta}, {'no' if self.preconditioner is None else kind} preconditioner>"
+            f"theta={self.theta}, {'no' if self.preconditioner is None else kind} preconditioner"
+            f"{'' if self._coupling is None else ' and a coupling map'}>"
         )
 
 
@@ -156,12 +159,12 @@ def bounds_of(kernel: Kernel) -> Bounds | None:
 
 
 def with_settings(
-    kernel: Kernel, parameters: PyTree, bounds: Bounds | None = None, inverse: Numbers | None = None
+    kernel: Kernel, parameters: PyTree, bounds: Bounds | None = None, inverse: Numbers | None = None, coupling: Coupling | None = None,
 ) -> Kernel:
-    """Give a new kernel its scheme's parameters, bounds, and L⁻¹ if that is already known."""
+    """Give a new kernel its scheme's parameters, its maps, and L⁻¹ if that is already known."""
     if inverse is not None:
         kernel._geometry = kernel._geometry._replace(inverse=inverse)
-    kernel._parameters, kernel._bounds = parameters, packed(bounds)
+    kernel._parameters, kernel._bounds, kernel._coupling = parameters, packed(bounds), coupling
     return kernel
 
 
@@ -172,7 +175,9 @@ def stepper_of(kernel: Kernel, layout: Layout) -> Stepper:
         step_size = trace(lambda step, _: schedule(step), jax.ShapeDtypeStruct((), jnp.int32))
     geometry = thaw(kernel._geometry).flattened(layout)
     settings = kernel.gamma, kernel.theta if kernel._has_ball else None, kernel._parameters
-    return Stepper(kernel.scheme, kernel._potential.trace(layout), geometry, step_size, *settings)
+    coupling = kernel._coupling and kernel._coupling.astype(layout.dtype)
+    energy = kernel._potential.trace(layout)
+    return Stepper(kernel.scheme, energy, geometry, step_size, *settings, coupling)
 
 
 _noise_of_step = jax.jit(normal_at, static_argnums=(2, 3))
@@ -180,9 +185,9 @@ _noise_of_step = jax.jit(normal_at, static_argnums=(2, 3))
 
 @jax.jit
 def _move(stepper: Stepper, state: State, noise: Array) -> tuple[State, Info]:
-    y = stepper.geometry.backward(state.position)
+    y = stepper.map.backward(state.position)
     bits = jax.lax.bitcast_convert_type(noise.astype(jnp.float32), jnp.uint32)
     seed = bits.sum(dtype=jnp.uint32), jnp.cumsum(bits).sum(dtype=jnp.uint32)
     dynamics = stepper.dynamics(state.step, stream=Stream(seed, state.step, 0))
     y, memory, info = stepper.move(y, state.memory, noise, dynamics)
-    return State(stepper.geometry.forward(y), state.step + 1, memory), info
+    return State(stepper.map.forward(y), state.step + 1, memory), info

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._potential import Energy
-from jax_plmc._space import Geometry, project_flat, projection_radius
+from jax_plmc._space import Coupling, Geometry, Map, composed, project_flat, projection_radius, pulled_back, with_coupling
 from jax_plmc._tracing import Traced, thaw
 from jax_plmc._types import Count, Numbers, PyTree, Scalar
 from jax_plmc.kernels._scheme import Scheme, StepDynamics
@@ -50,6 +50,12 @@ class Stepper:
     gamma: Scalar = 1.0
     theta: Scalar | None = None
     parameters: PyTree = None
+    coupling: Coupling | None = None
+
+    @property
+    def map(self) -> Map:
+        """From y to the position."""
+        return composed(self.geometry, self.coupling)
 
     @property
     def dim(self) -> int:
@@ -73,12 +79,13 @@ class Stepper:
         return isinstance(self.step_size, Traced)
 
     def potential(self, y: Array) -> Array:
-        """Return U(c + L y)."""
-        return self.energy.value(self.geometry.forward(y))
+        """Return the potential of y, but for the constant ln det L."""
+        return jnp.asarray(pulled_back(self.energy.value, self.coupling)(self.geometry.forward(y)))
 
     def value_and_gradient(self, y: Array) -> tuple[Array, Array]:
-        """Return U(c + L y) and its gradient in y."""
-        value, gradient = self.energy.value_and_gradient(self.geometry.forward(y))
+        """Return that potential and its gradient."""
+        both = with_coupling(self.energy.value_and_gradient, self.coupling)
+        value, gradient = both(self.geometry.forward(y))
         return value, self.geometry.pull(gradient)
 
     def dynamics(self, step: Count, **known: PyTree) -> StepDynamics:
@@ -122,7 +129,7 @@ class Stepper:
 
     def probe(self, x: Array, step: Count) -> Probe:
         """Probe a position, as the step with this number sees it."""
-        y = self.geometry.backward(x)
+        y = self.map.backward(x)
         dynamics, silence = self.dynamics(step), jnp.zeros(self.noise_size, y.dtype)
         origin = dynamics.project(y)
         before = dynamics.gradient(origin)

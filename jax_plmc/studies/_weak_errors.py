@@ -94,7 +94,7 @@ def weak_errors(
             raise ValueError(f"{message}. Drop the largest step sizes, or use plmc.")
         warn(f"{message} and are left out, which biases the errors. Drop the largest step sizes.")
 
-    ends = stepper.geometry.forward(ends[~diverged])
+    ends = stepper.map.forward(ends[~diverged])
     values = jax.jit(jax.vmap(functions))(ends.reshape(-1, layout.dim))
     study = WeakErrors(np.array(sizes), {}, {}, {}, {})
     for name in test_functions:

@@ -1,0 +1,125 @@
+"""Six models of the kind that applied users run, in NumPyro, centred where that is the habit.
+
+Each function takes the folder of the data, and returns the model and its arguments.
+"""
+
+import json
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import plate, sample
+
+HITS = np.array([18, 17, 16, 15, 14, 14, 13, 12, 11, 11, 10, 10, 10, 10, 10, 9, 8, 7])
+"""In 45 turns at bat, after Efron and Morris (1975)."""
+
+
+def _read(folder, name):
+    table = json.loads(Path(folder, f"{name}.json").read_text())
+    return {column: np.array(values) for column, values in table.items()}
+
+
+def _vector(name, law, size):
+    return sample(name, law.expand([size]).to_event(1))
+
+
+def _scaled(x):
+    return (x - x.mean(axis=0)) / x.std(axis=0)
+
+
+def baseball(folder=None):
+    """Partial pooling of batting averages."""
+
+    def model(hits):
+        mean, kappa = sample("mean", dist.Uniform(0, 1)), sample("kappa", dist.Pareto(1, 1.5))
+        with plate("player", len(hits)):
+            chance = sample("chance", dist.Beta(mean * kappa, (1 - mean) * kappa))
+            sample("hits", dist.Binomial(45, chance), obs=hits)
+
+    return model, (HITS,)
+
+
+def radon(folder):
+    """Gelman and Hill's varying intercepts, with a predictor for each county."""
+
+    def model(county, floor, uranium, y):
+        g, slope = _vector("g", dist.Normal(0, 10), 2), sample("slope", dist.Normal(0, 10))
+        tau, sigma = sample("tau", dist.HalfNormal(1)), sample("sigma", dist.HalfNormal(1))
+        with plate("county", len(uranium)):
+            alpha = sample("alpha", dist.Normal(g[0] + g[1] * uranium, tau))
+        with plate("house", len(y)):
+            sample("y", dist.Normal(alpha[county] + slope * floor, sigma), obs=y)
+
+    data = _read(folder, "radon_mn")
+    county = data["county_idx"] - 1
+    uranium = np.zeros(county.max() + 1)
+    uranium[county] = data["log_uppm"]
+    return model, (county, data["floor_measure"] * 1.0, uranium, data["log_radon"])
+
+
+def irt_2pl(folder):
+    """Item response with a difficulty and a discrimination for each item."""
+
+    def model(right):
+        pupils, items = right.shape
+        mean = sample("mean", dist.Normal(0, 5))
+        sd_a, sd_b = sample("sd_a", dist.HalfNormal(1)), sample("sd_b", dist.HalfNormal(2))
+        with plate("item", items, dim=-1):
+            a, b = sample("a", dist.LogNormal(0, sd_a)), sample("b", dist.Normal(mean, sd_b))
+        with plate("pupil", pupils, dim=-2):
+            ability = sample("ability", dist.Normal())
+            with plate("answer", items, dim=-1):
+                sample("y", dist.Bernoulli(logits=a * (ability - b)), obs=right)
+
+    data = _read(folder, "timss")
+    right = np.zeros((data["jj"].max(), data["ii"].max()))
+    right[data["jj"] - 1, data["ii"] - 1] = data["y"] > 0
+    return model, (right,)
+
+
+def volatility(folder):
+    """Student's returns, whose log scale is a random walk."""
+
+    def model(returns):
+        step = sample("step", dist.Exponential(50))
+        walk = sample("walk", dist.GaussianRandomWalk(step, len(returns)))
+        nu = sample("nu", dist.Exponential(0.1))
+        sample("returns", dist.StudentT(nu, 0, jnp.exp(walk)), obs=returns)
+
+    return model, (100 * np.diff(np.log(_read(folder, "sp500")["close"])),)
+
+
+def horseshoe(folder):
+    """Logistic regression on many genes, with Piironen and Vehtari's regularised horseshoe."""
+
+    def model(x, y):
+        patients, genes = x.shape
+        tau = sample("tau", dist.HalfCauchy(10 / (genes - 5) / patients**0.5))
+        scale = tau * _vector("local", dist.HalfCauchy(1), genes)
+        slab = 4 * sample("slab", dist.InverseGamma(2, 2))
+        beta = _vector("z", dist.Normal(), genes) * scale * jnp.sqrt(slab / (slab + scale**2))
+        intercept = sample("intercept", dist.Normal(0, 5))
+        sample("y", dist.Bernoulli(logits=intercept + x @ beta), obs=y)
+
+    data = _read(folder, "ovarian")
+    return model, (_scaled(data["x"]), data["y"])
+
+
+def ordinal(folder):
+    """Ordered logistic regression of party identification, in seven grades."""
+
+    def model(x, grade):
+        beta, ordered = _vector("beta", dist.Normal(0, 2.5), x.shape[1]), dist.transforms
+        gaps = dist.Normal(0, 2).expand([6]).to_event(1)
+        cuts = sample("cuts", dist.TransformedDistribution(gaps, ordered.OrderedTransform()))
+        with plate("voter", len(grade)):
+            sample("y", dist.OrderedLogistic(x @ beta, cuts), obs=grade)
+
+    data = _read(folder, "nes1992")
+    columns = [data[name] for name in ("real_ideo", "race_adj", "educ1", "gender", "income")]
+    columns += [data["age_discrete"] == group for group in (2, 3, 4)]
+    return model, (_scaled(np.column_stack(columns)), data["partyid7"] - 1)
+
+
+APPLIED = {f.__name__: f for f in (baseball, radon, irt_2pl, volatility, horseshoe, ordinal)}

@@ -1,0 +1,182 @@
+"""The coupling map, fitted to a cloud of points and their gradients by regression.
+
+Like the linear preconditioner it seeks the least Fisher divergence from a Gaussian. Half of the
+chains fit each choice of hubs, and the other half judge it. It all runs on the host.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_plmc._adapt.population import Population
+from jax_plmc._adapt.regression import regress
+from jax_plmc._adapt.state import Setup
+from jax_plmc._adapt.tuning import FIRST_TRAJECTORY, Tuning
+from jax_plmc._engine import Evaluator
+from jax_plmc._findings import PROBES
+from jax_plmc._space import Coupling
+from jax_plmc._types import Numbers
+from jax_plmc.kernels import PROJECTED_MALT
+
+_MAX_HUBS = 8  # The map has room for half of them or for all, since each size is a compilation.
+_GAIN = 0.1  # A hub must lower ln(2 + divergence) by this much.
+_LINKED = 10  # Standard deviations of a score that chance alone would give.
+
+
+class _Cloud(NamedTuple):
+    """Points, and the gradient at each."""
+
+    x: np.ndarray
+    gradient: np.ndarray
+
+    @classmethod
+    def at(cls, target: Evaluator, x: Numbers) -> "_Cloud":
+        """Keep the points at which the target is finite."""
+        x = np.asarray(x, target.layout.dtype).astype(float)
+        value, gradient = target.where_valid(x)
+        return cls(x[value < np.inf], np.asarray(gradient[value < np.inf]))
+
+    def halves(self) -> tuple["_Cloud", "_Cloud"]:
+        first, second = zip(*(np.array_split(a, 2) for a in self), strict=True)
+        return _Cloud(*first), _Cloud(*second)
+
+    def through(self, coupling: Coupling | None) -> "_Cloud":
+        """Return the same in the variables u of a map."""
+        if coupling is None:
+            return self
+        u = coupling.backward(self.x)
+        return _Cloud(u, coupling.pull(u, self.gradient))
+
+
+def recoupled(
+    setup: Setup, tuning: Tuning, chains: Population, search: bool
+) -> tuple[tuple[Tuning, Population], bool]:
+    """Refit the map to the recent draws, and say whether the new one is much the better."""
+    if not (search or tuning.coupling):
+        return (tuning, chains), False
+    target, x = setup.target.through(None), tuning.placed(chains.cloud)
+    coupling, better = refit_coupling(target, tuning.coupling, x, search, bool(setup.limits.coupling))
+    if tuning.scheme is PROJECTED_MALT and _hubs(coupling) != tuning.hubs:
+        tuning = tuning.but(parameters=FIRST_TRAJECTORY)
+    return through(coupling, tuning, chains), better
+
+
+def through(
+    coupling: Coupling | None, tuning: Tuning, chains: Population
+) -> tuple[Tuning, Population]:
+    """Take on another map, and put the chains into its variables."""
+    x = (tuning.placed(u) for u in chains[:3])
+    u = (coupling.backward(rows) if coupling else rows for rows in x)
+    return tuning.but(coupling=coupling), Population(*u, *chains[3:])
+
+
+def refit_coupling(
+    target: Evaluator, old: Coupling | None, x: Numbers, search: bool, forced: bool
+) -> tuple[Coupling | None, bool]:
+    """Return a map for draws in order of chain, if any pays, and whether it is much the better.
+
+    With `search`, hubs are added and exchanged for as long as that pays. A `forced` map keeps one.
+    """
+    cloud = _Cloud.at(target, x)
+    seen, unseen = cloud.halves()
+    best = _fit(seen, _hubs(old))
+    for _ in range(2 * _MAX_HUBS * search):
+        hubs, needed = _hubs(best), forced and not best
+        if not needed and _costs(unseen, [best])[0] < np.log(2) + _GAIN * (len(hubs) + 1):
+            break
+        added = _candidates(cloud.through(best), hubs, needed) if len(hubs) < _MAX_HUBS else []
+        fits = [best] * (not needed) + [_fit(seen, [*hubs, hub]) for hub in added]
+        if hubs and added:  # An entry that follows a hub closely may have been taken for it.
+            newcomer = added[np.argmin(_costs(unseen, fits[1:]))]
+            fits += [_fit(seen, [newcomer if h == hub else h for h in hubs]) for hub in hubs[1:]]
+        if (chosen := fits[np.argmin(_costs(unseen, fits))]) is best:
+            break
+        best = chosen
+    if best is None:
+        return None, False
+    kept, refitted, plain = _costs(unseen, [old, best, None])
+    if os.environ.get("V")=="2": print("     ", np.round([kept, refitted, plain],3), best.hubs, x[:,best.hubs].min(0), x[:,best.hubs].max(0))
+    if plain < min(kept, refitted) and not forced:
+        return None, old is not None
+    if old and kept + _GAIN < refitted:
+        return old, False
+    return _with_spares(_fit(cloud, best.hubs)), _hubs(old) != best.hubs or refitted + _GAIN < kept
+
+import os
+
+
+def _hubs(coupling: Coupling | None) -> list[int]:
+    return coupling.hubs if coupling else []
+
+
+def _candidates(cloud: _Cloud, hubs: Sequence[int], needed: bool) -> list[int]:
+    """Return the entries that best foretell the scale of others, their bend, or their location.
+
+    A location alone is no reason for a map, since the linear preconditioner sees to that.
+    """
+    u, g = (a - a.mean(axis=0) for a in cloud)
+    worst = np.argsort(-u.var(axis=0) * g.var(axis=0))[: 4 * PROBES]
+    others, found = worst[:, None] != np.arange(u.shape[1]), set[int]()
+    sizes = np.log(g[:, worst] ** 2 + 1e-6 * g[:, worst].var(axis=0))
+    for pair in [(sizes, u), (u[:, worst], u**2), (u[:, worst], u)][: 3 if hubs else 2]:
+        a, b = (np.float32((v - v.mean(axis=0)) / v.std(axis=0)) for v in pair)
+        score = np.nansum(others * (a.T @ b) ** 2, axis=0) / len(u) / (2 * len(worst)) ** 0.5
+        linked = needed | (score > np.quantile(score, 0.25) + _LINKED)
+        found |= set([int(i) for i in np.argsort(-score) if linked[i] and i not in hubs][:2])
+    return sorted(found)
+
+
+def _costs(cloud: _Cloud, maps: Sequence[Coupling | None]) -> np.ndarray:
+    sizes = np.array([len(_hubs(coupling)) for coupling in maps])
+    return np.log(2 + np.array(_divergences(cloud, maps))) + _GAIN * sizes
+
+
+def _divergences(cloud: _Cloud, maps: Sequence[Coupling | None]) -> list[float]:
+    """Return the Fisher divergence that each map leaves to the best dense preconditioner.
+
+    To keep the cost linear in d, it is that of the hubs and of the entries that fit worst.
+    """
+    clouds = [cloud.through(coupling) for coupling in maps]
+    misfit = np.max([u.var(axis=0) * g.var(axis=0) for u, g in clouds], axis=0)
+    misfit[[hub for coupling in maps for hub in _hubs(coupling)]] = np.inf
+    block = np.argsort(-misfit)[: 2 * PROBES]
+
+    def divergence(u: np.ndarray, g: np.ndarray) -> float:
+        scale = (u.std(axis=0) / g.std(axis=0)) ** 0.5
+        if not np.isfinite(u / scale + g * scale).all():
+            return np.inf
+        a, b = (np.linalg.qr(v - v.mean(axis=0), "r") for v in (u / scale, g * scale))
+        # On settled chains the second term is −1 for each entry, and on others it keeps the sum ≥ 0.
+        cross = np.sum((u - u.mean(axis=0)) * g)
+        return float(np.linalg.norm(a @ b.T, "nuc") - cross) / len(u)
+
+    return [divergence(u[:, block], g[:, block]) for u, g in clouds]
+
+
+def _fit(cloud: _Cloud, hubs: Sequence[int]) -> Coupling | None:
+    """Fit every other entry to the hubs."""
+    if not hubs:
+        return None
+    origin, sd, size = cloud.x.mean(axis=0), cloud.x.std(axis=0), len(hubs)
+    x, g = (cloud.x - origin) / sd, cloud.gradient * sd
+    free = np.setdiff1d(np.arange(len(sd)), hubs)
+    weights = np.zeros((len(sd), 4 + 5 * size))
+    for part in np.array_split(free, len(free) // (2 * PROBES) + 1):  # They stay in the cache.
+        weights[part] = regress(x[:, hubs], x.T[part], g.T[part])
+    alpha, beta, rates, means = np.split(weights.T, [1, 2, 2 + size])
+    precision = np.where(alpha + beta > 0, alpha + beta, 1)[0]
+    scores = (np.array(hubs)[:, None] == np.arange(len(sd))) / sd
+    floor = 1 - alpha[0] / precision
+    return Coupling(origin, scores, floor, rates, *np.split(means / precision * sd, 2))
+
+
+def _with_spares(coupling: Coupling) -> Coupling:
+    spares = -len(coupling.scores) % (_MAX_HUBS // 2)
+
+    def padded(rows: Numbers) -> np.ndarray:
+        return np.pad(rows, [(0, spares), (0, 0)])
+
+    a, b = (np.concatenate([w[:1], *map(padded, np.split(w[1:], 2))]) for w in coupling[-2:])
+    scores, rates = padded(coupling.scores), padded(coupling.rates)
+    return coupling._replace(scores=scores, rates=rates, prior=a, likelihood=b)

@@ -1,0 +1,71 @@
+"""The weights of a coupling map, by a regression for each entry on the hubs.
+
+They minimise the squares of g / √p − u, which is the entry's Fisher divergence. If the entry is
+Gaussian given the hubs there is no residual, and any few points give the exact answer. The mean's
+weights enter linearly, so Gauss and Newton's method moves only the precision's (variable projection).
+"""
+
+import numpy as np
+
+from jax_plmc._space import features_of, growth
+
+_ROUNDS = 7
+_PENALTY = 3.0  # It removes a weight that is within 2 √3 standard errors of zero.
+
+
+def regress(z: np.ndarray, x: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """Return α and β of p = α q + β, and the weights of ln q, a and b, for each row of x and g."""
+    f, size = features_of(z).T, 2 + z.shape[1]
+    sizes = np.log(g**2 + np.finfo(float).tiny)
+    level = np.exp(sizes.mean(axis=1, keepdims=True) / 2)
+    trial = np.concatenate([level, level, np.linalg.lstsq(z - z.mean(axis=0), sizes.T)[0].T], 1)
+    best, least = np.zeros((len(x), size + 2 * len(f))), np.full((len(x), 1), np.inf)
+    slopes = np.empty((len(x), size + 2 * len(f) + 1, len(z)))  # The residual is the last.
+    for round_ in range(_ROUNDS):
+        alpha, q = trial[:, :1], growth(trial[:, 2:] @ z.T)
+        p = alpha * q + trial[:, 1:2]
+        s = 1 / np.sqrt(p)
+        np.multiply((q * s)[:, None], f, out=slopes[:, size : size + len(f)])
+        np.multiply(s[:, None], f, out=slopes[:, size + len(f) : -1])
+        slopes[:, -1] = (g - p * x) * s
+        means = _sparse_step(slopes[:, size:], np.zeros((len(x), 2 * len(f))))
+        qa, b = q * (means[:, : len(f)] @ f), means[:, len(f) :] @ f
+        slopes[:, -1] += (qa + b) * s
+        weights, loss = np.hstack([trial, means]), np.mean(slopes[:, -1] ** 2, 1, keepdims=True)
+        better = loss < least
+        best, least = np.where(better, weights, best), np.fmin(loss, least)
+        if round_ == _ROUNDS - 1:
+            break
+
+        by_p = -((g + qa + b) / p + x) * s / 2
+        slopes[:, 0], slopes[:, 1] = q * by_p, by_p
+        np.multiply((alpha * q * by_p + qa * s)[:, None], z.T, out=slopes[:, 2:size])
+        step = _sparse_step(slopes, weights, size)[:, :size] - trial
+        # A large residual bends the objective up to twice as much as the slopes show.
+        step *= (loss + 4) / (2 * loss + 4)
+        step /= np.maximum(np.abs(step[:, 2:]).max(axis=1, keepdims=True), 1)
+        step[:, :2] = np.maximum(step[:, :2], -0.99 * trial[:, :2])
+        trial = np.where(better, trial + step, (trial + best[:, :size]) / 2)
+    return best
+
+
+def _sparse_step(slopes: np.ndarray, weights: np.ndarray, positive: int = 0) -> np.ndarray:
+    """Return the weights at which a linear residual is least, with those near zero removed.
+
+    The noise in a weight stiffens its hub, once for each entry. So an adaptive ridge (Frommlet and
+    Nuel) keeps only the weights that the points call for.
+    """
+    products = slopes @ slopes.mT
+    products[~np.isfinite(products).all(axis=(1, 2))] = 0
+    gram, slope, total = products[:, :-1, :-1], products[:, :-1, -1], products[:, -1:, -1]
+    sizes, unit = np.diagonal(gram, axis1=1, axis2=2), np.eye(weights.shape[1])
+    damping, ridge = 1e-10 * sizes + (sizes == 0), np.zeros_like(weights)
+    for k in range(4):
+        matrix = gram + (damping + ridge)[..., None] * unit
+        new = weights - np.linalg.solve(matrix, (slope + ridge * weights)[..., None])[..., 0]
+        if not k:
+            noise = np.maximum(total + np.sum((new - weights) * slope, axis=1, keepdims=True), 0)
+        ridge = _PENALTY * noise / slopes.shape[2] / (np.minimum(new**2, 1) + 1e-30)
+        if positive:
+            ridge[:, :2] = np.where(new[:, :2] > weights[:, :2] / 100, 0, sizes[:, :2] * 1e6)
+    return new

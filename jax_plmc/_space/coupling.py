@@ -1,0 +1,107 @@
+"""The coupling map, in which a few entries, the hubs, set the location and scale of the rest.
+
+It does to a funnel or a centred hierarchical model what a user does by writing it non-centred. A
+hub maps to itself, so the map is triangular: its inverse and its Jacobian cost nothing more.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_plmc._arrays import array_module
+from jax_plmc._space.linear import times
+from jax_plmc._types import Numbers, Same
+
+_REACH = 12.0  # Standard deviations of a hub. Beyond them the map is affine, so it adds no tail.
+_MAX_EXPONENT = 40.0  # Of q, whose square is then still a float32.
+
+
+class Coupling(NamedTuple):
+    """The map x = origin + (q a + b) / p + (u − origin) / √p, with p = (1 − floor) q + floor.
+
+    That is the posterior of an entry with a Gaussian prior and a Gaussian likelihood: p is its
+    precision, of which the prior's part follows q. The form is exact for such a model, also far
+    down a neck where no draw has been. ln q is linear in the standard scores z of the hubs, and a
+    and b are linear in 1, z and z². It acts on the last axis of NumPy's or JAX's arrays.
+
+    Attributes:
+        origin: The mean of x.
+        scores: A row for each hub, with 1 / sd in its place. A row of zeros is a spare.
+        floor: The share of the precision that does not follow the hubs, where z = 0.
+        rates, prior, likelihood: The weights of ln q, a and b, with a column for each entry.
+    """
+
+    origin: Numbers
+    scores: Numbers
+    floor: Numbers
+    rates: Numbers
+    prior: Numbers
+    likelihood: Numbers
+
+    @property
+    def hubs(self) -> list[int]:
+        """The numbers of the hubs among the entries."""
+        return np.nonzero(self.scores)[1].tolist()
+
+    def astype(self, dtype: np.dtype) -> "Coupling":
+        """Return the same map in another float type."""
+        return Coupling(*(a.astype(dtype) for a in self))
+
+    def forward(self, u: Same) -> Same:
+        """Return x."""
+        _, q, p, a, b = self._parts(u)
+        return self.origin + (q * a + b) / p + (u - self.origin) * p**-0.5
+
+    def backward(self, x: Same) -> Same:
+        """Return u."""
+        _, q, p, a, b = self._parts(x)
+        return self.origin + (x - self.origin - (q * a + b) / p) * p**0.5
+
+    def log_jacobian(self, u: Numbers) -> Numbers:
+        """Return −Σ ln √p."""
+        return -array_module(self, u).log(self._parts(u)[2]).sum(axis=-1) / 2
+
+    def pull(self, u: Same, gradient: Numbers) -> Same:
+        """Turn ∇U at `forward(u)` into the gradient of U − `log_jacobian` in u."""
+        xp, (z, q, p, a, b), rest = array_module(self, u, gradient), self._parts(u), 1 - self.floor
+        scaled, of_b = gradient * p**-0.5, gradient / p
+        of_q = of_b * (self.floor * a - rest * b) + rest / 2 * (1 - scaled * (u - self.origin))
+        of_exponent = xp.where(abs(times(z, self.rates)) < _MAX_EXPONENT, of_q * (q / p), 0)
+        of_features = times(of_b * q, self.prior.T) + times(of_b, self.likelihood.T)
+        linear, square = xp.split(of_features[..., 1:], 2, axis=-1)
+        of_z = linear + 2 * z * square + times(of_exponent, self.rates.T)
+        return scaled + times(xp.where(abs(z) < _REACH, of_z, 0), self.scores)
+
+    def _parts(self, u: Numbers) -> tuple[Numbers, ...]:
+        xp = array_module(self, u)
+        z = xp.clip(times(u - self.origin, self.scores.T), -_REACH, _REACH)
+        q, f = growth(times(z, self.rates)), features_of(z)
+        p = (1 - self.floor) * q + self.floor
+        return z, q, p, times(f, self.prior), times(f, self.likelihood)
+
+
+def growth(exponent: Numbers) -> Numbers:
+    """Return q."""
+    xp = array_module(exponent)
+    return xp.exp(xp.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT))
+
+
+def features_of(z: Numbers) -> Numbers:
+    """Return 1, z and z²."""
+    xp = array_module(z)
+    return xp.concatenate([xp.ones((*z.shape[:-1], 1), z.dtype), z, z**2], axis=-1)
+
+
+def with_coupling(
+    value_and_gradient: Callable[[Same], tuple[Same, Same]], coupling: Coupling | None
+) -> Callable[[Same], tuple[Same, Same]]:
+    """Return the potential of u with its gradient, from those of x."""
+    if coupling is None:
+        return value_and_gradient
+
+    def both(u: Same) -> tuple[Same, Same]:
+        value, gradient = value_and_gradient(coupling.forward(u))
+        return value - coupling.log_jacobian(u), coupling.pull(u, gradient)
+
+    return both
