@@ -9,6 +9,7 @@ import time
 import harness
 import jax
 import numpy as np
+from models.hard_targets import centred_groups
 
 import jax_plmc
 from jax_plmc._engine import Ensemble
@@ -50,6 +51,12 @@ def of_sample(rows, chains, dim):
     return timed(lambda: jax_plmc.sample(key, potential, start, num_chains=chains).summary())
 
 
+def of_groups(_, chains, dim):
+    """`sample` on a centred hierarchical model."""
+    key, potential = jax.random.key(0), centred_groups(dim - 2).potential
+    return timed(lambda: jax_plmc.sample(key, potential, np.zeros(dim), num_chains=chains))
+
+
 if __name__ == "__main__":
     harness.print_header(
         "call", "steps or rows", "chains", "d", "seconds", "in the loop", "peak MB"
@@ -63,6 +70,7 @@ if __name__ == "__main__":
             (1000, 1024, 10),
             (10000, 1024, 10),
         ],
+        of_groups: [(0, 1024, 202), (0, 1024, 2002)],
     }.items():
         for size in sizes:
             harness.print_row(

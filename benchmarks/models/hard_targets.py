@@ -27,11 +27,47 @@ class Hard(NamedTuple):
     chances: Any = None  # and their probabilities.
 
 
-def funnel():
-    def potential(x):
-        return x[0] ** 2 / 18 + 4.5 * x[0] + jnp.exp(-x[0]) * jnp.sum(x[1:] ** 2) / 2
+def _neck(v, x, sd=3):
+    """x is normal with the variance eᵛ, and v with the given standard deviation."""
+    return (v / sd) ** 2 / 2 + x.size * v / 2 + jnp.exp(-v) * jnp.sum(x**2) / 2
 
-    return Hard(potential, 10, 0, 3, lambda x: x[:1], 10.287998)
+
+def funnel(dim=10):
+    log_z = np.log(3) + dim * np.log(2 * np.pi) / 2
+    return Hard(lambda x: _neck(x[0], x[1:]), dim, 0, 3, lambda x: x[:1], log_z)
+
+
+def funnel_100():
+    return funnel(100)
+
+
+def two_funnels():
+    def potential(x):
+        return _neck(x[3], jnp.append(x[:3], x[4:6])) + _neck(x[12], x[6:12] - 2, sd=2)
+
+    return Hard(potential, 13, 0, [3, 2], lambda x: x[3::9])
+
+
+def centred_groups(groups=200):
+    """Most groups have little data. Given τ all is Gaussian, so the truth is one quadrature."""
+    rng = np.random.default_rng(0)
+    noise = np.exp(rng.normal(1, 0.8, groups))
+    y = rng.normal(3, np.hypot(noise, 0.3))
+
+    def potential(q):
+        log_tau, mu, theta = q[0], q[1], q[2:]
+        top = mu**2 / 200 + jnp.exp(2 * log_tau) / 2 + (groups - 1) * log_tau
+        misfits = (theta - mu) ** 2 * jnp.exp(-2 * log_tau) + ((y - theta) / noise) ** 2
+        return top + jnp.sum(misfits) / 2
+
+    log_tau = np.linspace(-16, 2, 2000)
+    precisions = 1 / (noise**2 + np.exp(2 * log_tau)[:, None])
+    total = precisions.sum(axis=1) + 1 / 100
+    mu = precisions @ y / total
+    evidence = np.log(precisions).sum(axis=1) - precisions @ y**2 + mu**2 * total - np.log(total)
+    weights = scipy.special.softmax((evidence - np.exp(2 * log_tau)) / 2 + log_tau)
+    mean, square = np.array([[log_tau, mu], [log_tau**2, mu**2 + 1 / total]]) @ weights
+    return Hard(potential, groups + 2, mean, (square - mean**2) ** 0.5, lambda q: q[:2])
 
 
 def _schools(theta, mu, log_tau):
@@ -132,9 +168,10 @@ def unlike_gaussians():
     return mixture([0.7, 0.3], np.outer([4.0, -2.0], np.ones(16)), [0.5, 1.5])
 
 
-VARYING_CURVATURE = (funnel, centred_schools, banana, student, few_directions)
+WITH_HUBS = (funnel, funnel_100, two_funnels, centred_schools, centred_groups, banana)
+VARYING_CURVATURE = (student, few_directions)
 SEPARATE_MODES = (tilted_wells, many_wells, forty_gaussians, unlike_gaussians, phi4_chain)
-HARD = {make.__name__: make for make in (*VARYING_CURVATURE, *SEPARATE_MODES)}
+HARD = {make.__name__: make for make in (*WITH_HUBS, *VARYING_CURVATURE, *SEPARATE_MODES)}
 
 
 def errors(target, draws):

@@ -3,13 +3,21 @@
 Each rule is a pure function, which takes NumPy's arrays in an eager call and JAX's in a traced one.
 """
 
-from jax_plmc._adapt.begin import begin, first_tuning, start_chains, uncoupled, with_gamma, with_hubs, with_scheme
+from jax_plmc._adapt.begin import (
+    begin,
+    first_tuning,
+    start_chains,
+    uncoupled,
+    with_gamma,
+    with_hubs,
+    with_scheme,
+)
 from jax_plmc._adapt.lbfgs import descend_each
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import DRAWS, Population, Window, typical, window_of
 from jax_plmc._adapt.preconditioner import CHEAPLY_DENSE, first_of_kind, refit
 from jax_plmc._adapt.start import first_geometry, first_positions, mirrored_cloud
 from jax_plmc._adapt.state import Adaptation, Limits, Setup
-from jax_plmc._adapt.step_size import STABLE, Curvature, step_factor
+from jax_plmc._adapt.step_size import AMPLE_ESS, STABLE, Curvature, affordable_ess, step_factor
 from jax_plmc._adapt.tuning import EXACT_BALL, Tuning, with_ball
 from jax_plmc._adapt.window import arrive, run_window, settle

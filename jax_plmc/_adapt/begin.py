@@ -18,7 +18,9 @@ from jax_plmc.kernels import PROJECTED_MALT, Scheme
 
 def first_tuning(geometry: Geometry) -> Tuning:
     """Return the exact scheme, which cannot blow up."""
-    return Tuning(PROJECTED_MALT, geometry, len(geometry.centre) ** -0.5, parameters=FIRST_TRAJECTORY)
+    return Tuning(
+        PROJECTED_MALT, geometry, len(geometry.centre) ** -0.5, parameters=FIRST_TRAJECTORY
+    )
 
 
 def begin(geometry: Geometry, x: Numbers, steps: Count = 0) -> Adaptation:
@@ -36,7 +38,10 @@ def start_chains(setup: Setup, geometry: Geometry, size: int) -> tuple[Adaptatio
         x = xp.where((rows < good.sum())[:, None], starts[shuffled[rows % len(good)]], x)
     of_tails, gamma = check_tails(setup.rng, target, geometry)
     found |= refuse(of_tails | check_support(setup.rng, target, geometry), target.layout)
-    state = begin(setup.limits.imposed_on(first_of_kind(geometry, setup.limits.kind, size)), x)
+    state = begin(
+        setup.limits.imposed_on(first_of_kind(geometry, setup.limits.kind, size, target.cost.work)),
+        x,
+    )
     return with_gamma(setup, state, gamma), found
 
 
@@ -56,7 +61,9 @@ def with_scheme(setup: Setup, state: Adaptation, scheme: Scheme) -> Adaptation:
     if limits.geometry.scale is not None or limits.geometry.centre is not None:
         geometry, _, curvature = measure(setup, tuning, chains, refitting=np.True_)
         tuning = tuning.but(geometry=geometry)
-    tuning = tuning.but(scheme=scheme, parameters=FIRST_TRAJECTORY if scheme is PROJECTED_MALT else None)
+    if scheme is not tuning.scheme:
+        parameters = FIRST_TRAJECTORY if scheme is PROJECTED_MALT else None
+        tuning = tuning.but(scheme=scheme, parameters=parameters)
     tuning = with_step(tuning, limits.step_size or step / curvature.felt_by(scheme), curvature)
     tuning = with_ball(tuning, chains.cloud, limits.theta)
     schedule = Schedule(step_cap=np.inf if scheme.adjusted else STABLE, arrived=np.True_)

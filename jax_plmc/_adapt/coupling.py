@@ -21,6 +21,7 @@ from jax_plmc.kernels import PROJECTED_MALT
 
 _MAX_HUBS = 8  # The map has room for half of them or for all, since each size is a compilation.
 _GAIN = 0.1  # A hub must lower ln(2 + divergence) by this much.
+_FIRST_GAIN = 0.3  # More for a first map, which costs a compilation and slows each step.
 _LINKED = 10  # Standard deviations of a score that chance alone would give.
 
 
@@ -56,8 +57,10 @@ def recoupled(
     if not (search or tuning.coupling):
         return (tuning, chains), False
     target, x = setup.target.through(None), tuning.placed(chains.cloud)
-    coupling, better = refit_coupling(target, tuning.coupling, x, search, bool(setup.limits.coupling))
-    if tuning.scheme is PROJECTED_MALT and _hubs(coupling) != tuning.hubs:
+    coupling, better = refit_coupling(
+        target, tuning.coupling, x, search, bool(setup.limits.coupling)
+    )
+    if tuning.scheme is PROJECTED_MALT and set(_hubs(coupling)) - set(tuning.hubs):
         tuning = tuning.but(parameters=FIRST_TRAJECTORY)
     return through(coupling, tuning, chains), better
 
@@ -66,9 +69,12 @@ def through(
     coupling: Coupling | None, tuning: Tuning, chains: Population
 ) -> tuple[Tuning, Population]:
     """Take on another map, and put the chains into its variables."""
-    x = (tuning.placed(u) for u in chains[:3])
-    u = (coupling.backward(rows) if coupling else rows for rows in x)
-    return tuning.but(coupling=coupling), Population(*u, *chains[3:])
+
+    def moved(u: Numbers) -> Numbers:
+        return coupling.backward(tuning.placed(u)) if coupling else tuning.placed(u)
+
+    x, cloud, outliers = map(moved, (chains.x, chains.cloud, chains.outliers))
+    return tuning.but(coupling=coupling), chains._replace(x=x, cloud=cloud, outliers=outliers)
 
 
 def refit_coupling(
@@ -80,7 +86,7 @@ def refit_coupling(
     """
     cloud = _Cloud.at(target, x)
     seen, unseen = cloud.halves()
-    best = _fit(seen, _hubs(old))
+    best = old and _fit(seen, old.hubs)
     for _ in range(2 * _MAX_HUBS * search):
         hubs, needed = _hubs(best), forced and not best
         if not needed and _costs(unseen, [best])[0] < np.log(2) + _GAIN * (len(hubs) + 1):
@@ -96,14 +102,12 @@ def refit_coupling(
     if best is None:
         return None, False
     kept, refitted, plain = _costs(unseen, [old, best, None])
-    if os.environ.get("V")=="2": print("     ", np.round([kept, refitted, plain],3), best.hubs, x[:,best.hubs].min(0), x[:,best.hubs].max(0))
-    if plain < min(kept, refitted) and not forced:
+    if plain < min(kept, refitted) + _FIRST_GAIN * (old is None) and not forced:
         return None, old is not None
     if old and kept + _GAIN < refitted:
         return old, False
-    return _with_spares(_fit(cloud, best.hubs)), _hubs(old) != best.hubs or refitted + _GAIN < kept
-
-import os
+    better = _hubs(old) != best.hubs or refitted + _GAIN < kept
+    return _with_spares(_fit(cloud, best.hubs)), better
 
 
 def _hubs(coupling: Coupling | None) -> list[int]:
@@ -120,7 +124,7 @@ def _candidates(cloud: _Cloud, hubs: Sequence[int], needed: bool) -> list[int]:
     others, found = worst[:, None] != np.arange(u.shape[1]), set[int]()
     sizes = np.log(g[:, worst] ** 2 + 1e-6 * g[:, worst].var(axis=0))
     for pair in [(sizes, u), (u[:, worst], u**2), (u[:, worst], u)][: 3 if hubs else 2]:
-        a, b = (np.float32((v - v.mean(axis=0)) / v.std(axis=0)) for v in pair)
+        a, b = (((v - v.mean(axis=0)) / v.std(axis=0)).astype(np.float32) for v in pair)
         score = np.nansum(others * (a.T @ b) ** 2, axis=0) / len(u) / (2 * len(worst)) ** 0.5
         linked = needed | (score > np.quantile(score, 0.25) + _LINKED)
         found |= set([int(i) for i in np.argsort(-score) if linked[i] and i not in hubs][:2])
@@ -146,18 +150,16 @@ def _divergences(cloud: _Cloud, maps: Sequence[Coupling | None]) -> list[float]:
         scale = (u.std(axis=0) / g.std(axis=0)) ** 0.5
         if not np.isfinite(u / scale + g * scale).all():
             return np.inf
-        a, b = (np.linalg.qr(v - v.mean(axis=0), "r") for v in (u / scale, g * scale))
-        # On settled chains the second term is −1 for each entry, and on others it keeps the sum ≥ 0.
+        a, b = (np.linalg.qr(v - v.mean(axis=0)).R for v in (u / scale, g * scale))
+        # Once the chains have settled, this is 1 for each entry and point.
         cross = np.sum((u - u.mean(axis=0)) * g)
         return float(np.linalg.norm(a @ b.T, "nuc") - cross) / len(u)
 
     return [divergence(u[:, block], g[:, block]) for u, g in clouds]
 
 
-def _fit(cloud: _Cloud, hubs: Sequence[int]) -> Coupling | None:
+def _fit(cloud: _Cloud, hubs: Sequence[int]) -> Coupling:
     """Fit every other entry to the hubs."""
-    if not hubs:
-        return None
     origin, sd, size = cloud.x.mean(axis=0), cloud.x.std(axis=0), len(hubs)
     x, g = (cloud.x - origin) / sd, cloud.gradient * sd
     free = np.setdiff1d(np.arange(len(sd)), hubs)

@@ -27,19 +27,19 @@ def points_for(geometry: Geometry) -> int:
     return max(1024, 4 * len(geometry.scale)) if geometry.dense else 512
 
 
-def first_of_kind(geometry: Geometry, kind: str | None, chains: int = 0) -> Geometry:
+def first_of_kind(geometry: Geometry, kind: str | None, chains: int, work: int) -> Geometry:
     """Return a diagonal geometry in the form that its fits will have.
 
-    On the host a fit may change its form later. A trace has to choose now, by the draws
-    that so many chains give.
+    A trace has to choose now, by the draws that so many chains give. On the host a fit may change
+    its form, but that is a compilation, so it takes any that adds little to the gradient's `work`.
     """
     xp, dim = array_module(geometry), len(geometry.centre)
-    largest = _ALWAYS_DENSE if xp is np else min(max(6 * chains, _ALWAYS_DENSE), CHEAPLY_DENSE)
+    largest = min(max(work**0.5 if xp is np else 6 * chains, _ALWAYS_DENSE), CHEAPLY_DENSE)
     if kind == "dense" or (kind is None and dim <= largest):
         return geometry.as_dense()
-    if xp is np or kind == "diagonal":
+    rank = min(_RANK if xp is not np else work // dim // _RANK * (_RANK // 3), _RANK, dim)
+    if kind == "diagonal" or not rank:
         return geometry
-    rank = min(_RANK, dim)
     return geometry._replace(axes=xp.zeros((rank, dim)), stretches=xp.ones(rank))
 
 
@@ -86,7 +86,7 @@ def _cheapest(
         return Geometry(fitted.centre, fitted.scale), change
     many = dim <= CHEAPLY_DENSE or (used > _RANK / 2 and dim <= _MAX_DENSE)
     condition = (fitted.stretches.max(initial=1) / fitted.stretches.min(initial=1)) ** 2
-    if kind is None and many and condition > 3 + dim / 25:
+    if kind is None and many and condition > 3 + (dim / 64) ** 2:  # Steps go as its root.
         return fitted.as_dense(), np.inf
     kept = np.argsort(fitted.stretches == 1, stable=True)[:rank]
     return fitted._replace(axes=fitted.axes[kept], stretches=fitted.stretches[kept]), change

@@ -2,7 +2,8 @@
 
 They minimise the squares of g / √p − u, which is the entry's Fisher divergence. If the entry is
 Gaussian given the hubs there is no residual, and any few points give the exact answer. The mean's
-weights enter linearly, so Gauss and Newton's method moves only the precision's (variable projection).
+weights enter linearly, so Gauss and Newton's method moves only the precision's, as in Golub and
+Pereyra's variable projection.
 """
 
 import numpy as np

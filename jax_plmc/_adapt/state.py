@@ -25,6 +25,7 @@ class Limits(NamedTuple):
     theta: Scalar | None = None
     gamma: Scalar | None = None
     coupling: bool | None = False  # Whether to fit a coupling map, or None for where it pays.
+    effort: float = np.inf  # The gradients of all chains together that count as cheap.
 
     def imposed_on(self, fitted: Geometry) -> Geometry:
         """Return a geometry with the user's centre and preconditioner, where there are any."""

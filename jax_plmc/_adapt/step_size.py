@@ -23,6 +23,9 @@ _ACCEPTANCE, _GAIN = 0.75, 3.0
 _MAX_RANGE = 1e7
 _QUICK = 6  # Steps. With this autocorrelation time, 100 draws of 1,024 chains need no thinning.
 
+AMPLE_ESS, DEAR_ESS = 10_000, 2500
+"""The effective sample size to aim at by default, where it is cheap and where it is dear."""
+
 
 class Curvature(NamedTuple):
     """U's largest curvature in y, over the recent draws."""
@@ -96,11 +99,21 @@ def with_step(
     )
 
 
-def too_short(tuning: Tuning, mixing: Mixing, max_steps: int) -> Flag:
-    """Whether a trajectory is slow, does not yet cross the target, and can be twice as long."""
+def affordable_ess(tuning: Tuning, mixing: Mixing, effort: float) -> Scalar:
+    """Return the effective sample size that so many gradients buy, within the default's range."""
+    ess = effort / (mixing.time * tuning.gradients)
+    return array_module(ess).fmin(array_module(ess).maximum(ess, DEAR_ESS), AMPLE_ESS)
+
+
+def too_short(tuning: Tuning, mixing: Mixing, max_steps: int, effort: float) -> Flag:
+    """Whether a trajectory is slow, does not yet cross the target, and can be twice as long.
+
+    Each draw takes a trajectory, so one that is longer than the answer needs is wasted.
+    """
     if tuning.scheme is not PROJECTED_MALT:
         return np.False_
     xp, (leapfrogs, span, _) = array_module(tuning, mixing), tuning.parameters
     reach = leapfrogs * (2 * tuning.step_size / span**0.5) ** 0.5
+    slow = mixing.time * affordable_ess(tuning, mixing, effort) > _QUICK * AMPLE_ESS
     affordable = leapfrogs < min(max_steps / 200, 256)  # Twice this, for each of 100 draws.
-    return (reach < 3 * xp.maximum(mixing.width, 1)) & (mixing.time > _QUICK) & affordable
+    return (reach < 3 * xp.maximum(mixing.width, 1)) & slow & affordable

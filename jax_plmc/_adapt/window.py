@@ -23,6 +23,7 @@ from jax_plmc._types import Count, Flag, Scalar
 from jax_plmc.kernels import PROJECTED_MALT
 
 _STEADY = 1.5  # A change of the scales or the step by less leaves a window's lessons valid.
+_FEW = 4  # Windows. Chains that have not arrived after so many need longer trajectories.
 
 
 def arrive(setup: Setup, state: Adaptation) -> Adaptation:
@@ -46,7 +47,9 @@ def adapt(setup: Setup, state: Adaptation, patience: float = np.inf) -> Adaptati
 
     judged = schedule.arrived & ~window.void
     mixing = when(judged, lambda: mixing_in(tuning.geometry, window.draws, length), Mixing())
-    longer = judged & steady & step_size.too_short(tuning, mixing, limits.run_steps)
+    trudging = ~schedule.arrived & (schedule.windows % _FEW == _FEW - 1) & ~window.void
+    short = step_size.too_short(tuning, mixing, limits.run_steps, limits.effort)
+    longer = (judged | trudging) & steady & short
     work = 2 * length * tuning.gradients  # Of the next window.
     spent = (work > patience) | (chains.steps + work > limits.warm_up_steps)
     spent |= schedule.windows >= 2 * MAX_ROUNDS
@@ -68,7 +71,13 @@ def adapt(setup: Setup, state: Adaptation, patience: float = np.inf) -> Adaptati
     level, calm = _level(setup, schedule, window)
     lost = hopeless(refuse(check_bounded(geometry, setup.starts, level), setup.target.layout))
     late = (schedule.windows >= MAX_ROUNDS) | (chains.steps > limits.run_steps / 3)
-    grow = judged & steady & ~longer & ~done & ((change < _STEADY) | tuning.scheme.adjusted)
+    grow = (
+        judged
+        & steady
+        & ~longer
+        & ~done
+        & ((change < _STEADY) | (schedule.windows >= _FEW) | tuning.scheme.adjusted)
+    )
     arrived = schedule.arrived | late | (calm & (change < _STEADY))
     schedule = Schedule(length * (1 + grow), schedule.windows + 1, level, cap, arrived, done | lost)
     mixing = mixing._replace(settled=mixing.settled & done)

@@ -10,7 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_plmc._adapt import Adaptation, Setup, arrive, begin, descend_each, first_positions, uncoupled
+from jax_plmc._adapt import (
+    Adaptation,
+    Setup,
+    arrive,
+    begin,
+    descend_each,
+    first_positions,
+    uncoupled,
+)
 from jax_plmc._findings import NEGLIGIBLE, PROBES, STRIDE, trusted
 from jax_plmc._modes import scouts
 from jax_plmc._modes.gaussians import Mode, draws_in, fit_mode, parted, shrunk, weighty

@@ -60,7 +60,9 @@ def first_state(problem: Problem, tuning: Tuning, rng: np.random.Generator, x: N
     """Return y and the scheme's memory for rows of positions, by calling its `start` on all."""
     y: PyTree = tuning.map.backward(x.astype(float))
     radius = projection_radius(y.shape[1], tuning.step_size, tuning.gamma, tuning.theta)
-    rows = _Rows(problem.target.through(tuning.coupling), tuning.geometry, tuning.step_size, radius, y)
+    rows = _Rows(
+        problem.target.through(tuning.coupling), tuning.geometry, tuning.step_size, radius, y
+    )
     noise: PyTree = rng.standard_normal(y.shape, np.float32)
     return y, tuning.scheme.start(y, noise, rows)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._arrays import array_module
 from jax_plmc._checks import warn
 from jax_plmc._engine import Chains, Job, Outcome, explaining_errors, single_blas
@@ -33,6 +34,7 @@ from jax_plmc._types import Count, Numbers, PyTree, Scalar
 BURN_IN = 2.5
 """Autocorrelation times that copies of a chain take to part. That is five relaxation times."""
 
+_DEAR_BURN_IN = 1.5  # What is left of the start then adds under 1% to the Monte Carlo error.
 _ATTEMPTS = 4
 _MARGIN = 1.25  # On the effective sample size, whose estimates are noisy.
 
@@ -47,7 +49,7 @@ class _Run(NamedTuple):
 def draw(problem: Problem, request: Request) -> Result:
     """Warm up and run. Each further attempt has a folder of its own, inside the checkpoint's."""
     first, tuned = problem, _warmed_up(problem, request)
-    problem = first.anchored(tuned.anchors)
+    problem, request = first.anchored(tuned.anchors), request.within(tuned.affordable_ess)
     run, gradients = _first_run(problem, tuned, request), tuned.gradients
     for attempt in range(1, _ATTEMPTS + 1):
         found = _reviewed(run, MIN_ESS if tuned.format_1 else request.least_ess)
@@ -73,20 +75,25 @@ def draw(problem: Problem, request: Request) -> Result:
     findings |= found.findings if tuned.settled else {}
     for message in (*tuned.warnings, *messages(findings, problem.layout)):
         warn(message)
+    notes = tuple(tuned.notes)
+    if request.yields and request.insist and found.ess < AMPLE_ESS:
+        notes += (f"min_ess gave way at {found.ess:,.0f}, as draws are dear; set it for more",)
     result = dataclasses.replace(
         make_result(*run),
         bias=tuned.bias,
         num_gradients=int(gradients + _spent(run)),
         converged=np.asarray(not problem.warned),
-        _notes=tuple(tuned.notes),
+        _notes=notes,
     )
     return finished(result, run.job, problem.kernel(tuned.tuning))
 
 
-def run_lengths(time: Scalar, budget: Scalar, request: Request, chains: int) -> tuple[Count, Count]:
+def run_lengths(
+    time: Scalar, budget: Scalar, request: Request, chains: int, dear: bool = False
+) -> tuple[Count, Count]:
     """Return the burn-in, and the thinning that should give the effective sample size."""
     xp, draws = array_module(time, budget), request.num_draws
-    burn_in = xp.ceil(xp.minimum(BURN_IN * time, budget / 3))
+    burn_in = xp.ceil(xp.minimum((_DEAR_BURN_IN if dear else BURN_IN) * time, budget / 3))
     # Thinning by k leaves the share tanh(k / τ) of the draws effective.
     wanted = time * math.atanh(min(_MARGIN * request.min_ess / (chains * draws), 0.97))
     thin = xp.maximum(xp.ceil(xp.minimum(wanted - 0.3, (budget - burn_in) // draws)), 1)
@@ -152,7 +159,9 @@ def _first_run(problem: Problem, tuned: Tuned, request: Request) -> _Run:
     size, time, draws = len(problem.starts), tuned.autocorrelation_time, request.num_draws
     groups = superchains(size) if tuned.settled else None
     budget = tuned.max_steps // tuned.tuning.gradients * (1 if tuned.settled else 2 / FUTILE)
-    burn_in, thin = map(int, run_lengths(time, budget, request, size))
+    burn_in, thin = map(
+        int, run_lengths(time, budget, request, size, tuned.affordable_ess < AMPLE_ESS)
+    )
     if tuned.format_1:
         burn_in = request.burn_in + bool(groups) * math.ceil(3 * time)
         thin = request.thin or max(min(round(time), tuned.max_steps // 2 // draws), 1)

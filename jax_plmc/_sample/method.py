@@ -24,6 +24,7 @@ from jax_plmc._sample.problem import Problem
 from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALT, Levels
 
 _MAX_VARIATION = 7.0  # Of the curvature, from its median to its 98th percentile.
+_LONG = 4  # Leapfrogs. Chains that needed more to arrive would crawl with single steps.
 _SURE = 3  # Standard errors within the tolerance, before a bias counts as absent.
 _NEED_EXACT = {
     "noisy": "rounding spoils the potential",
@@ -56,6 +57,7 @@ def choose(
         or ("the target has hubs" if state.tuning.coupling else None)
         or next((why for name, why in _NEED_EXACT.items() if failed(found, name)), None)
         or ("the target has distant modes" if distant else None)
+        or ("the way to the mass was long" if state.tuning.gradients > _LONG else None)
         or _against_one_step(state.curvature, problem.layout.dim)
     )
     if against is None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._checks import count, is_traced, number
 from jax_plmc._engine import check_fits
 from jax_plmc._space import Layout
@@ -17,6 +18,7 @@ METHODS = {s.name: s for s in (PROJECTED_LM, PLMC, PROJECTED_MALA, PROJECTED_MAL
 MIN_ESS = 400
 """Below this effective sample size every run warns."""
 
+_LEAST_DEFAULT = 2000  # The default `min_ess` gives way to this with no warning.
 _DRAWS, _FEWEST_DRAWS, _ENTRIES = 100, 32, 2**25
 _EFFECTIVE_SHARE = 0.62  # Of the draws: more would take much more thinning.
 
@@ -25,7 +27,7 @@ class _Default(int):
     """A default that gives way where a value that the user wrote would not."""
 
 
-DEFAULT_ESS = _Default(10_000)
+DEFAULT_ESS = _Default(AMPLE_ESS)
 
 
 @dataclasses.dataclass
@@ -128,6 +130,7 @@ class Request(NamedTuple):
     folder: Path | None = None
     interval: float = 0
     progress: bool | None = None
+    yields: bool = False  # Whether `min_ess` is the default, which gives way where it is dear.
 
     @classmethod
     def of(
@@ -172,9 +175,16 @@ class Request(NamedTuple):
             folder=folder,
             interval=number("checkpoint_interval", checkpoint_interval, at_least=0),
             progress=progress,
+            yields=not asked,
         )
 
     @property
     def least_ess(self) -> float:
         """The effective sample size below which the run warns."""
-        return self.min_ess if self.insist else MIN_ESS
+        if not self.insist:
+            return MIN_ESS
+        return _LEAST_DEFAULT if self.yields else self.min_ess
+
+    def within(self, affordable_ess: float) -> "Request":
+        """Lower a default `min_ess` to what is affordable."""
+        return self._replace(min_ess=min(self.min_ess, affordable_ess)) if self.yields else self

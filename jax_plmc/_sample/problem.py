@@ -25,6 +25,7 @@ from jax_plmc.kernels import PROJECTED_MALT, Kernel, Stepper, Trajectory, with_s
 _CHAINS, _FEWER_ABOVE = 1024, 2048  # Above so many dimensions, a quarter of the chains.
 _WARM_UP_CHAINS = 64  # At most, and a quarter of that at least.
 _BUDGET_NANOSECONDS = 1.5e8  # For each chain: under three minutes of two cores for 1,024.
+_CHEAP_NANOSECONDS = 3e9  # For all chains: about what compilation takes.
 _MIN_STEPS, _MAX_STEPS = 5000, 600_000
 FUTILE = 16
 """A run that will warn anyway gets this many times less of the budget."""
@@ -139,12 +140,13 @@ class Problem:
         an eighth of the run's chains, and by default twice its steps.
         """
         settings, dim = self.settings, self.layout.dim
-        steps = _BUDGET_NANOSECONDS / (3 * dim + self.target.cost.work / 4 + dense * dim**2 / 30)
-        steps = int(np.clip(steps * (not self.traced), _MIN_STEPS, _MAX_STEPS) / FUTILE**futile)
+        nanoseconds = 3 * dim + self.target.cost.work / 4 + dense * dim**2 / 30
+        steps = _BUDGET_NANOSECONDS / nanoseconds * (not self.traced)
+        steps = int(np.clip(steps, _MIN_STEPS, _MAX_STEPS) / FUTILE**futile)
         run, warm_up = settings.max_steps or steps, settings.max_steps or 2 * steps
         fixed = self.given, settings.step_size, settings.theta, settings.gamma
-        fixed += (False if self.traced or futile else settings.coupling,)
-        return Limits(run, warm_up, settings.kind, *fixed)
+        coupling, effort = not futile and settings.coupling, _CHEAP_NANOSECONDS / nanoseconds
+        return Limits(run, warm_up, settings.kind, *fixed, coupling, effort)
 
     def job(
         self,

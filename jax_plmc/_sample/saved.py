@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jax_plmc._adapt import Tuning
+from jax_plmc._adapt import AMPLE_ESS, Tuning
 from jax_plmc._engine import Chains, Job
 from jax_plmc._sample.problem import Problem
 from jax_plmc._space import Anchors, Coupling, Geometry
@@ -42,6 +42,7 @@ class Tuned(NamedTuple):
     notes: tuple[str, ...] = ()
     gradients: int = 0
     anchors: Anchors = ()  # Of the bounds, in whose free variables all the arrays are.
+    affordable_ess: float = AMPLE_ESS
     format_1: bool = False  # Its run is then laid out by that format's rules.
 
     def save(self, folder: Path, problem: Problem) -> None:
@@ -84,7 +85,9 @@ class Tuned(NamedTuple):
         parameters = filled("parameters", templates.get(scheme))
         rungs = filled("rungs", Rungs(leaf, leaf, leaf, NO_TRAFFIC)) if scheme is TEMPERED else None
         step_size, gamma, theta = facts.pop("numbers")
-        coupling = filled("coupling", Coupling(*[leaf] * 6)) if "coupling.origin" in arrays else None
+        coupling = (
+            filled("coupling", Coupling(*[leaf] * 6)) if "coupling.origin" in arrays else None
+        )
         tuning = Tuning(scheme, geometry, step_size, gamma, theta, parameters, coupling)
         return cls(tuning, arrays["positions"], rungs, **facts)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jax_plmc import _adapt
-from jax_plmc._adapt import Limits, Setup
+from jax_plmc._adapt import AMPLE_ESS, Limits, Setup
 from jax_plmc._engine import explaining_errors, single_blas
 from jax_plmc._findings import (
     NOTES,
@@ -80,7 +80,8 @@ def _find_mass(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Geo
     """Return a first fit, and the problem with anchors wherever that is too narrow to resolve."""
     layout = problem.layout
     unit = Geometry(np.zeros(layout.dim), np.ones(layout.dim))
-    tuning = _adapt.first_tuning(_adapt.first_of_kind(unit, problem.settings.kind))
+    form = problem.settings.kind, problem.warm_up_chains, problem.target.cost.work
+    tuning = _adapt.first_tuning(_adapt.first_of_kind(unit, *form))
     job = problem.job(problem.key, tuning, problem.distinct_starts[:1], 1, 0, 1)
     started(job, problem)  # The loop compiles meanwhile.
     geometry = _adapt.first_geometry(rng, problem.target, problem.distinct_starts)[0]
@@ -133,6 +134,7 @@ def _tuned(
         notes.append(f"coupling map, with the hubs {', '.join(names[i] for i in tuning.hubs)}")
     if not failed(found, "heavy_tails"):
         notes += messages({"no_kurtosis": found["no_kurtosis"]}, layout, NOTES)
+    affordable = _adapt.affordable_ess(tuning, mixing, setup.limits.effort)
     return Tuned(
         tuning,
         tuning.placed(chains.x).astype(layout.dtype),
@@ -144,5 +146,6 @@ def _tuned(
         warnings=tuple(messages(found, layout)),
         notes=tuple(notes),
         gradients=gradients,
+        affordable_ess=float(affordable if chains.rungs is None else AMPLE_ESS),
         anchors=layout.bounds.anchors if layout.bounds else (),
     )

@@ -45,7 +45,7 @@ class _Inputs(NamedTuple):
     observables: Traced
     starts: Numbers
     bounds: PyTree
-    fixed: tuple[PyTree, ...]  # The rest of the `Limits`.
+    fixed: tuple[PyTree, ...]  # What the user has fixed of them.
 
 
 class _Outputs(NamedTuple):
@@ -88,7 +88,7 @@ def _call(problem: Problem, request: Request | None) -> _Outputs:
     sizes = len(problem.starts), problem.warm_up_chains
     plan = _Plan(*sizes, limits[:3], request, problem.placement.platform)
     target = problem.target.energy, problem.observables, problem.distinct_starts, bounds
-    inputs = _Inputs(seed_from(problem.key, 5), *target, limits[3:-1])
+    inputs = _Inputs(seed_from(problem.key, 5), *target, limits[3:-2])
     with nan_allowed():
         return _without_gradient(plan, inputs)
 

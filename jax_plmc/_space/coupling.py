@@ -51,12 +51,12 @@ class Coupling(NamedTuple):
     def forward(self, u: Same) -> Same:
         """Return x."""
         _, q, p, a, b = self._parts(u)
-        return self.origin + (q * a + b) / p + (u - self.origin) * p**-0.5
+        return array_module(p).add(self.origin + (q * a + b) / p, (u - self.origin) * p**-0.5)
 
     def backward(self, x: Same) -> Same:
         """Return u."""
         _, q, p, a, b = self._parts(x)
-        return self.origin + (x - self.origin - (q * a + b) / p) * p**0.5
+        return array_module(p).add(self.origin, (x - self.origin - (q * a + b) / p) * p**0.5)
 
     def log_jacobian(self, u: Numbers) -> Numbers:
         """Return −Σ ln √p."""
@@ -67,11 +67,11 @@ class Coupling(NamedTuple):
         xp, (z, q, p, a, b), rest = array_module(self, u, gradient), self._parts(u), 1 - self.floor
         scaled, of_b = gradient * p**-0.5, gradient / p
         of_q = of_b * (self.floor * a - rest * b) + rest / 2 * (1 - scaled * (u - self.origin))
-        of_exponent = xp.where(abs(times(z, self.rates)) < _MAX_EXPONENT, of_q * (q / p), 0)
+        of_exponent = xp.where(xp.abs(times(z, self.rates)) < _MAX_EXPONENT, of_q * (q / p), 0)
         of_features = times(of_b * q, self.prior.T) + times(of_b, self.likelihood.T)
         linear, square = xp.split(of_features[..., 1:], 2, axis=-1)
         of_z = linear + 2 * z * square + times(of_exponent, self.rates.T)
-        return scaled + times(xp.where(abs(z) < _REACH, of_z, 0), self.scores)
+        return scaled + times(xp.where(xp.abs(z) < _REACH, of_z, 0), self.scores)
 
     def _parts(self, u: Numbers) -> tuple[Numbers, ...]:
         xp = array_module(self, u)
@@ -102,6 +102,8 @@ def with_coupling(
 
     def both(u: Same) -> tuple[Same, Same]:
         value, gradient = value_and_gradient(coupling.forward(u))
-        return value - coupling.log_jacobian(u), coupling.pull(u, gradient)
+        return array_module(value).subtract(value, coupling.log_jacobian(u)), coupling.pull(
+            u, gradient
+        )
 
     return both

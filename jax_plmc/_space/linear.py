@@ -160,7 +160,9 @@ def times(rows: Same, matrix: Numbers) -> Same:
     """Multiply the last axis by a matrix, at full precision."""
     xp = array_module(rows, matrix)
     if xp is np:
-        return xp.matmul(rows.reshape(-1, len(matrix)), matrix).reshape(*rows.shape[:-1], *matrix.shape[1:])
+        return xp.matmul(rows.reshape(-1, len(matrix)), matrix).reshape(
+            *rows.shape[:-1], *matrix.shape[1:]
+        )
     # GPUs default to ten bits of mantissa. With the vector first, chains stay the leading axis.
     return xp.matmul(rows, matrix, precision=lax.Precision.HIGHEST)
 

@@ -7,15 +7,15 @@ there is one, and then the bounds.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from jax_plmc._types import Numbers, Scalar
+from jax_plmc._types import Numbers, Same, Scalar
 
 
 class Map(Protocol):
     """A bijection on the last axis of NumPy's or JAX's arrays, towards the user's variables."""
 
-    def forward(self, y: Numbers, /) -> Numbers: ...
+    def forward(self, y: Same, /) -> Same: ...
 
-    def backward(self, x: Numbers, /) -> Numbers: ...
+    def backward(self, x: Same, /) -> Same: ...
 
     def log_jacobian(self, y: Numbers, /) -> Scalar:
         """Return the logarithm of the volume that `forward` gives to a unit of volume at y."""
@@ -25,10 +25,10 @@ class _Composed(NamedTuple):
     inner: Map
     outer: Map
 
-    def forward(self, y: Numbers) -> Numbers:
+    def forward(self, y: Same) -> Same:
         return self.outer.forward(self.inner.forward(y))
 
-    def backward(self, x: Numbers) -> Numbers:
+    def backward(self, x: Same) -> Same:
         return self.inner.backward(self.outer.backward(x))
 
     def log_jacobian(self, y: Numbers) -> Scalar:

@@ -96,9 +96,7 @@ class Kernel:
         if rng_key is not None:
             noise = normal_at(seed_from(rng_key, 1), 0, noise.shape, layout.dtype)
         step = jnp.zeros((), jnp.int32)
-        return State(
-            layout.unravel(x), step, stepper.start(stepper.map.backward(x), noise, step)
-        )
+        return State(layout.unravel(x), step, stepper.start(stepper.map.backward(x), noise, step))
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """Take one step of one chain."""
@@ -159,7 +157,11 @@ def bounds_of(kernel: Kernel) -> Bounds | None:
 
 
 def with_settings(
-    kernel: Kernel, parameters: PyTree, bounds: Bounds | None = None, inverse: Numbers | None = None, coupling: Coupling | None = None,
+    kernel: Kernel,
+    parameters: PyTree,
+    bounds: Bounds | None = None,
+    inverse: Numbers | None = None,
+    coupling: Coupling | None = None,
 ) -> Kernel:
     """Give a new kernel its scheme's parameters, its maps, and L⁻¹ if that is already known."""
     if inverse is not None:

@@ -10,7 +10,16 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._potential import Energy
-from jax_plmc._space import Coupling, Geometry, Map, composed, project_flat, projection_radius, pulled_back, with_coupling
+from jax_plmc._space import (
+    Coupling,
+    Geometry,
+    Map,
+    composed,
+    project_flat,
+    projection_radius,
+    pulled_back,
+    with_coupling,
+)
 from jax_plmc._tracing import Traced, thaw
 from jax_plmc._types import Count, Numbers, PyTree, Scalar
 from jax_plmc.kernels._scheme import Scheme, StepDynamics

@@ -1,0 +1,180 @@
+"""The coupling map: by itself, as it is fitted, and in `sample`."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy
+from common import KEY, assert_law, assert_mean, assert_same, bowl, name_of, with_warnings
+from models import hard_targets
+
+import jax_plmc
+from jax_plmc import diagnostics, sample
+from jax_plmc._adapt.coupling import refit_coupling
+from jax_plmc._engine import HostEvaluator
+from jax_plmc._potential import Potential
+from jax_plmc._space import Coupling, Layout, pulled_back
+
+slow = pytest.mark.slow
+START = {"scale": 1.0, "x": np.zeros(4)}
+BOUNDS = {"scale": 0, "x": -np.inf}, np.inf
+SCALE = scipy.stats.lognorm(1.5)
+
+
+def funnel(p):
+    log_scale = jnp.log(p["scale"])
+    return (log_scale / 1.5) ** 2 / 2 + 5 * log_scale + bowl((p["x"] - 1) / p["scale"])
+
+
+def of_funnel(**options):
+    observables = {"small": lambda p: p["scale"] < 0.1}
+    return sample(KEY, funnel, START, bounds=BOUNDS, observables=observables, **options)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return of_funnel()
+
+
+def assert_funnel(draws):
+    assert_law(draws["scale"], SCALE)
+    assert_law((draws["x"][..., 2] - 1) / draws["scale"], scipy.stats.norm)
+
+
+def random_map():
+    rng, free = np.random.default_rng(0), np.array([1, 0, 1, 1, 0])
+    rates, prior, likelihood = (0.2 * rng.normal(size=(n, 5)) * free for n in (2, 5, 5))
+    scores = np.eye(5)[[4, 1]] / [[2], [0.5]]
+    return Coupling(
+        rng.normal(size=5), scores, np.array([0, 1, 0.3, 1, 1]), rates, prior, likelihood
+    )
+
+
+def target_of(potential, dim):
+    layout = Layout.of(np.zeros(dim))
+    return HostEvaluator(Potential(potential).trace(layout), layout)
+
+
+@pytest.mark.parametrize("hub", [0.3, -3.0, 1e3])
+def test_the_inverse_the_jacobian_and_the_gradient(x64, hub):
+    coupling, u = random_map(), np.array([0.5, hub, -1, 2, 1])
+    x, jacobian = coupling.forward(u), jax.jacfwd(coupling.forward)(u)
+    np.testing.assert_allclose(coupling.backward(x), u)
+    assert coupling.hubs == [4, 1] and x[1] == pytest.approx(hub)
+    assert coupling.log_jacobian(u) == pytest.approx(np.linalg.slogdet(jacobian)[1])
+    expected = jax.grad(pulled_back(bowl, coupling))(u)
+    np.testing.assert_allclose(coupling.pull(u, x), expected)
+
+
+def test_far_out_the_map_is_affine():
+    far = np.array([[0.5, hub, -1, 2, 1] for hub in (1e2, 1e30)])
+    np.testing.assert_array_equal(*np.delete(random_map().forward(far), 1, axis=1))
+
+
+def test_a_fit_near_the_mouth_holds_far_down_the_neck():
+    """Given μ and τ, a school's effect is normal. The fit sees no τ below 0.5."""
+    rng, y, errors = np.random.default_rng(0), hard_targets.EFFECTS, hard_targets.ERRORS
+
+    def draws(log_tau):
+        mu, tau = rng.normal(4, 3, (len(log_tau), 1)), np.exp(log_tau)[:, None]
+        precision, noise = tau**-2 + errors**-2, rng.normal(size=(len(mu), 8))
+        theta = (mu / tau**2 + y / errors**2) / precision + noise / precision**0.5
+        return np.column_stack([theta, mu, log_tau]), noise
+
+    target = target_of(hard_targets.centred_schools().potential, 10)
+    coupling, _ = refit_coupling(target, None, draws(rng.uniform(-0.7, 3, 1024))[0], True, False)
+    x, noise = draws(rng.uniform(-7, 3, 1000))
+    assert coupling.hubs == [9, 8]
+    assert np.diag(np.corrcoef(coupling.backward(x)[:, :8].T, noise.T), 8).min() > 0.999
+
+
+@pytest.mark.parametrize("dim", [2, 30, 300])
+def test_targets_with_no_hubs_get_no_map(dim):
+    rng = np.random.default_rng(0)
+    root = np.eye(dim) + rng.normal(size=(dim, dim)) / dim**0.5 / 2
+    inverse = np.linalg.inv(root)
+    for potential, x in (
+        (lambda x: bowl(x @ inverse), rng.normal(size=(512, dim)) @ root),
+        (lambda x: jnp.sum(jnp.exp(x) - x), np.log(rng.exponential(size=(512, dim)))),
+    ):
+        assert refit_coupling(target_of(potential, dim), None, x, True, False)[0] is None
+
+
+def test_all_results_are_in_the_users_variables(result):
+    assert_funnel(result.draws)
+    assert "coupling map, with the hubs scale" in result.summary()
+    assert result.num_gradients < 2e6
+    assert abs(result.means["small"] - SCALE.cdf(0.1)) < 4 * result.standard_errors["small"]
+    first = jax.tree.map(lambda a: a[0], result.draws)
+    lp = result.to_arviz().sample_stats["lp"][0]
+    np.testing.assert_allclose(lp, -jax.vmap(funnel)(first), atol=1e-2)
+
+
+def test_the_kernel_keeps_the_map_and_is_exact_only_with_its_jacobian(result, monkeypatch):
+    kernel = pickle.loads(pickle.dumps(result)).kernel
+
+    def draws():
+        return jax.jit(lambda k: jax_plmc.run(KEY, k, result.chains, 60, thin=20).draws)(kernel)
+
+    assert "coupling map" in repr(kernel)
+    assert_funnel(draws())
+    monkeypatch.setattr(Coupling, "log_jacobian", lambda self, u: 0.0)
+    with pytest.raises(AssertionError):
+        assert_funnel(draws())
+
+
+def test_a_checkpoint_keeps_the_map(result, tmp_path):
+    first = of_funnel(checkpoint=tmp_path)
+    (tmp_path / "state.npz").unlink()  # As if it had stopped after the warm-up.
+    (tmp_path / "draws.bin").unlink()
+    for again in (first, of_funnel(checkpoint=tmp_path), of_funnel(checkpoint=tmp_path)):
+        assert_same(again.draws, result.draws)
+        assert "coupling map" in repr(again.kernel)
+
+
+@pytest.mark.parametrize("method", ["auto", pytest.param("projected_lm", marks=slow)])
+def test_the_map_can_be_forced(method):
+    result = sample(KEY, bowl, np.zeros(3), preconditioner="coupling", method=method)
+    assert "coupling map" in repr(result.kernel)
+    assert_mean(result.draws, 0)
+    assert abs(result.draws.std() - 1) < 0.02
+
+
+def test_a_named_linear_kind_gets_no_map():
+    kernel = with_warnings(of_funnel, preconditioner="dense", max_steps=2000)[0].kernel
+    assert "coupling" not in repr(kernel)
+
+
+def test_a_traced_call_refuses_it():
+    with pytest.raises(ValueError, match='preconditioner="coupling" needs an eager call'):
+        jax.jit(lambda key: sample(key, bowl, np.zeros(3), preconditioner="coupling"))(KEY)
+
+
+def test_the_default_min_ess_gives_way_where_it_is_dear_and_the_users_does_not(monkeypatch):
+    monkeypatch.setattr("jax_plmc._sample.problem._CHEAP_NANOSECONDS", 1)
+    options = {"method": "projected_mala", "step_size": 0.02}
+    runs = [sample(KEY, bowl, np.zeros(2), **options, **own) for own in ({}, {"min_ess": 10_000})]
+    sizes = [diagnostics.ess(r.draws, across_chains=True).min() for r in runs]
+    assert 2000 < sizes[0] < 5000 and sizes[1] >= 10_000
+    assert ["min_ess gave way" in r.summary() for r in runs] == [True, False]
+
+
+@slow
+@pytest.mark.parametrize("make", hard_targets.WITH_HUBS, ids=name_of)
+def test_targets_with_hubs(make):
+    target = make()
+    result = sample(KEY, target.potential, np.zeros(target.dim))
+    of_mean, of_sd, _ = hard_targets.errors(target, result.draws)
+    assert of_mean < 0.05 and of_sd < 0.03
+    assert result.num_gradients < (2e6 if target.dim <= 100 else 1e7)
+
+
+@slow
+@pytest.mark.parametrize("make", [hard_targets.funnel, hard_targets.centred_schools], ids=name_of)
+def test_log_z_through_the_map(make):
+    target = make()
+    result = sample(KEY, target.potential, np.zeros(target.dim), tempering=True)
+    assert "coupling map" in repr(result.kernel)
+    assert abs(result.log_z - target.log_z) < min(0.05, 4 * result.log_z_error + 1e-3)
