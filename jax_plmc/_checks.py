@@ -83,7 +83,7 @@ def count(name: str, value: Unchecked, *, at_least: int = 1) -> int:
     array = np.asarray(value)
     if array.shape != () or array.dtype.kind not in "fiu" or not float(array).is_integer():
         raise TypeError(f"{name} must be a whole number; got {name}={value!r}.")
-    if value < at_least:
+    if array < at_least:
         raise ValueError(f"{name} must be at least {at_least}; got {name}={value}.")
     return int(value)
 

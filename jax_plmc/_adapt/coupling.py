@@ -22,6 +22,7 @@ from jax_plmc.kernels import PROJECTED_MALT
 _MAX_HUBS = 8  # The map has room for half of them or for all, since each size is a compilation.
 _GAIN = 0.1  # A hub must lower ln(2 + divergence) by this much.
 _FIRST_GAIN = 0.3  # More for a first map, which costs a compilation and slows each step.
+_OUT_OF_REACH = 50.0  # A rise of U. Some of it may be due to the map, and not to a lack of mass.
 _LINKED = 10  # Standard deviations of a score that chance alone would give.
 
 
@@ -75,6 +76,18 @@ def through(
 
     x, cloud, outliers = map(moved, (chains.x, chains.cloud, chains.outliers))
     return tuning.but(coupling=coupling), chains._replace(x=x, cloud=cloud, outliers=outliers)
+
+
+def outposts(target: Evaluator, hubs: list[int], u: Numbers, value: Numbers) -> np.ndarray:
+    """Return points whose hubs lie farther out than in any recent draw, as they will in the run.
+
+    A map makes the curvature even where it was fitted, so only such points show where it fails.
+    """
+    ends = np.asarray(u[np.append(u[:, hubs].argmin(axis=0), u[:, hubs].argmax(axis=0))], float)
+    own = np.tile(hubs, 2)[:, None] == np.arange(u.shape[1])
+    pushes = np.linspace(0.1, 0.8, 8)[:, None, None] * own * (ends - np.median(u, axis=0))
+    far = (ends + pushes).reshape(-1, u.shape[1])
+    return far[target.where_valid(far)[0] < np.quantile(value, 0.9) + _OUT_OF_REACH]
 
 
 def refit_coupling(

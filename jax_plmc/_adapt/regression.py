@@ -8,53 +8,69 @@ Pereyra's variable projection.
 
 import numpy as np
 
+from jax_plmc._findings import MAX_ROUNDS
 from jax_plmc._space import features_of, growth
 
-_ROUNDS = 7
 _PENALTY = 3.0  # It removes a weight that is within 2 √3 standard errors of zero.
+_EXACT = 1e-10  # A divergence that is all rounding.
 
 
 def regress(z: np.ndarray, x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """Return α and β of p = α q + β, and the weights of ln q, a and b, for each row of x and g."""
-    f, size = features_of(z).T, 2 + z.shape[1]
+    size, rows = 2 + z.shape[1], np.arange(len(x))
     sizes = np.log(g**2 + np.finfo(float).tiny)
-    level = np.exp(sizes.mean(axis=1, keepdims=True) / 2)
-    trial = np.concatenate([level, level, np.linalg.lstsq(z - z.mean(axis=0), sizes.T)[0].T], 1)
-    best, least = np.zeros((len(x), size + 2 * len(f))), np.full((len(x), 1), np.inf)
-    slopes = np.empty((len(x), size + 2 * len(f) + 1, len(z)))  # The residual is the last.
-    for round_ in range(_ROUNDS):
-        alpha, q = trial[:, :1], growth(trial[:, 2:] @ z.T)
-        p = alpha * q + trial[:, 1:2]
-        s = 1 / np.sqrt(p)
-        np.multiply((q * s)[:, None], f, out=slopes[:, size : size + len(f)])
-        np.multiply(s[:, None], f, out=slopes[:, size + len(f) : -1])
-        slopes[:, -1] = (g - p * x) * s
-        means = _sparse_step(slopes[:, size:], np.zeros((len(x), 2 * len(f))))
-        qa, b = q * (means[:, : len(f)] @ f), means[:, len(f) :] @ f
-        slopes[:, -1] += (qa + b) * s
-        weights, loss = np.hstack([trial, means]), np.mean(slopes[:, -1] ** 2, 1, keepdims=True)
-        better = loss < least
-        best, least = np.where(better, weights, best), np.fmin(loss, least)
-        if round_ == _ROUNDS - 1:
+    level = 2 * np.exp(sizes.mean(axis=1, keepdims=True))  # About p / 2, as E g² = p.
+    trial = np.hstack([level, level, np.linalg.lstsq(z - z.mean(axis=0), sizes.T)[0].T])
+    best, least = np.zeros((len(x), size + 2 * features_of(z).shape[1])), np.full(len(x), np.inf)
+    stale = np.zeros(len(x))  # Rounds in a row that have gained little.
+    for _ in range(MAX_ROUNDS // 2):
+        weights, loss, step, hoped = _tried(trial, z, x[rows], g[rows])
+        better, stale = loss < least[rows], np.where(loss < 0.9 * least[rows], 0, stale + 1)
+        going = (loss > _EXACT) & (stale < 3) & ((hoped < 0.9 * loss) | ~better)
+        best[rows[better]], least[rows[better]] = weights[better], loss[better]
+        near = loss < 4 * least[rows]  # A step from a worse point often leads to a better one.
+        trial = np.where(near[:, None], trial + step, (trial + best[rows, :size]) / 2)
+        if not going.any():
             break
-
-        by_p = -((g + qa + b) / p + x) * s / 2
-        slopes[:, 0], slopes[:, 1] = q * by_p, by_p
-        np.multiply((alpha * q * by_p + qa * s)[:, None], z.T, out=slopes[:, 2:size])
-        step = _sparse_step(slopes, weights, size)[:, :size] - trial
-        # A large residual bends the objective up to twice as much as the slopes show.
-        step *= (loss + 4) / (2 * loss + 4)
-        step /= np.maximum(np.abs(step[:, 2:]).max(axis=1, keepdims=True), 1)
-        step[:, :2] = np.maximum(step[:, :2], -0.99 * trial[:, :2])
-        trial = np.where(better, trial + step, (trial + best[:, :size]) / 2)
+        trial, rows, stale = trial[going], rows[going], stale[going]
     return best
 
 
-def _sparse_step(slopes: np.ndarray, weights: np.ndarray, positive: int = 0) -> np.ndarray:
-    """Return the weights at which a linear residual is least, with those near zero removed.
+def _tried(
+    trial: np.ndarray, z: np.ndarray, x: np.ndarray, g: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Add the mean's weights to the precision's. Also return the loss, a step, and its hope."""
+    f, size, alpha, q = features_of(z).T, trial.shape[1], trial[:, :1], growth(trial[:, 2:] @ z.T)
+    p = alpha * q + trial[:, 1:2]
+    s = 1 / np.sqrt(p)
+    slopes = np.empty((len(x), size + 2 * len(f) + 1, len(z)))  # The residual is the last.
+    np.multiply((q * s)[:, None], f, out=slopes[:, size : size + len(f)])
+    np.multiply(s[:, None], f, out=slopes[:, size + len(f) : -1])
+    slopes[:, -1] = (g - p * x) * s
+    means = _sparse_step(slopes[:, size:], np.zeros((len(x), 2 * len(f))))[0]
+    qa, b = q * (means[:, : len(f)] @ f), means[:, len(f) :] @ f
+    slopes[:, -1] += (qa + b) * s
+    weights, loss = np.hstack([trial, means]), np.mean(slopes[:, -1] ** 2, axis=1)
+
+    by_p = -((g + qa + b) / p + x) * s / 2
+    slopes[:, 0], slopes[:, 1] = q * by_p, by_p
+    np.multiply((alpha * q * by_p + qa * s)[:, None], z.T, out=slopes[:, 2:size])
+    moved, hoped = _sparse_step(slopes, weights, kept=2)
+    step = moved[:, :size] - trial
+    # A large residual bends the objective up to twice as much as the slopes show.
+    step *= ((loss + 4) / (2 * loss + 4))[:, None]
+    step /= np.maximum(np.abs(step[:, 2:]).max(axis=1, keepdims=True), 1)
+    step[:, :2] = np.maximum(step[:, :2], -0.99 * trial[:, :2])
+    return weights, loss, step, hoped
+
+
+def _sparse_step(
+    slopes: np.ndarray, weights: np.ndarray, kept: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weights at which a linear residual is least, and its mean square there.
 
     The noise in a weight stiffens its hub, once for each entry. So an adaptive ridge (Frommlet and
-    Nuel) keeps only the weights that the points call for.
+    Nuel) keeps only the weights that the points call for. The first are `kept` in any case.
     """
     products = slopes @ slopes.mT
     products[~np.isfinite(products).all(axis=(1, 2))] = 0
@@ -67,6 +83,5 @@ def _sparse_step(slopes: np.ndarray, weights: np.ndarray, positive: int = 0) -> 
         if not k:
             noise = np.maximum(total + np.sum((new - weights) * slope, axis=1, keepdims=True), 0)
         ridge = _PENALTY * noise / slopes.shape[2] / (np.minimum(new**2, 1) + 1e-30)
-        if positive:
-            ridge[:, :2] = np.where(new[:, :2] > weights[:, :2] / 100, 0, sizes[:, :2] * 1e6)
-    return new
+        ridge[:, :kept] = 0
+    return new, noise[:, 0] / slopes.shape[2]

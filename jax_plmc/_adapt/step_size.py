@@ -45,15 +45,23 @@ def step_factor(rate: Scalar) -> Scalar:
 
 
 def curvature(
-    rng: np.random.Generator, target: Evaluator, geometry: Geometry, x: Numbers, gradient: Numbers
+    rng: np.random.Generator,
+    target: Evaluator,
+    geometry: Geometry,
+    x: Numbers,
+    gradient: Numbers,
+    far: Numbers,
 ) -> Curvature:
-    """Measure the curvature at some of the points `x`, by power iteration.
+    """Measure the curvature at some of the points `x`, and at all of `far`, by power iteration.
 
     Differences of gradients need no second derivative, and see a kink as a modest step does.
     """
     xp, size = target.xp, PROBES if x.shape[1] > LARGE else min(4 * PROBES, len(x) // 6)
     steepest = xp.argsort(xp.linalg.norm(geometry.pull(gradient), axis=1))[-(size // 4) :]
     x, gradient = (xp.concatenate([spaced(a, size), a[steepest]]) for a in (x, gradient))
+    near = len(x)
+    if len(far):
+        x, gradient = xp.concatenate([x, far]), xp.concatenate([gradient, target(far)[1]])
 
     def turned(state: tuple[Count, Numbers]) -> tuple[Count, Numbers]:
         direction = STRIDE * state[1] / xp.linalg.norm(state[1], axis=1, keepdims=True)
@@ -67,7 +75,9 @@ def curvature(
     least = 0.5 / xp.fmax(geometry.backward(x[:size]).var(axis=0).min(), 1e-6)
     largest = xp.maximum(largest, least)
     typical, high = xp.quantile(largest[:size], np.array([0.5, 0.98]))
-    return Curvature(typical, high, largest.max())
+    # The range of steps allows for the square of the variation, and the far points need no margin.
+    highest = xp.maximum(largest[:near].max(), (typical * largest.max()) ** 0.5)
+    return Curvature(typical, high, highest)
 
 
 def capped(step_size: Scalar, tuning: Tuning) -> Scalar:

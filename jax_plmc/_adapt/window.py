@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 from jax_plmc._adapt import step_size
-from jax_plmc._adapt.coupling import recoupled
+from jax_plmc._adapt.coupling import outposts, recoupled
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import Population, Window, mended, typical
 from jax_plmc._adapt.preconditioner import points_for, refit
@@ -113,7 +113,8 @@ def measure(
 
     geometry, change = when(refitting & (value < np.inf).any(), fitted, unchanged)
     geometry = limits.imposed_on(geometry)
-    return geometry, change, step_size.curvature(setup.rng, target, geometry, cloud, gradient)
+    far = outposts(target, tuning.hubs, cloud, value) if tuning.coupling else cloud[:0]
+    return geometry, change, step_size.curvature(setup.rng, target, geometry, cloud, gradient, far)
 
 
 def _next_step(setup: Setup, state: Adaptation, window: Window) -> tuple[Scalar, Scalar, Flag]:
