@@ -26,7 +26,7 @@ def regress(z: np.ndarray, x: np.ndarray, g: np.ndarray) -> np.ndarray:
     for _ in range(MAX_ROUNDS // 2):
         weights, loss, step, hoped = _tried(trial, z, x[rows], g[rows])
         better, stale = loss < least[rows], np.where(loss < 0.9 * least[rows], 0, stale + 1)
-        going = (loss > _EXACT) & (stale < 3) & ((hoped < 0.9 * loss) | ~better)
+        going = (loss > _EXACT) & (hoped < least[rows] * np.where(stale < 3, 0.9, 0.3))
         best[rows[better]], least[rows[better]] = weights[better], loss[better]
         near = loss < 4 * least[rows]  # A step from a worse point often leads to a better one.
         trial = np.where(near[:, None], trial + step, (trial + best[rows, :size]) / 2)
