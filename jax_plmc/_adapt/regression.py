@@ -22,17 +22,16 @@ def regress(z: np.ndarray, x: np.ndarray, g: np.ndarray) -> np.ndarray:
     level = 2 * np.exp(sizes.mean(axis=1, keepdims=True))  # About p / 2, as E g² = p.
     trial = np.hstack([level, level, np.linalg.lstsq(z - z.mean(axis=0), sizes.T)[0].T])
     best, least = np.zeros((len(x), size + 2 * features_of(z).shape[1])), np.full(len(x), np.inf)
-    stale = np.zeros(len(x))  # Rounds in a row that have gained little.
     for _ in range(MAX_ROUNDS // 2):
         weights, loss, step, hoped = _tried(trial, z, x[rows], g[rows])
-        better, stale = loss < least[rows], np.where(loss < 0.9 * least[rows], 0, stale + 1)
-        going = (loss > _EXACT) & (hoped < least[rows] * np.where(stale < 3, 0.9, 0.3))
+        better = loss < least[rows]
+        going = (loss > _EXACT) & ((hoped < 0.9 * loss) | (loss > 1.1 * least[rows]))
         best[rows[better]], least[rows[better]] = weights[better], loss[better]
         near = loss < 4 * least[rows]  # A step from a worse point often leads to a better one.
         trial = np.where(near[:, None], trial + step, (trial + best[rows, :size]) / 2)
         if not going.any():
             break
-        trial, rows, stale = trial[going], rows[going], stale[going]
+        trial, rows = trial[going], rows[going]
     return best
 
 
