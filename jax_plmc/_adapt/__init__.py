@@ -1,6 +1,7 @@
 """From a window's draws and gradients to new settings. Start at `window.py`.
 
 Each rule is a pure function, which takes NumPy's arrays in an eager call and JAX's in a traced one.
+Only the coupling map is fitted on the host alone.
 """
 
 from jax_plmc._adapt.begin import (

@@ -53,11 +53,12 @@ def sample(
             `"projected_malt"`. Those names, `"plmc"` and `"projected_mala"` force their method.
         tolerance: The step-size bias to accept, in standard deviations of the target.
         min_ess: The effective sample size to reach in every entry, by thinning. The default gives
-            way if there are too few draws for it; a value of yours raises the default `num_draws`.
+            way where draws are dear, down to 2,000, or if there are too few for it. A value of
+            yours is obeyed, and raises the default `num_draws` if it must.
         tempering: None tempers if the target shows separate modes. True always does, which gives
             `log_z`, and False never.
         bounds: `(lower, upper)`, each a number or a pytree like the position, with ±inf for none.
-        **options: Unchecked other keyword of `warmup` or `run`. `burn_in` is added to the warm-up.
+        **options: Any other keyword of `warmup` or `run`. `burn_in` is added to the warm-up.
 
     Returns:
         A `Result`, with the tuned `kernel`, the estimated `bias` and the flag `converged`. Its

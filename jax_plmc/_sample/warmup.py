@@ -61,6 +61,8 @@ def warmup(
         centre: Fixes the centre.
         preconditioner: Fixes the preconditioner, or only its kind: `"diagonal"`, `"low_rank"` or
             `"dense"`. With `bounds`, it and the centre are those of the unbounded variables.
+            `"coupling"` forces the nonlinear map for hierarchical models, in which a few entries
+            set the location and scale of the rest. The default takes that where it pays.
         tempering: As for `sample`.
         bounds: As for `sample`. The kernel keeps them.
         devices: As for `run`.
