@@ -23,7 +23,7 @@ from jax_plmc._types import Count, Flag, Scalar
 from jax_plmc.kernels import PROJECTED_MALT
 
 _STEADY = 1.5  # A change of the scales or the step by less leaves a window's lessons valid.
-_FEW = 4  # Windows. Chains that have not arrived after so many need longer trajectories.
+_FEW = 4  # Windows. What has not come to rest after so many needs longer ones, or more leapfrogs.
 
 
 def arrive(setup: Setup, state: Adaptation) -> Adaptation:
@@ -71,13 +71,8 @@ def adapt(setup: Setup, state: Adaptation, patience: float = np.inf) -> Adaptati
     level, calm = _level(setup, schedule, window)
     lost = hopeless(refuse(check_bounded(geometry, setup.starts, level), setup.target.layout))
     late = (schedule.windows >= MAX_ROUNDS) | (chains.steps > limits.run_steps / 3)
-    grow = (
-        judged
-        & steady
-        & ~longer
-        & ~done
-        & ((change < _STEADY) | (schedule.windows >= _FEW) | tuning.scheme.adjusted)
-    )
+    known = (change < _STEADY) | (schedule.windows >= _FEW) | tuning.scheme.adjusted  # The scales.
+    grow = judged & steady & known & ~longer & ~done
     arrived = schedule.arrived | late | (calm & (change < _STEADY))
     schedule = Schedule(length * (1 + grow), schedule.windows + 1, level, cap, arrived, done | lost)
     mixing = mixing._replace(settled=mixing.settled & done)

@@ -104,6 +104,7 @@ def test_an_angle_under_its_reparameterisation(centre):
     assert_law(np.angle(np.exp(1j * np.asarray(offsets))), stats.vonmises(8))
 
 
+@slow
 def test_missing_data():
     def model():
         m, seen = sample("m", dist.Normal()), np.array([True, False])

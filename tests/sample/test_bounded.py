@@ -118,6 +118,7 @@ def test_bounds_far_from_the_mass_cost_no_precision(bounds):
     assert len(np.unique(result.draws)) > result.draws.size / 2
 
 
+@pytest.mark.slow
 def test_an_anchor_is_kept_by_a_kernel_and_by_a_checkpoint(tmp_path):
     name = "narrow and large"
     kernel, chains = on_a_line(name, jax_plmc.warmup)

@@ -115,14 +115,14 @@ def test_all_results_are_in_the_users_variables(result):
 def test_the_kernel_keeps_the_map_and_is_exact_only_with_its_jacobian(result, monkeypatch):
     kernel = pickle.loads(pickle.dumps(result)).kernel
 
-    def draws():
-        return jax.jit(lambda k: jax_plmc.run(KEY, k, result.chains, 60, thin=20).draws)(kernel)
+    def draws(steps):  # Another number is another trace.
+        return jax.jit(lambda k: jax_plmc.run(KEY, k, result.chains, steps, thin=20).draws)(kernel)
 
     assert "coupling map" in repr(kernel)
-    assert_funnel(draws())
+    assert_funnel(draws(60))
     monkeypatch.setattr(Coupling, "log_jacobian", lambda self, u: 0.0)
     with pytest.raises(AssertionError):
-        assert_funnel(draws())
+        assert_funnel(draws(61))
 
 
 def test_a_checkpoint_keeps_the_map(result, tmp_path):
@@ -134,9 +134,12 @@ def test_a_checkpoint_keeps_the_map(result, tmp_path):
         assert "coupling map" in repr(again.kernel)
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("projected_lm", marks=slow)])
-def test_the_map_can_be_forced(method):
-    result = sample(KEY, bowl, np.zeros(3), preconditioner="coupling", method=method)
+@pytest.mark.parametrize(
+    ("method", "dim"),
+    [("auto", 3), pytest.param("auto", 1, marks=slow), pytest.param("projected_lm", 3, marks=slow)],
+)
+def test_the_map_can_be_forced(method, dim):
+    result = sample(KEY, bowl, np.zeros(dim), preconditioner="coupling", method=method)
     assert "coupling map" in repr(result.kernel)
     assert_mean(result.draws, 0)
     assert abs(result.draws.std() - 1) < 0.02

@@ -44,6 +44,7 @@ def test_separate_modes_turn_tempering_on(capsys):
     np.testing.assert_array_equal(steps.values, result.tempering.swap_rates)
 
 
+@slow
 def test_the_error_of_log_z_is_honest():
     scores = [z_scores(tempered(np.uint32([7, seed])))[1] for seed in range(20)]
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 2
@@ -85,6 +86,7 @@ def test_a_ladder_with_no_budget_warns():
     assert "Raise max_steps, start" in with_warnings(tempered, tempering=True, max_steps=600)[1]
 
 
+@slow
 def test_a_tempered_run_survives_sigkill(tmp_path):
     script = """
 import sys, time

@@ -42,6 +42,7 @@ def clean_regressions():
     return regressions(keys(256), *batches.linear(256).args)
 
 
+@slow
 def test_badly_scaled_regressions_converge_and_are_right():
     batch = batches.linear(256)
     result = clean_regressions()
@@ -54,6 +55,7 @@ def test_badly_scaled_regressions_converge_and_are_right():
     assert np.abs(scores).max() < limit(scores.size, 64) and 0.9 < scores.std() < 1.15
 
 
+@slow
 def test_a_data_set_of_nan_is_flagged_and_leaves_the_others_as_they_were():
     x, y = batches.linear(256).args
     clean = clean_regressions()
@@ -70,6 +72,7 @@ def test_a_data_set_of_nan_is_flagged_and_leaves_the_others_as_they_were():
         result.to_arviz()
 
 
+@slow
 def test_one_of_a_batch_is_a_result_like_any_other():
     batch = batches.linear(256)
     result = pickle.loads(pickle.dumps(pick(clean_regressions(), 3)))
