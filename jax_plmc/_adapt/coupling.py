@@ -174,6 +174,7 @@ def _divergences(cloud: _Cloud, maps: Sequence[Coupling | None]) -> list[float]:
 def _fit(cloud: _Cloud, hubs: Sequence[int]) -> Coupling:
     """Fit every other entry to the hubs."""
     origin, sd, size = cloud.x.mean(axis=0), cloud.x.std(axis=0), len(hubs)
+    sd = np.where(sd > 0, sd, 1)
     x, g = (cloud.x - origin) / sd, cloud.gradient * sd
     free = np.setdiff1d(np.arange(len(sd)), hubs)
     weights = np.zeros((len(sd), 4 + 5 * size))

@@ -54,6 +54,7 @@ def choose(
         return Choice(settle(setup, with_scheme(setup, state, settings.scheme), patience))
     against = (
         ("tempering needs it" if settings.tempering else problem.needs_exact)
+        or ("a coupling map was asked for" if settings.coupling else None)
         or ("the target has hubs" if state.tuning.coupling else None)
         or next((why for name, why in _NEED_EXACT.items() if failed(found, name)), None)
         or ("the target has distant modes" if distant else None)

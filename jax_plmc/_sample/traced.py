@@ -60,6 +60,7 @@ class _Outputs(NamedTuple):
 
 def sample_traced(problem: Problem, request: Request) -> Result:
     """Return a result with its own verdict."""
+    request = request._replace(yields=False)  # Only an eager call prices its draws.
     tuning, outcome, lengths, record, _, converged, gradients = _call(problem, request)
     start = Chains(problem.starts)
     job = _job(problem.key, problem.target, problem.observables, tuning, start, lengths)
