@@ -97,18 +97,15 @@ def _fit_scale(target: Evaluator, geometry: Geometry, cloud: np.ndarray) -> _Fit
     xp = target.xp
     least = xp.maximum(8 * target.epsilon * xp.abs(geometry.centre), 1e-15)
 
-    def slope_and_spread(fit: _Fit) -> tuple[Numbers, Numbers]:
-        valid = xp.isfinite(fit.value)[:, None]
-        slope = xp.where(valid, fit.gradient, 0).sum(axis=0) / valid.sum()
-        squares = xp.where(valid, (fit.gradient - slope) ** 2, 0)
-        return slope, (squares.sum(axis=0) / valid.sum()) ** 0.5
+    def valid_gradients(fit: _Fit) -> Numbers:
+        return fit.gradient[stand_ins(xp.isfinite(fit.value))]
 
     def rescaled(fit: _Fit) -> _Fit:
         geometry = fit.geometry._replace(scale=xp.clip(fit.geometry.scale, least, 2 * MAX_WIDTH))
         fit = _Fit(geometry, *_inside(target, geometry, cloud), fit.rounds - 1)
         share = xp.isfinite(fit.value).mean()
         # The square root of the Gaussian's full correction: a quartic would make that swing.
-        spread = xp.clip(slope_and_spread(fit)[1], xp.where(share == 1, 4.0**-4, 1), 4.0**4)
+        spread = xp.clip(valid_gradients(fit).std(axis=0), xp.where(share == 1, 4.0**-4, 1), 4.0**4)
         factors = xp.where(share >= 0.4, xp.nan_to_num(spread**-0.25, nan=0.25), 0.25)
         done = (xp.abs(xp.log(factors)).max() < 0.05) | (fit.rounds == 0)
         geometry = geometry._replace(scale=geometry.scale * xp.where(done, 1, factors))
@@ -117,8 +114,9 @@ def _fit_scale(target: Evaluator, geometry: Geometry, cloud: np.ndarray) -> _Fit
     fit = _Fit(geometry, cloud[:, 0], cloud, MAX_ROUNDS)
     fit = target.repeat(lambda fit: fit.rounds > 0, rescaled, fit)
     # On a straight slope the gradient has no spread, and the cloud has grown until it met a bend or
-    # a wall, on which it would stick. There the slope itself sets the scale.
-    slope, spread = slope_and_spread(fit)
+    # a wall, on which it would stick. There the slope itself sets the scale: its median, since
+    # the few points beyond a bend can rule the mean.
+    slope, spread = xp.median(valid_gradients(fit), axis=0), valid_gradients(fit).std(axis=0)
     straight = (xp.abs(xp.log(spread)) > 1) & (xp.abs(slope) > 1)
     scale = xp.maximum(fit.geometry.scale / xp.where(straight, xp.abs(slope), 1), least)
     return fit._replace(geometry=geometry._replace(scale=scale))

@@ -57,11 +57,11 @@ def _check_periodic(rays: Rays) -> Findings:
     rise = rays.rise[:, -2 * axes :].reshape(-1, 2, axes)
     near, far, both = rise[:-8], rise[-8:], (0, 1)
     swing = xp.ptp(far, axis=both)
-    falls, rises = (xp.sum(s * xp.diff(far, axis=0) > swing / 10, axis=both) for s in (-1, 1))
+    falls, rises = (xp.any(s * xp.diff(far, axis=0) > swing / 10, axis=0) for s in (-1, 1))
     # Rounding far out swings too, but U has then risen on the way there.
     returns = (swing > 0.01) & (swing < 1e6) & (xp.abs(far).min(axis=both) < swing)
     periodic = returns & (near.max(axis=both) < far.max(axis=both) + swing)
-    periodic &= (falls >= 2) & (rises >= 2)
+    periodic &= (falls & rises).all(axis=0)
     return {"periodic": finding(periodic.any(), entry=rays.entry[-axes:][periodic.argmax()])}
 
 

@@ -97,3 +97,14 @@ def test_a_start_on_a_slope_too_steep_to_resolve(x64):
 
     draws = sample(KEY, potential, -1.678, method="projected_malt").draws
     assert_law(np.exp(draws) / 0.0032, stats.gompertz(1))
+
+
+def test_a_long_straight_slope_that_ends_in_a_steep_bend():
+    """The logarithm of a half-normal of scale e¹⁰, from 0. Its first fit must not collapse."""
+
+    def potential(x):
+        return jnp.exp(2 * (x - 10)) / 2 - x
+
+    keys = jax.random.split(jax.random.key(0), 6)
+    draws = [sample(key, potential, 0.0, method="projected_malt").draws for key in keys]
+    assert_law(np.exp(np.concatenate(draws) - 10), stats.halfnorm())
