@@ -12,7 +12,7 @@ from jax_plmc._space import Layout
 from jax_plmc._types import Numbers
 
 _STEPS = np.arange(-15, 4)  # Outwards from a tail's quantile, in the logarithm of the distance.
-_MAX_LOST = 0.003  # Share of the mass.
+_MAX_LOST = 0.0015  # Share of the mass. A default run can show twice this in its tail.
 
 
 class Variables(NamedTuple):

@@ -145,8 +145,9 @@ def test_mass_within_rounding_of_a_bound_warns_and_a_mild_pole_does_not(sign):
             KEY, lambda p, power, sign: power * jnp.log(1 - sign * p), sign / 2, **options
         )
 
-    text = with_warnings(run, 0.95)[1]
-    assert "within rounding of a bound" in text and "float32" in text
+    for power in (0.95, 0.66):  # The second loses a quarter of a percent.
+        text = with_warnings(run, power)[1]
+        assert "within rounding of a bound" in text and "float32" in text
     result = run(0.5)
     assert abs(result.log_z - np.log(2)) < 4 * result.log_z_error
 
