@@ -103,7 +103,9 @@ def with_step(
     if tuning.scheme is not PROJECTED_MALT:
         return tuning.but(step_size=step_size)
     shortest = found.typical / found.highest**2
-    span = array_module(step_size, found).clip(step_size / shortest, 2.0, _MAX_RANGE)
+    # A map can leave a round Gaussian, on which trajectories of like length would resonate.
+    least = 2.0 if tuning.coupling is None else 8.0
+    span = array_module(step_size, found).clip(step_size / shortest, least, _MAX_RANGE)
     return tuning.but(
         step_size=step_size, parameters=Trajectory(tuning.gradients * (1 + longer), span)
     )
