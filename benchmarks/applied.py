@@ -55,8 +55,7 @@ def measure(sampler, folder, name, seed):
     draws, remark, gradients = jax.device_get(sampler(jax.random.key(seed), model, args))
     seconds = time.perf_counter() - began
     x = np.concatenate([a.reshape(*a.shape[:2], -1) for a in jax.tree.leaves(draws)], axis=2)
-    # A heavy tail has no standard error, so what is positive is compared by its logarithm.
-    x = np.where((x > 0).all(axis=(0, 1)) & (x.std(axis=(0, 1)) > 0), np.log(np.abs(x) + 1e-30), x)
+    x = np.arcsinh(x)  # A heavy tail has no standard error.
     ess = diagnostics.ess(x, rank=True, across_chains=len(x) >= 64)
     mean, sd = x.mean(axis=(0, 1), dtype=float), x.std(axis=(0, 1), dtype=float)
     return Fit(remark, float(gradients), seconds, ess.min(), mean, sd / np.sqrt(ess))
