@@ -13,6 +13,7 @@ from jax_plmc._adapt.population import Population
 from jax_plmc._adapt.regression import regress
 from jax_plmc._adapt.state import Setup
 from jax_plmc._adapt.tuning import FIRST_TRAJECTORY, Tuning
+from jax_plmc._arrays import spaced
 from jax_plmc._engine import Evaluator
 from jax_plmc._findings import PROBES
 from jax_plmc._space import Coupling
@@ -23,6 +24,8 @@ _MAX_HUBS = 8  # The map has room for half of them or for all, since each size i
 _GAIN = 0.1  # A hub must lower ln(2 + divergence) by this much.
 _FIRST_GAIN = 0.3  # More for a first map, which costs a compilation and slows each step.
 _OUT_OF_REACH = 50.0  # A rise of U. Some of it may be due to the map, and not to a lack of mass.
+_BEYOND = 0.4  # Of the farthest draw's distance. The run's many chains go about so much farther.
+_REACH = 12.0  # Standard deviations of a hub, for a map that holds beyond the draws.
 _LINKED = 10  # Standard deviations of a score that chance alone would give.
 
 
@@ -120,7 +123,7 @@ def refit_coupling(
     if old and kept + _GAIN < refitted:
         return old, False
     better = _hubs(old) != best.hubs or refitted + _GAIN < kept
-    return _with_spares(_fit(cloud, best.hubs)), better
+    return _with_spares(_reined_in(target, _fit(cloud, best.hubs), cloud.x)), better
 
 
 def _hubs(coupling: Coupling | None) -> list[int]:
@@ -183,8 +186,30 @@ def _fit(cloud: _Cloud, hubs: Sequence[int]) -> Coupling:
     alpha, beta, rates, means = np.split(weights.T, [1, 2, 2 + size])
     precision = np.where(alpha + beta > 0, alpha + beta, 1)[0]
     scores = (np.array(hubs)[:, None] == np.arange(len(sd))) / sd
-    floor = 1 - alpha[0] / precision
-    return Coupling(origin, scores, floor, rates, *np.split(means / precision * sd, 2))
+    floor, reach = 1 - alpha[0] / precision, np.outer([-_REACH, _REACH], np.ones(size))
+    return Coupling(origin, scores, reach, floor, rates, *np.split(means / precision * sd, 2))
+
+
+def _reined_in(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
+    """End the map's reach among the draws, on each side of a hub where it fails beyond them.
+
+    A scale that levels off does so: the map would bend that tail until no chain could enter it.
+    With one hub moved out, u's potential shows a map's Kullback–Leibler divergence there, up to a
+    constant.
+    """
+    hubs, z = coupling.hubs, (x - coupling.origin) @ coupling.scores.T
+    ends = np.array([x[:, hubs].min(axis=0), x[:, hubs].max(axis=0)])
+    far = ends + _BEYOND * (ends - coupling.origin[hubs])
+    own = np.array(hubs)[:, None, None] == np.arange(x.shape[1])
+    u = np.where(own, far[:, :, None, None], coupling.backward(spaced(x, PROBES // 4)))
+
+    def divergence(reach: np.ndarray) -> np.ndarray:
+        mapped = target.through(coupling._replace(reach=reach))
+        return np.median(mapped.where_valid(u.reshape(-1, x.shape[1]))[0].reshape(u.shape[:3]), 2)
+
+    near = np.quantile(z, [0.02, 0.98], axis=0)
+    fails = divergence(near) + 1 < divergence(coupling.reach)
+    return coupling._replace(reach=np.where(fails, near, coupling.reach))
 
 
 def _with_spares(coupling: Coupling) -> Coupling:
@@ -194,5 +219,5 @@ def _with_spares(coupling: Coupling) -> Coupling:
         return np.pad(rows, [(0, spares), (0, 0)])
 
     a, b = (np.concatenate([w[:1], *map(padded, np.split(w[1:], 2))]) for w in coupling[-2:])
-    scores, rates = padded(coupling.scores), padded(coupling.rates)
-    return coupling._replace(scores=scores, rates=rates, prior=a, likelihood=b)
+    scores, reach, rates = map(padded, (coupling.scores, coupling.reach.T, coupling.rates))
+    return Coupling(coupling.origin, scores, reach.T, coupling.floor, rates, a, b)

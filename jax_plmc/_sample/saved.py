@@ -85,9 +85,8 @@ class Tuned(NamedTuple):
         parameters = filled("parameters", templates.get(scheme))
         rungs = filled("rungs", Rungs(leaf, leaf, leaf, NO_TRAFFIC)) if scheme is TEMPERED else None
         step_size, gamma, theta = facts.pop("numbers")
-        coupling = (
-            filled("coupling", Coupling(*[leaf] * 6)) if "coupling.origin" in arrays else None
-        )
+        blank = Coupling(*[leaf] * len(Coupling._fields))
+        coupling = filled("coupling", blank if "coupling.origin" in arrays else None)
         tuning = Tuning(scheme, geometry, step_size, gamma, theta, parameters, coupling)
         return cls(tuning, arrays["positions"], rungs, **facts)
 

@@ -13,7 +13,6 @@ from jax_plmc._arrays import array_module
 from jax_plmc._space.linear import times
 from jax_plmc._types import Numbers, Same
 
-_REACH = 12.0  # Standard deviations of a hub. Beyond them the map is affine, so it adds no tail.
 _MAX_EXPONENT = 40.0  # Of q, whose square is then still a float32.
 
 
@@ -28,12 +27,14 @@ class Coupling(NamedTuple):
     Attributes:
         origin: The mean of x.
         scores: A row for each hub, with 1 / sd in its place. A row of zeros is a spare.
+        reach: The least and the most z of each hub. Beyond them the map is affine, adding no tail.
         floor: The share of the precision that does not follow the hubs, where z = 0.
         rates, prior, likelihood: The weights of ln q, a and b, with a column for each entry.
     """
 
     origin: Numbers
     scores: Numbers
+    reach: Numbers
     floor: Numbers
     rates: Numbers
     prior: Numbers
@@ -71,11 +72,12 @@ class Coupling(NamedTuple):
         of_features = times(of_b * q, self.prior.T) + times(of_b, self.likelihood.T)
         linear, square = xp.split(of_features[..., 1:], 2, axis=-1)
         of_z = linear + 2 * z * square + times(of_exponent, self.rates.T)
-        return scaled + times(xp.where(xp.abs(z) < _REACH, of_z, 0), self.scores)
+        within = (self.reach[0] < z) & (z < self.reach[1])
+        return scaled + times(xp.where(within, of_z, 0), self.scores)
 
     def _parts(self, u: Numbers) -> tuple[Numbers, ...]:
         xp = array_module(self, u)
-        z = xp.clip(times(u - self.origin, self.scores.T), -_REACH, _REACH)
+        z = xp.clip(times(u - self.origin, self.scores.T), self.reach[0], self.reach[1])
         q, f = growth(times(z, self.rates)), features_of(z)
         p = (1 - self.floor) * q + self.floor
         return z, q, p, times(f, self.prior), times(f, self.likelihood)

@@ -47,9 +47,8 @@ def random_map():
     rng, free = np.random.default_rng(0), np.array([1, 0, 1, 1, 0])
     rates, prior, likelihood = (0.2 * rng.normal(size=(n, 5)) * free for n in (2, 5, 5))
     scores = np.eye(5)[[4, 1]] / [[2], [0.5]]
-    return Coupling(
-        rng.normal(size=5), scores, np.array([0, 1, 0.3, 1, 1]), rates, prior, likelihood
-    )
+    reach, floor = np.array([[-12, -3], [12, 12]]), np.array([0, 1, 0.3, 1, 1])
+    return Coupling(rng.normal(size=5), scores, reach, floor, rates, prior, likelihood)
 
 
 def target_of(potential, dim):
@@ -88,6 +87,27 @@ def test_a_fit_near_the_mouth_holds_far_down_the_neck():
     x, noise = draws(rng.uniform(-7, 3, 1000))
     assert coupling.hubs == [9, 8]
     assert np.diag(np.corrcoef(coupling.backward(x)[:, :8].T, noise.T), 8).min() > 0.999
+
+
+def test_the_map_does_not_follow_a_scale_beyond_where_it_levels_off():
+    """The scale is uniform on (0.3, 3), and ten entries are normal about its logarithm."""
+    rng = np.random.default_rng(0)
+
+    def potential(x):
+        scale = 0.3 + 2.7 * jax.nn.sigmoid(x[0])
+        rest = bowl((x[1:] - jnp.log(scale)) / scale) + 10 * jnp.log(scale)
+        return rest - jax.scipy.stats.logistic.logpdf(x[0])
+
+    def draws(logit):
+        scale = 0.3 + 2.7 * scipy.special.expit(logit)[:, None]
+        noise = rng.normal(size=(len(logit), 10))
+        return np.column_stack([logit, np.log(scale) + scale * noise])
+
+    x = draws(rng.logistic(size=512))
+    coupling, _ = refit_coupling(target_of(potential, 11), None, x, True, True)
+    far, farther = (coupling.backward(draws(np.full(1000, t)))[:, 1:] for t in (-8, -11))
+    assert coupling.hubs[0] == 0
+    assert_mean(far - farther, 0)
 
 
 @pytest.mark.parametrize("dim", [2, 30, 300])
