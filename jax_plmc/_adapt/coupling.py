@@ -203,7 +203,7 @@ def _reined_in(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling
     own = np.array(hubs)[:, None, None] == np.arange(x.shape[1])
     u = np.where(own, far[:, :, None, None], coupling.backward(spaced(x, PROBES // 4)))
 
-    def divergence(reach: np.ndarray) -> np.ndarray:
+    def divergence(reach: Numbers) -> np.ndarray:
         mapped = target.through(coupling._replace(reach=reach))
         return np.median(mapped.where_valid(u.reshape(-1, x.shape[1]))[0].reshape(u.shape[:3]), 2)
 

@@ -2,6 +2,6 @@
 
 from jax_plmc._storage.checkpoint import Checkpoint
 from jax_plmc._storage.files import named, read, refusal, replacing, write
-from jax_plmc._storage.format_2 import before_format_3, bounds_for
+from jax_plmc._storage.format_2 import bounds_for, stored_format
 from jax_plmc._storage.identity import digest, identity_of
 from jax_plmc._storage.lock import locked

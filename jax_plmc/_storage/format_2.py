@@ -14,14 +14,14 @@ from jax_plmc._storage.files import version_of
 from jax_plmc._types import Numbers, Same
 
 
-def before_format_3(folder: str | os.PathLike[str] | None) -> bool:
-    """Whether a folder holds a warm-up of an earlier format."""
-    return folder is not None and version_of(Path(folder, "warmup.npz")) in (1, 2)
+def stored_format(folder: str | os.PathLike[str] | None) -> int | None:
+    """Return the format of the warm-up that a folder holds, if any."""
+    return None if folder is None else version_of(Path(folder, "warmup.npz"))
 
 
 def bounds_for(folder: Path | None, bounds: Bounds) -> Bounds:
     """Return the bounds in the form that the warm-up saved in a folder has them."""
-    return _Clipped(bounds.lower, bounds.upper) if before_format_3(folder) else bounds
+    return _Clipped(bounds.lower, bounds.upper) if stored_format(folder) in (1, 2) else bounds
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,10 +19,10 @@ from jax_plmc._results import Result, Source, in_batches, room, with_source
 from jax_plmc._run import under_transformation
 from jax_plmc._sample import OPTIONS, sample
 from jax_plmc._space import Layout, ravel
-from jax_plmc._storage import before_format_3
+from jax_plmc._storage import stored_format
 from jax_plmc._types import Foreign, Numbers, Position, PyTree, Unchecked
 from jax_plmc.interop._numpyro_model import Model
-from jax_plmc.interop._numpyro_start import initialise
+from jax_plmc.interop._numpyro_start import initialise, near_zero
 
 _ENOUGH_DRAWS = 1000  # For `constrain` to judge their rounding.
 
@@ -78,9 +78,10 @@ def sample_numpyro(
         )
     before, options = warnings_so_far(), _taken(model, kwargs, "init_strategy", *OPTIONS)
     # A checkpoint is known by its start, which must stay what its release would have chosen.
-    improve = not before_format_3(options.get("checkpoint"))
-    info = initialise(key, model, args, kwargs, options.pop("init_strategy", None), improve)
-    bound = Model(model, args, kwargs, info)
+    stored, call = stored_format(options.get("checkpoint")), (model, args, kwargs)
+    strategy = options.pop("init_strategy", None)
+    quick = None if strategy or stored in (1, 2, 3) else near_zero(key, *call)
+    bound = Model(*call, quick or initialise(key, *call, strategy, improve=stored not in (1, 2)))
     if isinstance(options.get("observables"), dict):
         options["observables"] = {
             name: lambda z, f=f: f(bound.variables(z)) for name, f in options["observables"].items()
@@ -112,7 +113,7 @@ def sample_numpyro(
         log_likelihood=functools.partial(_on_flat, bound.log_likelihood, layout)
         if bound.pointwise
         else None,
-        observed={name: np.array(value) for name, value in bound.observed.items()},
+        observed=bound.observed(),
         dims=bound.dims(shapes),
     )
     draws = as_jax(variables(points))

@@ -13,6 +13,7 @@ from jax_plmc._checks import is_traced, nan_allowed, warn
 from jax_plmc._types import Foreign, Position, PyTree, Unchecked
 from jax_plmc.interop import _numpyro_sites as sites
 from jax_plmc.interop._numpyro_sites import Site
+from jax_plmc.interop._numpyro_start import Start
 
 _SPREADS = 0, 0.1, 1, 3  # Around the start, of the points that show what a model depends on.
 
@@ -21,33 +22,28 @@ class Model:
     """Positions are dicts of the continuous latent variables, in unconstrained space."""
 
     def __init__(
-        self, model: Callable[..., Foreign], args: PyTree, kwargs: Unchecked, info: Foreign
+        self, model: Callable[..., Foreign], args: PyTree, kwargs: Unchecked, start: Start
     ) -> None:
-        """`info` is what NumPyro's `initialize_model` returns."""
         self._call = functools.partial(model, *args, **kwargs)
-        self._energy, self.start = info.potential_fn, dict(info.param_info.z)
+        self._energy, self.start, self._params = start
         if not self.start:
             raise ValueError(
                 "The model has no continuous latent variable, so there is nothing to sample."
             )
-        fixed = ("param", "mutable")  # At the values that the potential has for them.
-        self._params = {n: s["value"] for n, s in info.model_trace.items() if s["type"] in fixed}
         self._idle: dict[str, np.ndarray] = {}
         self._scanned: set[str] = set()
-
-        trace = self._replay(self.start)
+        trace = self._sketch = self._sketched()
         drawn = {name: site for name, site in trace.items() if site["type"] == "sample"}
         # A factor is an observed site too, but holds no data.
-        self.observed = {
-            n: s["value"] for n, s in drawn.items() if s["is_observed"] and np.size(s["value"])
-        }
+        self._observed = [n for n, s in drawn.items() if s["is_observed"] and np.size(s["value"])]
         self.angles = [n for n in self.start if sites.is_unwrapped_angle(n, trace)]
         self.bounded = {n for n in self.start if not sites.is_real(trace[n])}
         self._simplices = {n for n in self.start if sites.is_simplex(trace[n])}
-        self._idle = self._idle_events(trace)
+        if any(sites.is_masked(trace[name]) for name in self.start):
+            self._idle = self._idle_events(self._replay(self.start))
         self._unknown = self._depending_on_enumeration(drawn)
-        self.pointwise = bool(self.observed) and not self._unknown & set(self.observed)
-        if left_out := sorted(self._unknown - set(self.observed)):
+        self.pointwise = bool(self._observed) and not self._unknown & set(self._observed)
+        if left_out := sorted(self._unknown - set(self._observed)):
             warn(
                 f"{', '.join(left_out)} depends on a discrete variable that is summed out, so it "
                 "is left out of the draws. Draw it with Predictive(..., infer_discrete=True)."
@@ -72,15 +68,27 @@ class Model:
     def log_likelihood(self, position: Position) -> dict[str, Array]:
         """Return the log density of each observation."""
         trace = self._replay(position)
-        return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in self.observed}
+        return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in self._observed}
+
+    def observed(self) -> dict[str, np.ndarray]:
+        """Return a copy of the data."""
+
+        def data(trace: dict[str, Site]) -> dict[str, Array]:
+            return {name: trace[name]["value"] for name in self._observed}
+
+        if is_traced(values := data(self._sketch)):
+            values = jax.jit(lambda z: data(self._replay(z)))(self.start)
+        return {name: np.array(values[name]) for name in self._observed}
 
     def dims(self, shapes: Mapping[str, jax.ShapeDtypeStruct]) -> dict[str, Foreign]:
         """Name the axes that are plates, in each of ArviZ's groups."""
-        trace = self._replay(self.start)
+        trace = self._sketch
         terms = jax.eval_shape(self.log_likelihood, self.start) if self.pointwise else {}
         return {
             "posterior": {n: _plates(trace[n], s.shape) for n, s in shapes.items()},
-            "observed_data": {n: _plates(trace[n], np.shape(v)) for n, v in self.observed.items()},
+            "observed_data": {
+                n: _plates(trace[n], np.shape(trace[n]["value"])) for n in self._observed
+            },
             "log_likelihood": {n: _plates(trace[n], s.shape, 0) for n, s in terms.items()},
         }
 
@@ -99,6 +107,12 @@ class Model:
 
         with handlers.substitute(substitute_fn=constrained):
             return self._energy({n: z for n, z in position.items() if n not in own})
+
+    def _sketched(self) -> dict[str, Site]:
+        """Return a trace that took no arithmetic. What the model computes has only a shape."""
+        traces: list[dict[str, Site]] = []
+        jax.eval_shape(lambda z: traces.append(self._replay(z)), self.start)
+        return traces[0]
 
     def _replay(self, position: Position, values: Position = None) -> dict[str, Site]:
         """Run the model, so that each support is the one that the earlier variables give it."""
@@ -161,13 +175,15 @@ class Model:
 
         def derived(**values: Array) -> dict[str, Array]:
             return {
-                name: site["fn"].log_prob(site["value"]) if name in self.observed else site["value"]
+                name: site["fn"].log_prob(site["value"])
+                if name in self._observed
+                else site["value"]
                 for name, site in self._replay(self.start, values).items()
-                if name in self.observed or site["type"] == "deterministic"
+                if name in self._observed or site["type"] == "deterministic"
             }
 
         summed_out = {
-            name: jnp.asarray(site["value"])
+            name: jnp.zeros(site["value"].shape, site["value"].dtype)
             for name, site in drawn.items()
             if not site["is_observed"] and name not in self.start
         }

@@ -74,16 +74,25 @@ def is_unwrapped_angle(name: str, sites: dict[str, Site]) -> bool:
     return name.endswith("_unwrapped") and factor in sites and isinstance(law, ImproperUniform)
 
 
-def masked_events(site: Site) -> np.ndarray:
-    """Mark the events of a site whose density is masked out, on the leading axes of its value."""
+def _unwrapped(site: Site) -> Foreign:
     from numpyro import distributions
 
-    law, wrappers = site["fn"], (distributions.Independent, distributions.ExpandedDistribution)
-    while isinstance(law, wrappers):
+    law = site["fn"]
+    while isinstance(law, distributions.Independent | distributions.ExpandedDistribution):
         law = law.base_dist
-    if not isinstance(law, distributions.MaskedDistribution):
-        return np.zeros((), bool)
-    return np.asarray(law.log_prob(site["value"]) == 0)
+    return law
+
+
+def is_masked(site: Site) -> bool:
+    """Whether some of a site's density may be masked out."""
+    from numpyro.distributions import MaskedDistribution
+
+    return isinstance(_unwrapped(site), MaskedDistribution)
+
+
+def masked_events(site: Site) -> np.ndarray:
+    """Mark the events of a site whose density is masked out, on the leading axes of its value."""
+    return np.asarray(is_masked(site) and _unwrapped(site).log_prob(site["value"]) == 0)
 
 
 def spread(marks: np.ndarray, like: Array) -> np.ndarray:

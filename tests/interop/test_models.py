@@ -87,6 +87,25 @@ def test_a_model_with_no_density_near_zero_starts_in_its_prior():
     assert_mean(sample_numpyro(KEY, counts).draws["v"], np.average(v, weights=weights))
 
 
+def test_a_law_whose_parameters_are_invalid_only_once_computed_is_refused():
+    def model():
+        weights = sample("weights", dist.Exponential(jnp.ones(3)).to_event(1))
+        sample("y", dist.Categorical(probs=weights), obs=jnp.array([0, 2, 2]))
+
+    with pytest.raises(ValueError, match="invalid probs"):
+        sample_numpyro(KEY, model)
+
+
+def test_data_that_the_model_computes_is_exported():
+    def model(y):
+        sample("log_y", dist.Normal(sample("mu", dist.Normal())), obs=jnp.log(y))
+
+    y = jnp.array([1.0, 2, 4])
+    result = sample_numpyro(KEY, model, y, **EXACT)
+    assert_mean(result.draws["mu"], np.log(8) / 4)
+    np.testing.assert_allclose(result.to_arviz().observed_data["log_y"], np.log(y), rtol=1e-6)
+
+
 def test_init_strategy():
     at = numpyro.infer.init_to_value
     assert from_numpyro(KEY, counts, init_strategy=at(values={"v": 49.0}))[1]["v"] == 49
