@@ -29,7 +29,8 @@ class Coupling(NamedTuple):
         scores: A row for each hub, with 1 / sd in its place. A row of zeros is a spare.
         reach: The least and the most z of each hub. Beyond them the map is affine, adding no tail.
         floor: The share of the precision that does not follow the hubs, where z = 0.
-        rates, prior, likelihood: The weights of ln q, a and b, with a column for each entry.
+        rates, prior, likelihood: The weights of ln q, a and b, with a column for each entry. In
+            a map that only scales, the last two have no rows.
     """
 
     origin: Numbers
@@ -45,6 +46,11 @@ class Coupling(NamedTuple):
         """The numbers of the hubs among the entries."""
         return np.nonzero(self.scores)[1].tolist()
 
+    @property
+    def only_scales(self) -> bool:
+        """Whether a = b = 0 and p = q, which spares a step most of the map's cost."""
+        return not len(self.prior)
+
     def astype(self, dtype: np.dtype) -> "Coupling":
         """Return the same map in another float type."""
         return Coupling(*(a.astype(dtype) for a in self))
@@ -52,12 +58,12 @@ class Coupling(NamedTuple):
     def forward(self, u: Same) -> Same:
         """Return x."""
         _, q, p, a, b = self._parts(u)
-        return array_module(p).add(self.origin + (q * a + b) / p, (u - self.origin) * p**-0.5)
+        return array_module(p).add(self._location(q, p, a, b), (u - self.origin) * p**-0.5)
 
     def backward(self, x: Same) -> Same:
         """Return u."""
         _, q, p, a, b = self._parts(x)
-        return array_module(p).add(self.origin, (x - self.origin - (q * a + b) / p) * p**0.5)
+        return array_module(p).add(self.origin, (x - self._location(q, p, a, b)) * p**0.5)
 
     def log_jacobian(self, u: Numbers) -> Numbers:
         """Return −Σ ln √p."""
@@ -67,11 +73,14 @@ class Coupling(NamedTuple):
         """Turn ∇U at `forward(u)` into the gradient of U − `log_jacobian` in u."""
         xp, (z, q, p, a, b), rest = array_module(self, u, gradient), self._parts(u), 1 - self.floor
         scaled, of_b = gradient * p**-0.5, gradient / p
-        of_q = of_b * (self.floor * a - rest * b) + rest / 2 * (1 - scaled * (u - self.origin))
-        of_exponent = xp.where(xp.abs(times(z, self.rates)) < _MAX_EXPONENT, of_q * (q / p), 0)
-        of_features = times(of_b * q, self.prior.T) + times(of_b, self.likelihood.T)
-        linear, square = xp.split(of_features[..., 1:], 2, axis=-1)
-        of_z = linear + 2 * z * square + times(of_exponent, self.rates.T)
+        of_exponent, of_z = (1 - scaled * (u - self.origin)) / 2, xp.zeros_like(z)
+        if not self.only_scales:
+            of_exponent = (of_b * (self.floor * a - rest * b) + rest * of_exponent) * (q / p)
+            of_features = times(of_b * q, self.prior.T) + times(of_b, self.likelihood.T)
+            linear, square = xp.split(of_features[..., 1:], 2, axis=-1)
+            of_z = linear + 2 * z * square
+        unclipped = xp.abs(times(z, self.rates)) < _MAX_EXPONENT
+        of_z = of_z + times(xp.where(unclipped, of_exponent, 0), self.rates.T)
         within = (self.reach[0] < z) & (z < self.reach[1])
         return scaled + times(xp.where(within, of_z, 0), self.scores)
 
@@ -79,8 +88,13 @@ class Coupling(NamedTuple):
         xp = array_module(self, u)
         z = xp.clip(times(u - self.origin, self.scores.T), self.reach[0], self.reach[1])
         q, f = growth(times(z, self.rates)), features_of(z)
+        if self.only_scales:
+            return z, q, q, xp.zeros_like(self.floor), xp.zeros_like(self.floor)
         p = (1 - self.floor) * q + self.floor
         return z, q, p, times(f, self.prior), times(f, self.likelihood)
+
+    def _location(self, q: Numbers, p: Numbers, a: Numbers, b: Numbers) -> Numbers:
+        return self.origin if self.only_scales else self.origin + (q * a + b) / p
 
 
 def growth(exponent: Numbers) -> Numbers:

@@ -6,16 +6,36 @@ weights enter linearly, so Gauss and Newton's method moves only the precision's,
 Pereyra's variable projection.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from jax_plmc._findings import MAX_ROUNDS
-from jax_plmc._space import features_of, growth
+from jax_plmc._adapt.coupling.cloud import Cloud
+from jax_plmc._adapt.coupling.reach import full_reach
+from jax_plmc._findings import MAX_ROUNDS, PROBES
+from jax_plmc._space import Coupling, features_of, growth
 
 _PENALTY = 3.0  # It removes a weight that is within 2 √3 standard errors of zero.
 _EXACT = 1e-10  # A divergence that is all rounding.
 
 
-def regress(z: np.ndarray, x: np.ndarray, g: np.ndarray) -> np.ndarray:
+def fit_entries(cloud: Cloud, hubs: Sequence[int]) -> Coupling:
+    """Fit every other entry to the hubs."""
+    origin, sd, size = cloud.x.mean(axis=0), cloud.x.std(axis=0), len(hubs)
+    sd = np.where(sd > 0, sd, 1)
+    x, g = (cloud.x - origin) / sd, cloud.gradient * sd
+    free = np.setdiff1d(np.arange(len(sd)), hubs)
+    weights = np.zeros((len(sd), 4 + 5 * size))
+    for part in np.array_split(free, len(free) // (2 * PROBES) + 1):  # They stay in the cache.
+        weights[part] = _regress(x[:, hubs], x.T[part], g.T[part])
+    alpha, beta, rates, means = np.split(weights.T, [1, 2, 2 + size])
+    precision = np.where(alpha + beta > 0, alpha + beta, 1)[0]
+    scores = (np.array(hubs)[:, None] == np.arange(len(sd))) / sd
+    floor, reach = 1 - alpha[0] / precision, full_reach(size)
+    return Coupling(origin, scores, reach, floor, rates, *np.split(means / precision * sd, 2))
+
+
+def _regress(z: np.ndarray, x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """Return α and β of p = α q + β, and the weights of ln q, a and b, for each row of x and g."""
     size, rows = 2 + z.shape[1], np.arange(len(x))
     sizes = np.log(g**2 + np.finfo(float).tiny)

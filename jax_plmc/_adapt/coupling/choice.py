@@ -1,0 +1,129 @@
+"""The choice of the hubs, and of the kind of map.
+
+Like the linear preconditioner it seeks the least Fisher divergence from a Gaussian. Half of the
+chains fit each choice of hubs, and the other half judge it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jax_plmc._adapt.coupling.cloud import Cloud, hubs_of
+from jax_plmc._adapt.coupling.reach import reined_in
+from jax_plmc._adapt.coupling.regression import fit_entries
+from jax_plmc._adapt.coupling.scaling import fit_scaling, scalers
+from jax_plmc._adapt.population import Population
+from jax_plmc._adapt.state import Setup
+from jax_plmc._adapt.tuning import FIRST_TRAJECTORY, Tuning
+from jax_plmc._engine import Evaluator
+from jax_plmc._space import Coupling
+from jax_plmc._types import Numbers
+from jax_plmc.kernels import PROJECTED_MALT
+
+_MAX_HUBS = 8  # The map has room for half of them or for all, since each size is a compilation.
+_GAIN = 0.1  # A hub must lower ln(2 + divergence) by this much.
+_FIRST_GAIN = 0.3  # More for a first map, which costs a compilation and slows each step.
+_FREED = 3.0  # A scaling must divide a hub's stiffness by this, or by its root to stay.
+
+
+def recoupled(
+    setup: Setup, tuning: Tuning, chains: Population, search: bool
+) -> tuple[tuple[Tuning, Population], bool]:
+    """Refit the map to the recent draws, and say whether the new one is much the better."""
+    if not (search or tuning.coupling):
+        return (tuning, chains), False
+    target, x = setup.target.through(None), tuning.placed(chains.cloud)
+    coupling, better = refit_coupling(
+        target, tuning.coupling, x, search, bool(setup.limits.coupling)
+    )
+    if tuning.scheme is PROJECTED_MALT and set(hubs_of(coupling)) - set(tuning.hubs):
+        tuning = tuning.but(parameters=FIRST_TRAJECTORY)
+    return through(coupling, tuning, chains), better
+
+
+def through(
+    coupling: Coupling | None, tuning: Tuning, chains: Population
+) -> tuple[Tuning, Population]:
+    """Take on another map, and put the chains into its variables."""
+
+    def moved(u: Numbers) -> Numbers:
+        return coupling.backward(tuning.placed(u)) if coupling else tuning.placed(u)
+
+    x, cloud, outliers = map(moved, (chains.x, chains.cloud, chains.outliers))
+    return tuning.but(coupling=coupling), chains._replace(x=x, cloud=cloud, outliers=outliers)
+
+
+def refit_coupling(
+    target: Evaluator, old: Coupling | None, x: Numbers, search: bool, forced: bool
+) -> tuple[Coupling | None, bool]:
+    """Return a map for draws in order of chain, if any pays, and whether it is much the better.
+
+    With `search`, hubs are added and exchanged for as long as that pays. A `forced` map keeps one.
+    """
+    cloud = Cloud.at(target, x)
+    unseen = cloud.halves()[1]
+    hubs = hubs_of(old) + scalers(cloud) * search
+
+    def frees(scaling: Coupling, other: Coupling | None) -> bool:
+        ours, theirs = (unseen.through(m).stiffness[scaling.hubs].max() for m in (scaling, other))
+        return bool(_FREED * ours < theirs)
+
+    def scaled(scaling: Coupling) -> tuple[Coupling, bool]:
+        return reined_in(target, scaling, cloud.x), frees(scaling, old)
+
+    if old and old.only_scales and (scaling := fit_scaling(target, cloud, hubs, _FREED**0.5)):
+        return scaled(scaling)
+    coupling, better = _entry_by_entry(target, cloud, old, search, forced)
+    stiff = unseen.through(coupling).stiffness > _FREED
+    scaling = fit_scaling(target, cloud, [h for h in hubs + hubs_of(coupling) if stiff[h]], _FREED)
+    if scaling and frees(scaling, coupling):
+        ours, theirs = np.log(2 + np.array(unseen.divergences([scaling, coupling])))
+        if ours < theirs + _GAIN:
+            return scaled(scaling)
+    return coupling, better
+
+
+def _entry_by_entry(
+    target: Evaluator, cloud: Cloud, old: Coupling | None, search: bool, forced: bool
+) -> tuple[Coupling | None, bool]:
+    seen, unseen = cloud.halves()
+    best = old and fit_entries(seen, old.hubs)
+    for _ in range(2 * _MAX_HUBS * search):
+        hubs, needed = hubs_of(best), forced and not best
+        if not needed and _costs(unseen, [best])[0] < np.log(2) + _GAIN * (len(hubs) + 1):
+            break
+        added = cloud.through(best).candidates(hubs, needed) if len(hubs) < _MAX_HUBS else []
+        fits = [best] * (not needed) + [fit_entries(seen, [*hubs, hub]) for hub in added]
+        if hubs and added:  # An entry that follows a hub closely may have been taken for it.
+            newcomer = added[np.argmin(_costs(unseen, fits[1:]))]
+            fits += [
+                fit_entries(seen, [newcomer if h == hub else h for h in hubs]) for hub in hubs[1:]
+            ]
+        if (chosen := fits[np.argmin(_costs(unseen, fits))]) is best:
+            break
+        best = chosen
+    if best is None:
+        return None, False
+    kept, refitted, plain = _costs(unseen, [old, best, None])
+    if plain < min(kept, refitted) + _FIRST_GAIN * (old is None) and not forced:
+        return None, old is not None
+    if old and kept + _GAIN < refitted:
+        return old, False
+    better = hubs_of(old) != best.hubs or refitted + _GAIN < kept
+    return _with_spares(reined_in(target, fit_entries(cloud, best.hubs), cloud.x)), better
+
+
+def _costs(cloud: Cloud, maps: Sequence[Coupling | None]) -> np.ndarray:
+    sizes = np.array([len(hubs_of(coupling)) for coupling in maps])
+    return np.log(2 + np.array(cloud.divergences(maps))) + _GAIN * sizes
+
+
+def _with_spares(coupling: Coupling) -> Coupling:
+    spares = -len(coupling.scores) % (_MAX_HUBS // 2)
+
+    def padded(rows: Numbers) -> np.ndarray:
+        return np.pad(rows, [(0, spares), (0, 0)])
+
+    a, b = (np.concatenate([w[:1], *map(padded, np.split(w[1:], 2))]) for w in coupling[-2:])
+    scores, reach, rates = map(padded, (coupling.scores, coupling.reach.T, coupling.rates))
+    return Coupling(coupling.origin, scores, reach.T, coupling.floor, rates, a, b)

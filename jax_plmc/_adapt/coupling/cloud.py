@@ -1,0 +1,85 @@
+"""What points and their gradients show: which entries may be hubs, and how well a map fits."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_plmc._engine import Evaluator
+from jax_plmc._findings import PROBES
+from jax_plmc._space import Coupling
+from jax_plmc._types import Numbers
+
+_LINKED = 10  # Standard deviations of a score that chance alone would give.
+
+
+class Cloud(NamedTuple):
+    """Points, and the gradient at each."""
+
+    x: np.ndarray
+    gradient: np.ndarray
+
+    @classmethod
+    def at(cls, target: Evaluator, x: Numbers) -> "Cloud":
+        """Keep the points at which the target is finite."""
+        x = np.asarray(x, target.layout.dtype).astype(float)
+        value, gradient = target.where_valid(x)
+        return cls(x[value < np.inf], np.asarray(gradient[value < np.inf]))
+
+    def halves(self) -> tuple["Cloud", "Cloud"]:
+        first, second = zip(*(np.array_split(a, 2) for a in self), strict=True)
+        return Cloud(*first), Cloud(*second)
+
+    def through(self, coupling: Coupling | None) -> "Cloud":
+        """Return the same in the variables u of a map."""
+        if coupling is None:
+            return self
+        u = coupling.backward(self.x)
+        return Cloud(u, coupling.pull(u, self.gradient))
+
+    @property
+    def stiffness(self) -> np.ndarray:
+        """About each entry's variance over its variance given the others."""
+        return np.asarray(self.x.var(axis=0) * self.gradient.var(axis=0))
+
+    def candidates(self, hubs: Sequence[int], needed: bool) -> list[int]:
+        """Return the entries that best foretell the scale of others, their bend, or their location.
+
+        A location alone is no reason for a map, since the linear preconditioner sees to that.
+        """
+        u, g = (a - a.mean(axis=0) for a in self)
+        worst = np.argsort(-self.stiffness)[: 4 * PROBES]
+        others, found = worst[:, None] != np.arange(u.shape[1]), set[int]()
+        sizes = np.log(g[:, worst] ** 2 + 1e-6 * g[:, worst].var(axis=0))
+        for pair in [(sizes, u), (u[:, worst], u**2), (u[:, worst], u)][: 3 if hubs else 2]:
+            a, b = (((v - v.mean(axis=0)) / v.std(axis=0)).astype(np.float32) for v in pair)
+            score = np.nansum(others * (a.T @ b) ** 2, axis=0) / len(u) / (2 * len(worst)) ** 0.5
+            linked = needed | (score > np.quantile(score, 0.25) + _LINKED)
+            found |= set([int(i) for i in np.argsort(-score) if linked[i] and i not in hubs][:2])
+        return sorted(found)
+
+    def divergences(self, maps: Sequence[Coupling | None]) -> list[float]:
+        """Return the Fisher divergence that each map leaves to the best dense preconditioner.
+
+        To keep the cost linear in d, it is that of the hubs and of the entries that fit worst.
+        """
+        clouds = [self.through(coupling) for coupling in maps]
+        misfit = np.max([cloud.stiffness for cloud in clouds], axis=0)
+        misfit[[hub for coupling in maps for hub in hubs_of(coupling)]] = np.inf
+        block = np.argsort(-misfit)[: 2 * PROBES]
+
+        def divergence(u: np.ndarray, g: np.ndarray) -> float:
+            scale = (u.std(axis=0) / g.std(axis=0)) ** 0.5
+            if not np.isfinite(u / scale + g * scale).all():
+                return np.inf
+            a, b = (np.linalg.qr(v - v.mean(axis=0)).R for v in (u / scale, g * scale))
+            # Once the chains have settled, this is 1 for each entry and point.
+            cross = np.sum((u - u.mean(axis=0)) * g)
+            return float(np.linalg.norm(a @ b.T, "nuc") - cross) / len(u)
+
+        return [divergence(u[:, block], g[:, block]) for u, g in clouds]
+
+
+def hubs_of(coupling: Coupling | None) -> list[int]:
+    """Return the hubs of a map, if there is one."""
+    return coupling.hubs if coupling else []

@@ -1,0 +1,52 @@
+"""A map beyond the draws that it was fitted to."""
+
+import numpy as np
+
+from jax_plmc._arrays import spaced
+from jax_plmc._engine import Evaluator
+from jax_plmc._findings import PROBES
+from jax_plmc._space import Coupling
+from jax_plmc._types import Numbers
+
+_REACH = 12.0  # Standard deviations of a hub, for a map that holds beyond the draws.
+_OUT_OF_REACH = 50.0  # A rise of U. Some of it may be due to the map, and not to a lack of mass.
+_BEYOND = 0.4  # Of the farthest draw's distance. The run's many chains go about so much farther.
+
+
+def full_reach(hubs: int) -> np.ndarray:
+    """Return the least and the most z of so many hubs."""
+    return np.outer([-_REACH, _REACH], np.ones(hubs))
+
+
+def outposts(target: Evaluator, hubs: list[int], u: Numbers, value: Numbers) -> np.ndarray:
+    """Return points whose hubs lie farther out than in any recent draw, as they will in the run.
+
+    A map makes the curvature even where it was fitted, so only such points show where it fails.
+    """
+    ends = np.asarray(u[np.append(u[:, hubs].argmin(axis=0), u[:, hubs].argmax(axis=0))], float)
+    own = np.tile(hubs, 2)[:, None] == np.arange(u.shape[1])
+    pushes = np.linspace(0.1, 0.8, 8)[:, None, None] * own * (ends - np.median(u, axis=0))
+    far = (ends + pushes).reshape(-1, u.shape[1])
+    return far[target.where_valid(far)[0] < np.quantile(value, 0.9) + _OUT_OF_REACH]
+
+
+def reined_in(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
+    """End the map's reach among the draws, on each side of a hub where it fails beyond them.
+
+    A scale that levels off does so: the map would bend that tail until no chain could enter it.
+    With one hub moved out, u's potential shows a map's Kullback–Leibler divergence there, up to a
+    constant.
+    """
+    hubs, z = coupling.hubs, (x - coupling.origin) @ coupling.scores.T
+    ends = np.array([x[:, hubs].min(axis=0), x[:, hubs].max(axis=0)])
+    far = ends + _BEYOND * (ends - coupling.origin[hubs])
+    own = np.array(hubs)[:, None, None] == np.arange(x.shape[1])
+    u = np.where(own, far[:, :, None, None], coupling.backward(spaced(x, PROBES // 4)))
+
+    def divergence(reach: Numbers) -> np.ndarray:
+        mapped = target.through(coupling._replace(reach=reach))
+        return np.median(mapped.where_valid(u.reshape(-1, x.shape[1]))[0].reshape(u.shape[:3]), 2)
+
+    near = np.quantile(z, [0.02, 0.98], axis=0)
+    fails = divergence(near) + 1 < divergence(coupling.reach)
+    return coupling._replace(reach=np.where(fails, near, coupling.reach))

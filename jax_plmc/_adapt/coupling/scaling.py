@@ -1,0 +1,52 @@
+"""A map that only scales, for entries that hang together, as the steps of a random walk do.
+
+There a regression for each entry fails: its neighbours are most of its residual, and any noise in
+the weights would make the walk rough. But a hub that multiplies a Gaussian prior's precision
+multiplies the gradients too, whatever the correlations, and a second gradient shows by how much.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jax_plmc._adapt.coupling.cloud import Cloud
+from jax_plmc._adapt.coupling.reach import full_reach
+from jax_plmc._engine import Evaluator
+from jax_plmc._space import Coupling
+
+_NUDGE = 0.1  # Standard deviations of a hub.
+
+
+def scalers(cloud: Cloud) -> list[int]:
+    """Return the few entries whose gradient best follows Σ xᵢ ∂ᵢU, as that of a scale must."""
+    x, g = (a - a.mean(axis=0) for a in cloud)
+    follows = np.nan_to_num(abs(np.sum(x * g, axis=1) @ g) / g.std(axis=0))
+    return [int(i) for i in np.argsort(-follows)[:4]]
+
+
+def fit_scaling(
+    target: Evaluator, cloud: Cloud, hubs: Sequence[int], gain: float
+) -> Coupling | None:
+    """Return the scaling by those hubs whose stiffness it divides by `gain`, on held-out chains."""
+    (seen, unseen), origin, sd = cloud.halves(), cloud.x.mean(axis=0), cloud.x.std(axis=0)
+    entries, stiffness = np.arange(len(sd)), unseen.stiffness
+
+    def rates_of(hub: int) -> np.ndarray:
+        value, nudged = target.where_valid(seen.x + _NUDGE * sd * (entries == hub))
+        g, nudged = seen.gradient[value < np.inf], nudged[value < np.inf]
+        ratios = np.sum(nudged * g, axis=0) / np.sum(g**2, axis=0)
+        return np.asarray(np.log(np.where(ratios > 0, ratios, 1)) / _NUDGE)
+
+    def scaling(rates: dict[int, np.ndarray]) -> Coupling:
+        own, none = np.array(list(rates))[:, None] == entries, np.zeros((0, len(sd)))
+        scores, rows = own / np.where(sd > 0, sd, 1), np.array(list(rates.values()))
+        reach, floor = full_reach(len(rows)), np.zeros(len(sd))
+        return Coupling(origin, scores, reach, floor, rows * ~own.any(axis=0), none, none)
+
+    tried = {hub: rates_of(hub) for hub in sorted(set(hubs)) if stiffness[hub] > gain}
+    freed = {
+        hub: rates
+        for hub, rates in tried.items()
+        if gain * unseen.through(scaling({hub: rates})).stiffness[hub] < stiffness[hub]
+    }
+    return scaling(freed) if freed else None
