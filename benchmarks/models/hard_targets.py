@@ -70,6 +70,25 @@ def centred_groups(groups=200):
     return Hard(potential, groups + 2, mean, (square - mean**2) ** 0.5, lambda q: q[:2])
 
 
+def random_walk(length=150):
+    """A noisy walk with an unknown step. Given the step all is Gaussian, as above."""
+    rng, times = np.random.default_rng(0), np.arange(1, length + 1)
+    y = 0.2 * rng.normal(size=length).cumsum() + rng.normal(size=length)
+
+    def potential(q):
+        misfits = (jnp.diff(q[1:], prepend=0) * jnp.exp(-q[0])) ** 2 + (y - q[1:]) ** 2
+        return (q[0] + 1) ** 2 / 2 + length * q[0] + jnp.sum(misfits) / 2
+
+    log_step, (values, axes) = np.linspace(-6, 2, 2000), np.linalg.eigh(np.fmin.outer(times, times))
+    totals = 1 + np.exp(2 * log_step)[:, None] * values
+    evidence = np.sum(np.log(totals) + (y @ axes) ** 2 / totals, axis=1)
+    weights = scipy.special.softmax(-(evidence + (log_step + 1) ** 2) / 2)
+    means = np.column_stack([log_step, (1 - 1 / totals) * (y @ axes) @ axes.T])
+    variances = np.column_stack([0 * log_step, (1 - 1 / totals) @ axes.T**2])
+    mean = weights @ means
+    return Hard(potential, length + 1, mean, (weights @ (variances + (means - mean) ** 2)) ** 0.5)
+
+
 def _schools(theta, mu, log_tau):
     """All of the model but the prior on θ, with every density normalised."""
     density = jax.scipy.stats.norm.logpdf
@@ -168,7 +187,7 @@ def unlike_gaussians():
     return mixture([0.7, 0.3], np.outer([4.0, -2.0], np.ones(16)), [0.5, 1.5])
 
 
-WITH_HUBS = (funnel, funnel_100, two_funnels, centred_schools, centred_groups, banana)
+WITH_HUBS = (funnel, funnel_100, two_funnels, centred_schools, centred_groups, random_walk, banana)
 VARYING_CURVATURE = (student, few_directions)
 SEPARATE_MODES = (tilted_wells, many_wells, forty_gaussians, unlike_gaussians, phi4_chain)
 HARD = {make.__name__: make for make in (*WITH_HUBS, *VARYING_CURVATURE, *SEPARATE_MODES)}

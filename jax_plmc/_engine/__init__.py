@@ -7,6 +7,7 @@ from jax_plmc._engine.ensemble import PROBED, Ensemble
 from jax_plmc._engine.evaluator import Evaluator, HostEvaluator
 from jax_plmc._engine.host import allocate, as_jax, check_fits, memory_limit, single_blas
 from jax_plmc._engine.job import Chains, Job, Outcome
+from jax_plmc._engine.lapack import over_rows
 from jax_plmc._engine.plan import QUICK_OPTIONS, cores
 from jax_plmc._engine.programs import compile_once
 from jax_plmc._engine.totals import pool, segment_length

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jax_plmc._checks import setting
+from jax_plmc._engine.lapack import MARK, most_unsplit
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Foreign, PyTree
 from jax_plmc.kernels import Stepper
-
-_MARK = 7919  # A batch size by which to tell a chain's own arrays from shared data.
 
 
 class Cost(NamedTuple):
@@ -24,6 +23,7 @@ class Cost(NamedTuple):
     width: int  # Of the largest array on the way to the gradient.
     work: int  # Of all those arrays.
     operations: int  # That make them.
+    unsplit: int  # The most chains whose matrices a CPU may factorise in one call.
     memory: int = 0
     loops: bool = False  # Whether a step may repeat that work many times.
 
@@ -37,11 +37,12 @@ def signature(tree: PyTree) -> tuple[Hashable, ...]:
 
 def cost_of(stepper: Stepper) -> Cost:
     """Measure the trace of the gradient."""
-    points = jax.ShapeDtypeStruct((_MARK, stepper.dim), stepper.dtype)
+    points = jax.ShapeDtypeStruct((MARK, stepper.dim), stepper.dtype)
     traced = _abstract(_gradients, signature((stepper.energy.value_and_gradient, points)))[0]
     sizes = [(stepper.dim, 1), *_sizes(traced.jaxpr)]
     width, work = max(size for size, _ in sizes), sum(size * times for size, times in sizes)
-    return Cost(stepper.dim, stepper.noise_size, width, work, sum(times for _, times in sizes))
+    operations = sum(times for _, times in sizes)
+    return Cost(stepper.dim, stepper.noise_size, width, work, operations, most_unsplit(traced))
 
 
 def shapes_of(stepper: Stepper, observables: Traced) -> tuple[PyTree, PyTree]:
@@ -70,8 +71,8 @@ def _sizes(jaxpr: Foreign, repeats: int = 1) -> Iterator[tuple[int, int]]:
     for equation in jaxpr.eqns:
         for variable in equation.outvars:
             shape = getattr(variable.aval, "shape", ())
-            if _MARK in shape:
-                yield math.prod(shape) // _MARK, repeats
+            if MARK in shape:
+                yield math.prod(shape) // MARK, repeats
         for inner in jax.tree.leaves(list(equation.params.values())):
             if hasattr(inner, "eqns"):
                 yield from _sizes(inner, repeats * equation.params.get("length", 1))

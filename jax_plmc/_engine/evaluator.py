@@ -14,6 +14,7 @@ from jax_plmc._checks import nan_allowed
 from jax_plmc._engine.callbacks import errors_unlogged, raised_by_potential
 from jax_plmc._engine.cost import cost_of
 from jax_plmc._engine.devices import Placement
+from jax_plmc._engine.lapack import over_rows
 from jax_plmc._engine.plan import QUICK_OPTIONS
 from jax_plmc._engine.programs import compile_once
 from jax_plmc._potential import Energy
@@ -140,6 +141,6 @@ class HostEvaluator(Evaluator):
 
 
 def _evaluate(function: Traced, x: Numbers) -> jax.Array:
-    value, gradient = jax.vmap(function)(x)
+    value, gradient = over_rows(function, x)
     gradient = gradient.astype(jnp.promote_types(value.dtype, x.dtype))
     return jnp.concatenate([value[:, None], gradient], axis=1)

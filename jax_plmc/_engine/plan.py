@@ -42,6 +42,7 @@ class Plan:
     capacity: int  # The most draws that one call returns.
     segments: int  # Stretches of time over which each chain's observables are summed apart.
     compiler_options: tuple[tuple[str, Option], ...]
+    alone: bool = False  # Whether its calls must take turns: see `lapack`.
 
     @property
     def chain_axis(self) -> int:
@@ -75,7 +76,7 @@ def make_plan(
     if cpu and eager:
         batches, tiles, tile = _cpu_tiles(cost, tile, cores() if num_devices == 1 else 1)
     elif cpu:
-        tiles = math.ceil(tile / _TRACED_TILE)
+        tiles = math.ceil(tile / _unsplit(cost, _TRACED_TILE))
         tile = math.ceil(tile / tiles)
     block = VALUE_CHECK_INTERVAL  # On a GPU, a loop of unknown length waits for the host.
     if cpu:
@@ -92,7 +93,7 @@ def make_plan(
     if not cpu and not cost.loops and cost.operations <= _FEW_OPERATIONS:
         block, unroll = _LONG_BLOCK, _UNROLL
     layout = tiles, tile, chains_last, block, unroll
-    return Plan(*layout, cpu, capacity, segments, tuple(options.items()))
+    return Plan(*layout, cpu, capacity, segments, tuple(options.items()), cpu and not cost.unsplit)
 
 
 def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -> Plan:
@@ -111,10 +112,11 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
     fitting = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
     tile = min(max(min(fitting, _SHARED_TILE), _LANES), max(most_chains, _LANES))
     chains_last = cost.width <= _NARROW
+    tiles = 2 ** math.ceil(math.log2(tile / _unsplit(cost, tile)))
     return dataclasses.replace(
         plan,
-        tiles=1,
-        tile=tile,
+        tiles=tiles,
+        tile=math.ceil(tile / tiles),
         chains_last=chains_last,
         block=2,
         capacity=min(max(2**18 // (tile * cost.dim), 4), _SHARED_DRAWS),
@@ -125,9 +127,13 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
 def thinned_plan(cost: Cost, num_chains: int, platform: str) -> Plan:
     """Plan a traced run that goes from draw to draw. It has no branch: `vmap` would take both."""
     cpu = platform == "cpu"
-    tiles = math.ceil(num_chains / _TRACED_TILE) if cpu else 1
+    tiles = math.ceil(num_chains / _unsplit(cost, _TRACED_TILE)) if cpu else 1
     tile, segments = math.ceil(num_chains / tiles), math.ceil(_INDEPENDENT_MEANS / num_chains)
     return Plan(tiles, tile, cpu and cost.dim < tile, 1, 1, False, 0, segments, ())
+
+
+def _unsplit(cost: Cost, tile: int) -> int:
+    return min(tile, max(cost.unsplit, 1))
 
 
 def _entries(cost: Cost) -> int:
@@ -141,9 +147,9 @@ def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int
     entries = _entries(cost)
     batches = max(min(threads, num_chains * entries // _SMALLEST_TILE, num_chains), 1)
     chains = math.ceil(num_chains / batches)
-    tiles = math.ceil(chains / max(_TILE_ENTRIES // entries, _LANES))
+    tiles = math.ceil(chains / _unsplit(cost, max(_TILE_ENTRIES // entries, _LANES)))
     tile = math.ceil(chains / tiles)
-    if cost.width <= _NARROW and tile > 4 * _LANES:
+    if cost.width <= _NARROW and 4 * _LANES < tile <= cost.unsplit - _LANES:
         tile = math.ceil(tile / _LANES) * _LANES
     return math.ceil(num_chains / (tiles * tile)), tiles, tile
 

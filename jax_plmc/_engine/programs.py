@@ -5,7 +5,9 @@ contexts, and in the background, so that one compiles while the next is traced.
 """
 
 import collections
+import contextlib
 import functools
+import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -21,6 +23,7 @@ from jax_plmc._types import Foreign, PyTree
 _PROGRAMS: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
 _MAX_PROGRAMS = 64
 _UNKNOWN_OPTIONS: set[str] = set()  # A refusal costs up to a third of a compilation.
+_TURN = threading.Lock()
 
 
 class Program:
@@ -29,12 +32,13 @@ class Program:
     def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Option]) -> None:
         self.outputs = lowered.out_info
         self.pace: float | None = None  # Its caller's note of how fast it runs.
+        self.alone = False  # Whether it waits for other such programs to finish.
         pool = ThreadPoolExecutor(1)
         self.compiled = pool.submit(_compile, lowered, options)
         pool.shutdown(wait=False)
 
     def __call__(self, shared: PyTree, batch: PyTree) -> PyTree:
-        with nan_allowed():
+        with nan_allowed(), _TURN if self.alone else contextlib.nullcontext():
             return jax.block_until_ready(self.compiled.result()(shared, batch))
 
     @property
@@ -48,7 +52,9 @@ def program(
     """Return `function(plan, shared, batch)` as a program, which is compiled once."""
     whole = placement.spread(functools.partial(tile_by_tile, function, plan))
     key = function, plan, placement.devices
-    return compile_once(key, whole, dict(plan.compiler_options), shared, batch)
+    found = compile_once(key, whole, dict(plan.compiler_options), shared, batch)
+    found.alone = plan.alone
+    return found
 
 
 def compile_once(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import import_extra, nan_allowed
-from jax_plmc._engine import memory_limit
+from jax_plmc._engine import memory_limit, over_rows
 from jax_plmc._space import Layout, sampled_leaves
 from jax_plmc._types import Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 
@@ -49,7 +49,8 @@ def in_batches(
     """
     shapes = jax.eval_shape(function, flat)
     largest = max([1, *(leaf.size for leaf in jax.tree.leaves(shapes))])
-    size, batched = min(_BATCH, max(2**24 // largest, 1)), jax.jit(jax.vmap(function))
+    size = min(_BATCH, max(2**24 // largest, 1))
+    batched = jax.jit(lambda rows: over_rows(function, rows))
 
     def apply(points: Numbers) -> PyTree:
         rows = points.reshape(-1, points.shape[-1])

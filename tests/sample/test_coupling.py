@@ -56,9 +56,12 @@ def target_of(potential, dim):
     return HostEvaluator(Potential(potential).trace(layout), layout)
 
 
+@pytest.mark.parametrize("only_scales", [False, True])
 @pytest.mark.parametrize("hub", [0.3, -3.0, 1e3])
-def test_the_inverse_the_jacobian_and_the_gradient(x64, hub):
+def test_the_inverse_the_jacobian_and_the_gradient(x64, hub, only_scales):
     coupling, u = random_map(), np.array([0.5, hub, -1, 2, 1])
+    if only_scales:
+        coupling = coupling._replace(prior=np.zeros((0, 5)), likelihood=np.zeros((0, 5)))
     x, jacobian = coupling.forward(u), jax.jacfwd(coupling.forward)(u)
     np.testing.assert_allclose(coupling.backward(x), u)
     assert coupling.hubs == [4, 1] and x[1] == pytest.approx(hub)
@@ -108,6 +111,31 @@ def test_the_map_does_not_follow_a_scale_beyond_where_it_levels_off():
     far, farther = (coupling.backward(draws(np.full(1000, t)))[:, 1:] for t in (-8, -11))
     assert coupling.hubs[0] == 0
     assert_mean(far - farther, 0)
+
+
+def test_a_random_walk_is_scaled_by_its_step_and_nothing_else_is():
+    rng = np.random.default_rng(0)
+
+    def potential(x):
+        steps = jnp.diff(x[1:101], prepend=0) * jnp.exp(-x[0])
+        return bowl(x[:1] / 0.3) + 100 * x[0] + bowl(steps) + bowl(x[101:])
+
+    log_step, noise = 0.3 * rng.normal(size=(512, 1)), rng.normal(size=(512, 120))
+    x = np.hstack([log_step, np.exp(log_step) * noise[:, :100].cumsum(axis=1), noise[:, 100:]])
+    coupling, _ = refit_coupling(target_of(potential, 121), None, x, True, False)
+    assert coupling.hubs == [0] and coupling.only_scales
+    expected = np.repeat([0, -2, 0], [1, 100, 20])
+    np.testing.assert_allclose(coupling.rates[0] / log_step.std(), expected, atol=1e-3)
+
+
+@slow
+def test_a_checkpoint_keeps_a_map_that_only_scales(tmp_path):
+    target = hard_targets.random_walk()
+    result, again = (
+        sample(KEY, target.potential, np.zeros(target.dim), checkpoint=tmp_path) for _ in range(2)
+    )
+    assert again.kernel._coupling.only_scales and "with the hubs x[0]" in again.summary()
+    assert_same(again.draws, result.draws)
 
 
 @pytest.mark.parametrize("dim", [2, 30, 300])
