@@ -26,7 +26,7 @@ def most_unsplit(jaxpr: Foreign) -> int:
     return min(_limits(jaxpr), default=sys.maxsize)
 
 
-def over_rows(function: Callable[[Numbers], PyTree], rows: Numbers) -> PyTree:
+def over_rows(function: Callable[..., PyTree], rows: Numbers) -> PyTree:
     """Apply a function to each row, as `vmap` does."""
     batched = jax.vmap(function)
     if jax.default_backend() == "cpu":

@@ -50,6 +50,9 @@ def draw(problem: Problem, request: Request) -> Result:
     """Warm up and run. Each further attempt has a folder of its own, inside the checkpoint's."""
     first, tuned = problem, _warmed_up(problem, request)
     problem, request = first.anchored(tuned.anchors), request.within(tuned.affordable_ess)
+    # A draw takes a step at least, and this many hold the effective sample size unthinned.
+    needed = _MARGIN * request.min_ess / math.tanh(1 / max(tuned.autocorrelation_time, 1))
+    request = request.shortened(max(needed, tuned.affordable_draws) / len(problem.starts))
     run, gradients = _first_run(problem, tuned, request), tuned.gradients
     for attempt in range(1, _ATTEMPTS + 1):
         found = _reviewed(run, MIN_ESS if tuned.format_1 else request.least_ess)

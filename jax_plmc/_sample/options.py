@@ -131,6 +131,7 @@ class Request(NamedTuple):
     interval: float = 0
     progress: bool | None = None
     yields: bool = False  # Whether `min_ess` is the default, which gives way where it is dear.
+    shortens: bool = False  # Whether `num_draws` does so too.
 
     @classmethod
     def of(
@@ -154,6 +155,7 @@ class Request(NamedTuple):
         if is_traced(min_ess):
             raise TypeError("min_ess fixes a shape, so it must be static under jit and vmap.")
         asked, min_ess = not isinstance(min_ess, _Default), number("min_ess", min_ess)
+        shortens = num_draws is None and thin is None and not asked
         if num_draws is None:
             num_draws = int(np.clip(_ENTRIES // (chains * layout.dim), _FEWEST_DRAWS, _DRAWS))
             if asked and min_ess > 0.8 * chains * num_draws:
@@ -176,6 +178,7 @@ class Request(NamedTuple):
             interval=number("checkpoint_interval", checkpoint_interval, at_least=0),
             progress=progress,
             yields=not asked,
+            shortens=shortens,
         )
 
     @property
@@ -188,3 +191,8 @@ class Request(NamedTuple):
     def within(self, affordable_ess: float) -> "Request":
         """Lower a default `min_ess` to what is affordable."""
         return self._replace(min_ess=min(self.min_ess, affordable_ess)) if self.yields else self
+
+    def shortened(self, draws: float) -> "Request":
+        """Lower a default `num_draws` towards so many."""
+        fewer = math.ceil(np.clip(draws, _FEWEST_DRAWS, self.num_draws))
+        return self._replace(num_draws=fewer) if self.shortens else self

@@ -48,7 +48,8 @@ def sample(
         start: One position, or a `Chains`. It need not be near the mass.
         args: Data for the potential.
         num_chains: 1,024 by default, and 256 above 2,048 dimensions.
-        num_draws: The draws to keep of each chain: 100 by default, down to 32 for a large target.
+        num_draws: The draws to keep of each chain: 100 by default, down to 32 for a target that
+            is large or dear.
         method: `"auto"` measures the target, and takes `"projected_lm"` or the exact
             `"projected_malt"`. Those names, `"plmc"` and `"projected_mala"` force their method.
         tolerance: The step-size bias to accept, in standard deviations of the target.

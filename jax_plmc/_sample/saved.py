@@ -1,6 +1,7 @@
 """The outcome of a warm-up, and its place in a checkpoint."""
 
 import dataclasses
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,6 +44,7 @@ class Tuned(NamedTuple):
     gradients: int = 0
     anchors: Anchors = ()  # Of the bounds, in whose free variables all the arrays are.
     affordable_ess: float = AMPLE_ESS
+    affordable_draws: float = sys.maxsize  # Of all chains together.
     format_1: bool = False  # Its run is then laid out by that format's rules.
 
     def save(self, folder: Path, problem: Problem) -> None:

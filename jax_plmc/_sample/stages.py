@@ -26,6 +26,7 @@ from jax_plmc._space import Geometry
 from jax_plmc._types import Foreign
 
 _ANCHORINGS = 4  # Each gains three digits or more.
+_PATIENCE = 4  # Times the effort that counts as cheap, before a run keeps fewer draws.
 
 
 @np.errstate(all="ignore")  # Probing far from the mass overflows by design; all is checked.
@@ -147,5 +148,6 @@ def _tuned(
         notes=tuple(notes),
         gradients=gradients,
         affordable_ess=float(affordable if chains.rungs is None else AMPLE_ESS),
+        affordable_draws=float(_PATIENCE * setup.limits.effort / tuning.gradients),
         anchors=layout.bounds.anchors if layout.bounds else (),
     )

@@ -212,6 +212,14 @@ def test_the_default_min_ess_gives_way_where_it_is_dear_and_the_users_does_not(m
     assert ["min_ess gave way" in r.summary() for r in runs] == [True, False]
 
 
+def test_dear_draws_are_fewer_unless_the_user_has_set_a_length(monkeypatch):
+    monkeypatch.setattr("jax_plmc._sample.problem._CHEAP_NANOSECONDS", 1)
+    asked = {}, {"num_draws": 100}, {"min_ess": 3000}, {"thin": 1}
+    runs = [sample(KEY, bowl, np.zeros(2), method="projected_mala", **own) for own in asked]
+    assert [r.draws.shape[1] for r in runs] == [32, 100, 100, 100]
+    assert diagnostics.ess(runs[0].draws, across_chains=True).min() > 2500
+
+
 @slow
 @pytest.mark.parametrize("make", hard_targets.WITH_HUBS, ids=name_of)
 def test_targets_with_hubs(make):
