@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,35 @@ from jax_plmc.interop._numpyro_sites import Site
 from jax_plmc.interop._numpyro_start import Start
 
 _SPREADS = 0, 0.1, 1, 3  # Around the start, of the points that show what a model depends on.
+_Facts = TypeVar("_Facts")
+
+
+class _Kinds(NamedTuple):
+    """The sites that need special care."""
+
+    observed: list[str]
+    angles: list[str]
+    bounded: set[str]
+    simplices: set[str]
+    any_masked: bool
+    summed_out: dict[str, np.ndarray]  # Zeros in the shape of each.
+
+    @classmethod
+    def of(cls, latent: Position, trace: dict[str, Site]) -> "_Kinds":
+        drawn = {name: site for name, site in trace.items() if site["type"] == "sample"}
+        return cls(
+            # A factor is an observed site too, but holds no data.
+            observed=[n for n, s in drawn.items() if s["is_observed"] and np.size(s["value"])],
+            angles=[n for n in latent if sites.is_unwrapped_angle(n, trace)],
+            bounded={n for n in latent if not sites.is_real(trace[n])},
+            simplices={n for n in latent if sites.is_simplex(trace[n])},
+            any_masked=any(sites.is_masked(trace[n]) for n in latent),
+            summed_out={
+                n: np.zeros(s["value"].shape, s["value"].dtype)
+                for n, s in drawn.items()
+                if not s["is_observed"] and n not in latent
+            },
+        )
 
 
 class Model:
@@ -32,16 +62,12 @@ class Model:
             )
         self._idle: dict[str, np.ndarray] = {}
         self._scanned: set[str] = set()
-        trace = self._sketch = self._sketched()
-        drawn = {name: site for name, site in trace.items() if site["type"] == "sample"}
-        # A factor is an observed site too, but holds no data.
-        self._observed = [n for n, s in drawn.items() if s["is_observed"] and np.size(s["value"])]
-        self.angles = [n for n in self.start if sites.is_unwrapped_angle(n, trace)]
-        self.bounded = {n for n in self.start if not sites.is_real(trace[n])}
-        self._simplices = {n for n in self.start if sites.is_simplex(trace[n])}
-        if any(sites.is_masked(trace[name]) for name in self.start):
+        kinds = self._read(functools.partial(_Kinds.of, self.start))
+        self._observed, self._simplices = kinds.observed, kinds.simplices
+        self.angles, self.bounded = kinds.angles, kinds.bounded
+        if kinds.any_masked:
             self._idle = self._idle_events(self._replay(self.start))
-        self._unknown = self._depending_on_enumeration(drawn)
+        self._unknown = self._depending_on_enumeration(kinds.summed_out)
         self.pointwise = bool(self._observed) and not self._unknown & set(self._observed)
         if left_out := sorted(self._unknown - set(self._observed)):
             warn(
@@ -76,21 +102,23 @@ class Model:
         def data(trace: dict[str, Site]) -> dict[str, Array]:
             return {name: trace[name]["value"] for name in self._observed}
 
-        if is_traced(values := data(self._sketch)):
+        values = self._read(lambda trace: None if is_traced(data(trace)) else data(trace))
+        if values is None:  # The model computes them.
             values = jax.jit(lambda z: data(self._replay(z)))(self.start)
         return {name: np.array(values[name]) for name in self._observed}
 
     def dims(self, shapes: Mapping[str, jax.ShapeDtypeStruct]) -> dict[str, Foreign]:
         """Name the axes that are plates, in each of ArviZ's groups."""
-        trace = self._sketch
         terms = jax.eval_shape(self.log_likelihood, self.start) if self.pointwise else {}
-        return {
-            "posterior": {n: _plates(trace[n], s.shape) for n, s in shapes.items()},
-            "observed_data": {
-                n: _plates(trace[n], np.shape(trace[n]["value"])) for n in self._observed
-            },
-            "log_likelihood": {n: _plates(trace[n], s.shape, 0) for n, s in terms.items()},
-        }
+        return self._read(
+            lambda trace: {
+                "posterior": {n: _plates(trace[n], s.shape) for n, s in shapes.items()},
+                "observed_data": {
+                    n: _plates(trace[n], np.shape(trace[n]["value"])) for n in self._observed
+                },
+                "log_likelihood": {n: _plates(trace[n], s.shape, 0) for n, s in terms.items()},
+            }
+        )
 
     def _joint(self, position: Position, idle: dict[str, np.ndarray]) -> Array:
         """Return NumPyro's potential, with exact simplices and no Jacobian for `idle` events."""
@@ -108,11 +136,11 @@ class Model:
         with handlers.substitute(substitute_fn=constrained):
             return self._energy({n: z for n, z in position.items() if n not in own})
 
-    def _sketched(self) -> dict[str, Site]:
-        """Return a trace that took no arithmetic. What the model computes has only a shape."""
-        traces: list[dict[str, Site]] = []
-        jax.eval_shape(lambda z: traces.append(self._replay(z)), self.start)
-        return traces[0]
+    def _read(self, reader: Callable[[dict[str, Site]], _Facts]) -> _Facts:
+        """Read a trace that takes no arithmetic. Its tracers must not outlive `reader`."""
+        facts: list[_Facts] = []
+        jax.eval_shape(lambda z: facts.append(reader(self._replay(z))), self.start)
+        return facts[0]
 
     def _replay(self, position: Position, values: Position = None) -> dict[str, Site]:
         """Run the model, so that each support is the one that the earlier variables give it."""
@@ -169,7 +197,7 @@ class Model:
             idle[name] = marks & ~used.any(axis=tuple(range(marks.ndim, used.ndim)))
         return {name: marks for name, marks in idle.items() if marks.any()}
 
-    def _depending_on_enumeration(self, drawn: dict[str, Site]) -> set[str]:
+    def _depending_on_enumeration(self, summed_out: dict[str, np.ndarray]) -> set[str]:
         """Return the observed and deterministic sites that a discrete latent variable goes into."""
         from numpyro.ops.provenance import eval_provenance
 
@@ -182,11 +210,6 @@ class Model:
                 if name in self._observed or site["type"] == "deterministic"
             }
 
-        summed_out = {
-            name: jnp.zeros(site["value"].shape, site["value"].dtype)
-            for name, site in drawn.items()
-            if not site["is_observed"] and name not in self.start
-        }
         inputs = eval_provenance(derived, **summed_out) if summed_out else {}
         return {name for name, used in inputs.items() if used}
 

@@ -53,8 +53,10 @@ def near_zero(
 
     def sketch(key: Array) -> Position:
         options = {"model_args": args, "model_kwargs": kwargs, "validate_grad": False}
-        found.append(Start.of(util.initialize_model(key, model, **options)))
-        return found[0].position
+        start = Start.of(util.initialize_model(key, model, **options))
+        if not is_traced(start.params):
+            found.append(start._replace(position={}))
+        return start.position
 
     def best(shapes: Position) -> Start | None:
         zeros = {name: np.zeros(s.shape, s.dtype) for name, s in shapes.items()}
@@ -67,7 +69,7 @@ def near_zero(
 
     try:
         shapes = jax.eval_shape(sketch, key)
-        return best(shapes) if shapes and not is_traced(found[0].params) else None
+        return best(shapes) if shapes and found else None
     except Exception:  # `initialise` meets the same fault, with NumPyro's account of it.
         return None
 

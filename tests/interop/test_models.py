@@ -106,6 +106,16 @@ def test_data_that_the_model_computes_is_exported():
     np.testing.assert_allclose(result.to_arviz().observed_data["log_y"], np.log(y), rtol=1e-6)
 
 
+def test_no_tracer_outlives_the_reading_of_a_model():
+    def model(y):
+        with numpyro.plate("row", 2):
+            sample("log_y", dist.Normal(0, sample("scale", dist.LogNormal())), obs=jnp.log(y))
+
+    with jax.checking_leaks():
+        result = sample_numpyro(KEY, model, np.array([2.0, 3]), **EXACT)
+    assert result.to_arviz().posterior["scale"].dims == ("chain", "draw", "row")
+
+
 def test_init_strategy():
     at = numpyro.infer.init_to_value
     assert from_numpyro(KEY, counts, init_strategy=at(values={"v": 49.0}))[1]["v"] == 49
