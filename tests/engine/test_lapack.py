@@ -38,6 +38,6 @@ def test_the_limit_counts_each_chains_own_matrices(size, count, most):
 
 
 def test_rows_in_parts_are_the_rows():
-    x = np.linspace(-1, 1, 30)[:, None]
+    x = np.linspace(-1, 1, 30, dtype=np.float32)[:, None]
     found = over_rows(lambda x: determinants(x, 30, 1), x)
     np.testing.assert_allclose(found, x[:, 0] ** 2 / 2, atol=1e-5)
