@@ -7,7 +7,7 @@ from jax_plmc._findings.record import Record
 from jax_plmc._findings.rounding import Variables, check_rounding
 from jax_plmc._findings.run import MIN_ACCEPTED, check_chains, check_run
 from jax_plmc._findings.sizes import LARGE, MAX_ROUNDS, MAX_WIDTH, NEGLIGIBLE, PROBES, STRIDE, WALL
-from jax_plmc._findings.smoothness import check_smoothness, trusted
+from jax_plmc._findings.smoothness import check_edge, check_smoothness, trusted
 from jax_plmc._findings.table import (
     NOTES,
     Findings,

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jax_plmc._arrays import spaced
 from jax_plmc._engine import Evaluator
 from jax_plmc._findings.sizes import LARGE, NEGLIGIBLE, PROBES, STRIDE, WALL
 from jax_plmc._findings.table import Findings, finding
@@ -52,6 +53,18 @@ def check_smoothness(
         "wall": finding(~noisy & (gaps > WALL + rounding).any()),
         "jump": finding(~noisy & (np.maximum(sharp, total) > _JUMP + rounding).any()),
     }
+
+
+def check_edge(target: Evaluator, draws: Numbers) -> Findings:
+    """Look for U = −inf just beyond the draws, as where a normalising constant underflows.
+
+    The exact kernel takes that for a wall, but no support ends so. About as many draws reach it
+    when pushed outwards as are missing behind it.
+    """
+    dim = target.layout.dim
+    rows = spaced(draws.reshape(-1, dim), PROBES**2 * (1 if dim > LARGE else 4))
+    value = target(rows + STRIDE * (rows - np.median(rows, axis=0)))[0]
+    return {"infinite_density": finding(np.mean(value == -np.inf) > NEGLIGIBLE)}
 
 
 def trusted(target: Evaluator, x: Numbers, widths: Numbers) -> Numbers:

@@ -109,6 +109,9 @@ WARNINGS = {
     "lost_at_bound": "Part of the mass of {entry} lies within rounding of a bound, or beyond the "
     "range of {dtype}, so its draws and log Z may be wrong. Write the potential in the logarithm "
     "of the distance from the bound{or_float64}.",
+    "infinite_density": "The potential is −inf just beyond the draws, so the mass there is "
+    "missing. Outside the support it should be +inf. Inside, some term underflows in {dtype}, like "
+    "the normalising constant of a truncated law: compute it in logarithms{or_float64}.",
     "runaways": "A few chains ran far from the rest in {entry} and stayed there, so its mean and "
     "standard deviation may be wrong. The target may have a long, flat ridge: give that parameter "
     "a tighter prior, or raise max_steps.",

@@ -16,6 +16,7 @@ from jax_plmc._findings import (
     Findings,
     Review,
     check_chains,
+    check_edge,
     failed,
     messages,
     review,
@@ -75,6 +76,8 @@ def draw(problem: Problem, request: Request) -> Result:
         run = _longer(problem, tuned, request, run, float(factor), forget)
 
     findings = check_chains(problem.target, run.job, run.outcome)
+    if run.job.stepper.scheme.adjusted and not run.outcome.diverged.any():  # Others diverge there.
+        findings |= check_edge(problem.target, run.outcome.draws)
     findings |= found.findings if tuned.settled else {}
     for message in (*tuned.warnings, *messages(findings, problem.layout)):
         warn(message)

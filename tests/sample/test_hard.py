@@ -43,6 +43,18 @@ def test_jumps_and_walls(name):
     assert "method: projected_malt, as the potential has a" in result.summary()
 
 
+def test_mass_behind_an_underflow_gets_a_warning_unless_it_is_negligible():
+    def potential(x, edge):  # The last two terms cancel, until the first underflows at the edge.
+        z = -13 * x[0] / edge
+        return bowl(x) + jnp.log(jax.scipy.special.ndtr(z)) - jax.scipy.special.log_ndtr(z)
+
+    def cut_at(edge):
+        return with_warnings(sample, KEY, potential, np.zeros(3), args=(edge,))[1]
+
+    assert "−inf just beyond the draws" in cut_at(2.5)
+    assert not cut_at(4.5)
+
+
 def test_a_method_that_cannot_see_a_jump_warns():
     assert "jump" in with_warnings(with_edge, "jump", method="projected_lm")[1]
 
