@@ -25,6 +25,8 @@ class Hard(NamedTuple):
     log_z: Any = None
     events: Any = None  # From a position to flags, such as one for each mode,
     chances: Any = None  # and their probabilities.
+    bounds: Any = None
+    start: Any = 0.0
 
 
 def _neck(v, x, sd=3):

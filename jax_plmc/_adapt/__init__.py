@@ -6,7 +6,6 @@ Only the coupling map is fitted on the host alone.
 
 from jax_plmc._adapt.begin import (
     begin,
-    first_tuning,
     start_chains,
     uncoupled,
     with_gamma,
@@ -16,7 +15,7 @@ from jax_plmc._adapt.begin import (
 from jax_plmc._adapt.lbfgs import descend_each
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import DRAWS, Population, Window, typical, window_of
-from jax_plmc._adapt.preconditioner import CHEAPLY_DENSE, first_of_kind, refit
+from jax_plmc._adapt.preconditioner import CHEAPLY_DENSE, refit
 from jax_plmc._adapt.start import first_geometry, first_positions, mirrored_cloud
 from jax_plmc._adapt.state import Adaptation, Limits, Setup
 from jax_plmc._adapt.step_size import AMPLE_ESS, STABLE, Curvature, affordable_ess, step_factor

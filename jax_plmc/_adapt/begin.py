@@ -16,16 +16,10 @@ from jax_plmc._types import Count, Numbers, Scalar
 from jax_plmc.kernels import PROJECTED_MALT, Scheme
 
 
-def first_tuning(geometry: Geometry) -> Tuning:
-    """Return the exact scheme, which cannot blow up."""
-    return Tuning(
-        PROJECTED_MALT, geometry, len(geometry.centre) ** -0.5, parameters=FIRST_TRAJECTORY
-    )
-
-
 def begin(geometry: Geometry, x: Numbers, steps: Count = 0) -> Adaptation:
-    """Start chains at the rows of `x`."""
-    return Adaptation(first_tuning(geometry), Population.at(x, points_for(geometry), steps))
+    """Start chains at the rows of `x`, with the exact scheme, which cannot blow up."""
+    tuning = Tuning(PROJECTED_MALT, geometry, x.shape[1] ** -0.5, parameters=FIRST_TRAJECTORY)
+    return Adaptation(tuning, Population.at(x, points_for(geometry), steps))
 
 
 def start_chains(setup: Setup, geometry: Geometry, size: int) -> tuple[Adaptation, Findings]:

@@ -25,7 +25,8 @@ class Cost(NamedTuple):
     operations: int  # That make them.
     unsplit: int  # The most chains whose matrices a CPU may factorise in one call.
     memory: int = 0
-    loops: bool = False  # Whether a step may repeat that work many times.
+    loops: bool = False  # Whether a step may repeat that work many times,
+    gradients: int = 1  # and how often it does, where that is known.
 
 
 def signature(tree: PyTree) -> tuple[Hashable, ...]:

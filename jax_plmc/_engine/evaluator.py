@@ -15,7 +15,7 @@ from jax_plmc._engine.callbacks import errors_unlogged, raised_by_potential
 from jax_plmc._engine.cost import cost_of
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.lapack import over_rows
-from jax_plmc._engine.plan import QUICK_OPTIONS
+from jax_plmc._engine.plan import QUICK_OPTIONS, cores
 from jax_plmc._engine.programs import compile_once
 from jax_plmc._potential import Energy
 from jax_plmc._space import Coupling, Geometry, Layout, with_coupling
@@ -24,6 +24,7 @@ from jax_plmc._types import Flag, Numbers, Scalar
 from jax_plmc.kernels import PLMC, Stepper
 
 _BATCH = 32
+_THREAD_WORK = 2**22  # Array entries, which repay the start of a thread.
 
 
 class Evaluator:
@@ -95,7 +96,7 @@ class HostEvaluator(Evaluator):
         super().__init__(jax.device_put(energy), layout)
         self._lowest: tuple[float, Numbers | None] = np.inf, None  # U so far, and where.
         self._batch = int(np.clip(2**17 // self.cost.width, 4, _BATCH))
-        here = Placement(None)
+        self._here = here = Placement(None)
         options = QUICK_OPTIONS if here.platform == "cpu" else {}
         self._function = here.put(energy.value_and_gradient, split=False)
         points = np.zeros((self._batch, layout.dim), layout.dtype)
@@ -115,10 +116,20 @@ class HostEvaluator(Evaluator):
 
     def _all(self, batches: np.ndarray) -> list[np.ndarray]:
         program = self._program.compiled.result()
-        if not self.energy.value_and_gradient.calls_back:
-            return list(map(np.asarray, [program(self._function, batch) for batch in batches]))
-        with errors_unlogged():
-            return [self._as_far_as_it_goes(partial(program, self._function), b) for b in batches]
+        if self.energy.value_and_gradient.calls_back:
+            with errors_unlogged():
+                return [
+                    self._as_far_as_it_goes(partial(program, self._function), b) for b in batches
+                ]
+
+        def in_turn(some: np.ndarray) -> list[np.ndarray]:
+            with nan_allowed():
+                return list(map(np.asarray, [program(self._function, batch) for batch in some]))
+
+        threads = len(batches) * self._batch * self.cost.work // _THREAD_WORK
+        threads = min(threads, len(batches), cores()) if self.cost.unsplit >= self._batch else 1
+        shares = np.array_split(batches, max(threads, 1))
+        return [rows for share in self._here.map(in_turn, shares) for rows in share]
 
     def _as_far_as_it_goes(self, evaluate: Callable[..., Numbers], batch: np.ndarray) -> np.ndarray:
         """Give NaN from the nearest point on at which the potential raises an error of its own.

@@ -78,7 +78,8 @@ class Job:
     @functools.cached_property
     def cost(self) -> Cost:
         memory = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[0]))
-        return cost_of(self.stepper)._replace(memory=memory, loops=self.stepper.scheme.loops)
+        cost = cost_of(self.stepper)._replace(memory=memory, loops=self.stepper.scheme.loops)
+        return cost._replace(gradients=self.stepper.gradients) if self.most_chains else cost
 
     @functools.cached_property
     def shapes(self) -> tuple[PyTree, PyTree]:

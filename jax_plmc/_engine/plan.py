@@ -62,6 +62,13 @@ QUICK_OPTIONS: dict[str, Option] = {
 }
 """For a CPU program that may well take longer to compile than to run. They halve the former."""
 
+_THOROUGH_OPTIONS: dict[str, Option] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+}
+_DEAR_STEP = 2e8  # Array entries, of all chains. A run then repays the longer compilation.
+
 
 def cores() -> int:
     """Return the number of cores that this process may use."""
@@ -111,7 +118,7 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
         )
     fitting = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
     tile = min(max(min(fitting, _SHARED_TILE), _LANES), max(most_chains, _LANES))
-    chains_last = cost.width <= _NARROW
+    chains_last, dear = cost.width <= _NARROW, most_chains * cost.gradients * cost.work > _DEAR_STEP
     tiles = 2 ** math.ceil(math.log2(tile / _unsplit(cost, tile)))
     return dataclasses.replace(
         plan,
@@ -120,7 +127,7 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
         chains_last=chains_last,
         block=2,
         capacity=min(max(2**18 // (tile * cost.dim), 4), _SHARED_DRAWS),
-        compiler_options=tuple(QUICK_OPTIONS.items()),
+        compiler_options=tuple((_THOROUGH_OPTIONS if dear else QUICK_OPTIONS).items()),
     )
 
 

@@ -1,4 +1,4 @@
-"""Chains that start on the host, so that all windows and the run share one compiled loop."""
+"""The windows of an eager warm-up: in NumPy at first, and then in the loop that the run uses."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,14 +7,16 @@ import jax
 import numpy as np
 
 from jax_plmc._adapt import DRAWS, Population, Tuning, Window, window_of
-from jax_plmc._engine import Ensemble, Evaluator, Job, errors_unlogged, raised_by_potential
+from jax_plmc._engine import Ensemble, Job, errors_unlogged, raised_by_potential
 from jax_plmc._findings import MAX_ROUNDS
 from jax_plmc._run import run_chunks
+from jax_plmc._sample.on_host import first_state, window_on_host
 from jax_plmc._sample.problem import Problem
-from jax_plmc._space import Geometry, projection_radius
-from jax_plmc._types import Count, Numbers, PyTree, Scalar
+from jax_plmc._types import Count, Numbers, PyTree
+from jax_plmc.kernels import PROJECTED_MALT
 
 _LONG_WINDOW = 512  # Gradients. So slow a target needs twice the chains to show its tails.
+_COMPILATION, _CALL, _ENTRY = 1e9, 3e5, 25  # Nanoseconds. The last two are what NumPy adds.
 
 
 @dataclasses.dataclass
@@ -25,19 +27,22 @@ class HostChains:
     rng: np.random.Generator
     report: Callable[[int], object]
     failures: int = 0
+    overhead: float = 0  # Of NumPy, in nanoseconds.
 
     def __call__(self, tuning: Tuning, chains: Population, length: Count) -> Window:
         problem, length = self.problem, int(length)
         x = tuning.placed(chains.x).astype(problem.layout.dtype)
         work = length * int(tuning.gradients)
+        self.report(work)
         if chains.rungs is None:
             more = min(2 * problem.warm_up_chains, len(problem.starts)) * (work >= _LONG_WINDOW)
             x = x[np.arange(size := max(more, len(x))) * len(x) // size]
-            state = first_state(problem, tuning, self.rng, x)
+            if self._stays_on_host(tuning, x, work):
+                return window_on_host(problem.target, tuning, self.rng, x, length)
+            state = first_state(problem.target, tuning, self.rng, x)
         else:
             state = tuning.map.backward(x), chains.rungs
         job = problem.job(fresh_key(self.rng), tuning, x, length, 0, length // DRAWS)
-        self.report(work)
         try:
             with errors_unlogged():
                 outcome = run_chunks(started(job, problem, state))
@@ -50,51 +55,19 @@ class HostChains:
             return window._replace(accepted=window.accepted / 2)  # So that the step stays short.
         return window_of(job, outcome, problem.target)
 
+    def _stays_on_host(self, tuning: Tuning, x: Numbers, work: int) -> bool:
+        """Whether NumPy has so far cost less than a loop would, which the run may never use.
+
+        The first windows decide the scheme and the maps, and each of those is another compilation.
+        """
+        self.overhead += work * (_CALL + _ENTRY * x.size)
+        plain = tuning.scheme is PROJECTED_MALT and not self.problem.target.energy.value.calls_back
+        return plain and self.problem.placement.platform == "cpu" and self.overhead < _COMPILATION
+
 
 def fresh_key(rng: np.random.Generator) -> np.ndarray:
     """Return a JAX key."""
     return rng.integers(2**32, size=2, dtype=np.uint32)
-
-
-def first_state(problem: Problem, tuning: Tuning, rng: np.random.Generator, x: Numbers) -> PyTree:
-    """Return y and the scheme's memory for rows of positions, by calling its `start` on all."""
-    y: PyTree = tuning.map.backward(x.astype(float))
-    radius = projection_radius(y.shape[1], tuning.step_size, tuning.gamma, tuning.theta)
-    rows = _Rows(
-        problem.target.through(tuning.coupling), tuning.geometry, tuning.step_size, radius, y
-    )
-    noise: PyTree = rng.standard_normal(y.shape, np.float32)
-    return y, tuning.scheme.start(y, noise, rows)
-
-
-@dataclasses.dataclass
-class _Rows:
-    """`Dynamics` for rows of NumPy points. It evaluates the chains' own points once."""
-
-    target: Evaluator
-    geometry: Geometry
-    step_size: Scalar
-    radius: Scalar
-    points: Numbers
-    known: tuple[Numbers, Numbers] | None = None
-
-    def project(self, y: Numbers) -> Numbers:
-        length = np.linalg.norm(y, axis=1, keepdims=True)
-        return y if length.max() <= self.radius else y * np.minimum(1, self.radius / length)
-
-    def potential(self, y: Numbers) -> Numbers:
-        return self._at(y)[0]
-
-    def gradient(self, y: Numbers) -> Numbers:
-        return self.geometry.pull(self._at(y)[1])
-
-    def force(self, y: Numbers) -> Numbers:
-        return self.gradient(self.project(y))
-
-    def _at(self, y: Numbers) -> tuple[Numbers, Numbers]:
-        if y is not self.points or self.known is None:
-            self.points, self.known = y, self.target(self.geometry.forward(y))
-        return self.known
 
 
 def started(job: Job, problem: Problem, state: PyTree = None) -> Ensemble:

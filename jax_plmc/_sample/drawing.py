@@ -24,7 +24,8 @@ from jax_plmc._findings import (
 from jax_plmc._noise import seed_from
 from jax_plmc._results import Result, finished, make_result
 from jax_plmc._run import run_chunks
-from jax_plmc._sample.chains import first_state, started
+from jax_plmc._sample.chains import started
+from jax_plmc._sample.on_host import first_state
 from jax_plmc._sample.options import MIN_ESS, Request
 from jax_plmc._sample.problem import FUTILE, Problem
 from jax_plmc._sample.saved import Tuned
@@ -125,7 +126,7 @@ def fanned_out(problem: Problem, tuned: Tuned, groups: int) -> tuple[Numbers, Py
     x = tuned.positions[rows]
     if tuned.rungs is None:
         rng = np.random.default_rng(seed_from(problem.key, 4))
-        state = first_state(problem, tuned.tuning, rng, x)
+        state = first_state(problem.target, tuned.tuning, rng, x)
     else:
         state = tuned.tuning.map.backward(x), jax.tree.map(lambda a: a[rows], tuned.rungs)
     return x[copies], jax.tree.map(lambda a: a[copies] if np.ndim(a) else a, state)

@@ -103,9 +103,11 @@ def coupled_job(job: Job) -> Job:
     halved = dataclasses.replace(job.stepper, step_size=step_size)
     coupled, _ = couple(halved, (2,), origin=job.start.positions.mean(axis=0))
     nothing = trace_observables(None, job.layout)
-    return dataclasses.replace(
-        job, stepper=coupled, observables=nothing, burn_in=job.num_steps // 4
-    )
+    sizes: PyTree = {
+        "burn_in": job.num_steps // 4,
+        "most_chains": job.most_chains and job.num_chains,
+    }
+    return dataclasses.replace(job, stepper=coupled, observables=nothing, **sizes)
 
 
 @np.errstate(all="ignore")

@@ -18,8 +18,9 @@ from jax_plmc._adapt import (
 )
 from jax_plmc._findings import NOTES, Findings, failed
 from jax_plmc._run import run_chunks
-from jax_plmc._sample.chains import first_state, fresh_key, started
+from jax_plmc._sample.chains import fresh_key, started
 from jax_plmc._sample.estimates import coupled_job, read_bias
+from jax_plmc._sample.on_host import first_state
 from jax_plmc._sample.problem import Problem
 from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALT, Levels
 
@@ -128,7 +129,7 @@ def _meet_tolerance(
         steps = max(min(int(windows * length), left // 3), 16)
         x = tuning.placed(chains.x).astype(problem.layout.dtype)
         job = coupled_job(problem.job(fresh_key(setup.rng), tuning, x, steps))
-        y, memory = first_state(problem, tuning, setup.rng, x)
+        y, memory = first_state(problem.target, tuning, setup.rng, x)
         outcome = run_chunks(started(job, problem, (y, Levels.at(y, memory))))
         bias, error, *_ = read_bias(job, outcome, tuning.scheme)
         chains = chains._replace(steps=chains.steps + 3 * steps)

@@ -18,7 +18,7 @@ from jax_plmc._findings import (
 from jax_plmc._modes import Modes, look_among_chains, look_for_modes, temper, try_candidates
 from jax_plmc._noise import seed_from
 from jax_plmc._run import progress_bar
-from jax_plmc._sample.chains import HostChains, started
+from jax_plmc._sample.chains import HostChains
 from jax_plmc._sample.method import Choice, choose, finish
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Tuned
@@ -80,11 +80,6 @@ def _stages(
 def _find_mass(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Geometry]:
     """Return a first fit, and the problem with anchors wherever that is too narrow to resolve."""
     layout = problem.layout
-    unit = Geometry(np.zeros(layout.dim), np.ones(layout.dim))
-    form = problem.settings.kind, problem.warm_up_chains, problem.target.cost.work
-    tuning = _adapt.first_tuning(_adapt.first_of_kind(unit, *form))
-    job = problem.job(problem.key, tuning, problem.distinct_starts[:1], 1, 0, 1)
-    started(job, problem)  # The loop compiles meanwhile.
     geometry = _adapt.first_geometry(rng, problem.target, problem.distinct_starts)[0]
     for _ in range(_ANCHORINGS):
         bounds = problem.layout.bounds

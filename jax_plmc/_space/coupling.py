@@ -58,12 +58,12 @@ class Coupling(NamedTuple):
     def forward(self, u: Same) -> Same:
         """Return x."""
         _, q, p, a, b = self._parts(u)
-        return array_module(p).add(self._location(q, p, a, b), (u - self.origin) * p**-0.5)
+        return array_module(p).add(self._location(q, p, a, b), (u - self.origin) / _root(p))
 
     def backward(self, x: Same) -> Same:
         """Return u."""
         _, q, p, a, b = self._parts(x)
-        return array_module(p).add(self.origin, (x - self._location(q, p, a, b)) * p**0.5)
+        return array_module(p).add(self.origin, (x - self._location(q, p, a, b)) * _root(p))
 
     def log_jacobian(self, u: Numbers) -> Numbers:
         """Return −Σ ln √p."""
@@ -72,7 +72,7 @@ class Coupling(NamedTuple):
     def pull(self, u: Same, gradient: Numbers) -> Same:
         """Turn ∇U at `forward(u)` into the gradient of U − `log_jacobian` in u."""
         xp, (z, q, p, a, b), rest = array_module(self, u, gradient), self._parts(u), 1 - self.floor
-        scaled, of_b = gradient * p**-0.5, gradient / p
+        scaled, of_b = gradient / _root(p), gradient / p
         of_exponent, of_z = (1 - scaled * (u - self.origin)) / 2, xp.zeros_like(z)
         if not self.only_scales:
             of_exponent = (of_b * (self.floor * a - rest * b) + rest * of_exponent) * (q / p)
@@ -95,6 +95,10 @@ class Coupling(NamedTuple):
 
     def _location(self, q: Numbers, p: Numbers, a: Numbers, b: Numbers) -> Numbers:
         return self.origin if self.only_scales else self.origin + (q * a + b) / p
+
+
+def _root(p: Numbers) -> Numbers:
+    return array_module(p).sqrt(p)  # XLA takes ten times as long for a power.
 
 
 def growth(exponent: Numbers) -> Numbers:

@@ -66,10 +66,11 @@ class Layout:
     def unravel(self, flat: Numbers) -> Position:
         """Split an array of shape `(*batch, dim)` into the position's leaves."""
         flat = self.bounds.forward(flat) if self.bounds else flat
-        leaves, end = [], 0
-        for shape in self.shapes:
-            start, end = end, end + math.prod(shape)
-            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape))
+        # The gradient of a split is one concatenation. That of slices is a sum of padded copies,
+        # which XLA does not vectorise on a CPU.
+        ends = list(itertools.accumulate(map(math.prod, self.shapes[:-1])))
+        parts = array_module(flat).split(flat, ends, axis=-1) if ends else [flat]
+        leaves = [a.reshape(flat.shape[:-1] + s) for a, s in zip(parts, self.shapes, strict=True)]
         for place, leaf in self.carried.items():
             leaves.insert(place, leaf)
         return jax.tree.unflatten(self.structure, leaves)

@@ -4,11 +4,14 @@ Leapfrog is reversible and keeps volume under any force that depends on the posi
 projection costs the test none of its exactness. The trajectory is Riou-Durand and Vogrinc's MALT.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jax_plmc._arrays import iterate
 from jax_plmc._checks import count, number
 from jax_plmc._potential import Function
 from jax_plmc._tracing import Static
@@ -50,13 +53,16 @@ def _stretch(num_leapfrogs: Count) -> Count:
 
 
 def _update(y: Array, here: Point, noise: Array, dynamics: StepDynamics) -> tuple[Array, Point]:
+    # The first windows of a warm-up pass NumPy's arrays, with a column for each chain.
+    xp = np if isinstance(y, np.ndarray) else jnp
+    loop = partial(iterate, np) if xp is np else partial(lax.fori_loop, 0)
     num_leapfrogs, step_range, friction = dynamics.parameters
     # Half a χ² of two degrees is exponential.
     log_uniform = -(noise[-4:-2] ** 2 + noise[-2:] ** 2) / 2
     # The step must not depend on the state, or the way back would take another.
-    eps = jnp.sqrt(2 * dynamics.step_size * step_range ** -jnp.exp(log_uniform[0]))
+    eps = xp.sqrt(2 * dynamics.step_size * step_range ** -xp.exp(log_uniform[0]))
     stretch = _stretch(num_leapfrogs)
-    keep = jnp.exp(-friction / jnp.asarray(num_leapfrogs // stretch, y.dtype))
+    keep = xp.exp(-friction / xp.asarray(num_leapfrogs // stretch, y.dtype))
 
     def leapfrog(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         q, velocity, force = state
@@ -67,17 +73,17 @@ def _update(y: Array, here: Point, noise: Array, dynamics: StepDynamics) -> tupl
 
     def glide_and_refresh(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         q, before, force, heat = state
-        q, after, force = lax.fori_loop(0, stretch, leapfrog, (q, before, force))
-        refreshed = keep * after + jnp.sqrt(1 - keep**2) * dynamics.stream.normal(k, y)
+        q, after, force = loop(stretch, leapfrog, (q, before, force))
+        refreshed = keep * after + xp.sqrt(1 - keep**2) * dynamics.stream.normal(k, y)
         return q, refreshed, force, heat + (after - before) * (after + before) / 2
 
-    start = y, noise[:-4], here.force, jnp.zeros_like(y)
-    end, _, force, heat = lax.fori_loop(0, num_leapfrogs // stretch, glide_and_refresh, start)
+    start = y, noise[:-4], here.force, xp.zeros_like(y)
+    end, _, force, heat = loop(num_leapfrogs // stretch, glide_and_refresh, start)
     value = dynamics.potential(end)
     # NaN compares false.
-    accept = (log_uniform[1] < here.value - value - jnp.sum(heat)) & jnp.isfinite(value)
-    value, force = jnp.where(accept, value, here.value), jnp.where(accept, force, here.force)
-    return jnp.where(accept, end, y), Point(value, force, accept)
+    accept = (log_uniform[1] < here.value - value - heat.sum(axis=0)) & xp.isfinite(value)
+    value, force = xp.where(accept, value, here.value), xp.where(accept, force, here.force)
+    return xp.where(accept, end, y), Point(value, force, accept)
 
 
 PROJECTED_MALT = Scheme(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import optimization_barrier
 
 from jax_plmc._potential import Energy
 from jax_plmc._space import (
@@ -93,7 +94,13 @@ class Stepper:
 
     def value_and_gradient(self, y: Array) -> tuple[Array, Array]:
         """Return that potential and its gradient."""
-        both = with_coupling(self.energy.value_and_gradient, self.coupling)
+
+        def apart(x: Array) -> tuple[Array, Array]:
+            # XLA would repeat the map inside each use of x, and then fail to vectorise the lot.
+            return optimization_barrier(self.energy.value_and_gradient(optimization_barrier(x)))
+
+        both = self.energy.value_and_gradient
+        both = with_coupling(apart, self.coupling) if self.coupling else both
         value, gradient = both(self.geometry.forward(y))
         return value, self.geometry.pull(gradient)
 
