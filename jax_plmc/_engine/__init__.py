@@ -9,6 +9,6 @@ from jax_plmc._engine.host import allocate, as_jax, check_fits, memory_limit, si
 from jax_plmc._engine.job import Chains, Job, Outcome
 from jax_plmc._engine.lapack import over_rows
 from jax_plmc._engine.plan import QUICK_OPTIONS, cores
-from jax_plmc._engine.programs import compile_once
+from jax_plmc._engine.programs import compile_once, quickly
 from jax_plmc._engine.totals import pool, segment_length
 from jax_plmc._engine.whole import run_thinned, run_whole

@@ -17,7 +17,7 @@ from jax_plmc._checks import nan_allowed
 from jax_plmc._engine.cost import signature
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.loop import tile_by_tile
-from jax_plmc._engine.plan import Option, Plan
+from jax_plmc._engine.plan import QUICK_OPTIONS, Option, Plan
 from jax_plmc._types import Foreign, PyTree
 
 _PROGRAMS: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
@@ -73,6 +73,13 @@ def compile_once(
     if len(_PROGRAMS) > _MAX_PROGRAMS:
         _PROGRAMS.popitem(last=False)
     return found
+
+
+def quickly(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
+    """Call a function that is needed once, compiled as quickly as can be."""
+    options = QUICK_OPTIONS if jax.default_backend() == "cpu" else {}
+    with nan_allowed():
+        return _compile(jax.jit(function).lower(argument), options)(argument)
 
 
 def _compile(lowered: Foreign, options: dict[str, Option]) -> jax.stages.Compiled:

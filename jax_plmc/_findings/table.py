@@ -82,6 +82,10 @@ WARNINGS = {
     'use method="projected_malt".',
     "unbounded_bias": "Chains diverged while the bias was estimated, so it is unbounded. Lower "
     "step_size.",
+    "search_unfinished": "The search for modes was still finding mass when it stopped: {share:.0%} "
+    "of all in its last round, with {modes:,} modes so far. The weights and log Z may miss more. "
+    "Narrow the bounds or the prior, or start chains in each mode with Chains.",
+    "mode_not_reached": _LADDER("The chains never reached a heavy mode near {where}"),
     "ladder_unsettled": _LADDER("The budget ended before the tempered chains settled"),
     "ladder_broken": _LADDER(
         "The tempering ladder does not connect: in its last {steps:,} steps a ladder made "

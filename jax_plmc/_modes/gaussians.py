@@ -7,12 +7,20 @@ import numpy as np
 
 from jax_plmc._adapt import CHEAPLY_DENSE, Setup, first_positions, mirrored_cloud, refit, typical
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings import MAX_ROUNDS, NEGLIGIBLE, PROBES
+from jax_plmc._findings import MAX_ROUNDS, NEGLIGIBLE, PROBES, trusted
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
 
 _BARRIER = 4.0  # A rise of U that chains seldom cross.
 _SAME = 1.5  # Standard deviations between two centres.
+_UNLIKE = 3.0  # A ratio of two widths.
+_SCALES = 2.0 ** np.arange(-14, 10)
+
+MAX_MODES = 64
+"""In a reference, where each costs a Gaussian in every step."""
+
+MAX_MISFIT = 3.0
+"""Of what may be a mode."""
 
 
 class Mode(NamedTuple):
@@ -21,6 +29,8 @@ class Mode(NamedTuple):
     geometry: Geometry
     log_mass: float = -np.inf
     misfit: float = np.inf  # The standard deviation of the logarithm of the importance weights.
+    settled: bool = False  # Whether the fit came to rest.
+    nested: bool = False  # Whether it was found within or around another.
 
     def distance(self, x: Numbers) -> np.ndarray:
         """Return how many standard deviations points lie from the centre."""
@@ -37,12 +47,8 @@ def fit_mode(setup: Setup, geometry: Geometry) -> Mode:
     for _ in range(MAX_ROUNDS // 3):
         x = geometry.forward(cloud)
         value, gradient = setup.target.where_valid(x)
-        # Importance sampling.
-        weights = np.sum(cloud**2, axis=1) / 2 - value
-        constant = geometry.log_jacobian() + dim * np.log(2 * np.pi) / 2 - np.log(len(x))
-        log_mass, keep = np.logaddexp.reduce(weights) + constant, typical(value)
-        if keep.any():  # A slope that ends at a wall leads the Gaussian out of the support.
-            mode = Mode(geometry, float(log_mass), float(np.std(weights[keep])))
+        if (keep := typical(value)).any():  # A slope that ends at a wall leads out of the support.
+            mode = _weighed(geometry, cloud, value)
         if keep.mean() < 0.5:
             geometry = shrunk(geometry, 3)
             continue
@@ -50,9 +56,65 @@ def fit_mode(setup: Setup, geometry: Geometry) -> Mode:
         newton = -fitted.pull(gradient[keep].mean(axis=0))
         length = np.linalg.norm(newton)
         if change < 1.1 and length < 0.2:
-            break
+            return mode._replace(settled=True)
         geometry = fitted._replace(centre=fitted.forward(newton / max(1.25, length / 2)))
     return mode
+
+
+def merged(setup: Setup, modes: Sequence[Mode]) -> Mode:
+    """Return one Gaussian for several that lie along a ridge."""
+    centres, dim = np.array([mode.geometry.centre for mode in modes]), setup.target.layout.dim
+    own = np.mean([mode.geometry.widths**2 for mode in modes], axis=0)
+    geometry = Geometry(centres.mean(axis=0), np.sqrt(centres.var(axis=0) + own))
+    cloud = mirrored_cloud(setup.rng, PROBES**2, dim)
+    mode = _weighed(geometry, cloud, setup.target.where_valid(geometry.forward(cloud))[0])
+    least = max(mode.log_mass for mode in modes)
+    return Mode(geometry, max(mode.log_mass, least))
+
+
+def _weighed(geometry: Geometry, cloud: np.ndarray, value: Numbers) -> Mode:
+    """Weigh a Gaussian by importance sampling, from U at its draws."""
+    weights, (size, dim) = np.sum(cloud**2, axis=1) / 2 - value, cloud.shape
+    constant = geometry.log_jacobian() + dim * np.log(2 * np.pi) / 2 - np.log(size)
+    misfit = np.std(weights[typical(value)]) if np.isfinite(value).any() else np.inf
+    return Mode(geometry, float(np.logaddexp.reduce(weights) + constant), float(misfit))
+
+
+def sound_fit(setup: Setup, geometry: Geometry) -> Mode:
+    """Fit a Gaussian, and give it no mass if it ends where U is mere rounding."""
+    geometry, *_ = mode = fit_mode(setup, geometry)
+    return (
+        mode if trusted(setup.target, geometry.centre[None], geometry.widths)[0] else Mode(geometry)
+    )
+
+
+def fit_modes(
+    setup: Setup, like: Geometry, ends: Sequence[Numbers] | Numbers, most: int = MAX_MODES + 8
+) -> list[Mode]:
+    """Fit a Gaussian at each end that no earlier one holds, starting from a narrow one."""
+    narrow, left, found = shrunk(like, 8), np.asarray(ends), list[Mode]()
+    while len(left) and len(found) < most:
+        found.append(sound_fit(setup, narrow._replace(centre=left[0])))
+        left = left[1:][~(found[-1].distance(left[1:]) < 1)]
+    return found
+
+
+def nested(setup: Setup, like: Geometry, centres: Sequence[Numbers]) -> list[Mode]:
+    """Return the modes about these centres that are far narrower or wider than a Gaussian.
+
+    No barrier in U parts a spike from its slab. But each is a minimum of the free energy of a
+    cloud, E U − d ln s, over its scale s.
+    """
+    dim, found = len(like.centre), []
+    cloud = _SCALES[:, None, None] * like.stretch(mirrored_cloud(setup.rng, PROBES // 8, dim))
+    for centre in centres:
+        free = setup.target.where_valid(centre + cloud)[0].mean(axis=1) - dim * np.log(_SCALES)
+        lowest = (free[1:-1] < free[:-2]) & (free[1:-1] < free[2:]) & np.isfinite(free[:-2])
+        scales = _SCALES[1:-1][lowest]
+        for scale in scales[abs(np.log(scales)) > np.log(_UNLIKE)][:2]:
+            found.append(sound_fit(setup, shrunk(like, 1 / scale)._replace(centre=centre)))
+    sound = (mode for mode in found if mode.settled and mode.misfit < MAX_MISFIT)
+    return [mode._replace(nested=True) for mode in sound if _unlike(mode.geometry, like)]
 
 
 def draws_in(setup: Setup, modes: Sequence[Mode], size: int) -> np.ndarray:
@@ -67,21 +129,39 @@ def shrunk(geometry: Geometry, factor: float) -> Geometry:
     return geometry._replace(scale=geometry.scale / factor, inverse=inverse)
 
 
-def weighty(modes: Sequence[Mode]) -> list[Mode]:
-    """Return the distinct modes that matter, the heaviest first."""
-    modes, kept = sorted(modes, key=lambda mode: -mode.log_mass), list[Mode]()
+def weights_of(modes: Sequence[Mode]) -> np.ndarray:
+    """Return each mode's share of the mass."""
+    log_masses = np.nan_to_num([mode.log_mass for mode in modes], neginf=-1e30)
+    log_masses -= log_masses.max()
+    return np.exp(log_masses - np.logaddexp.reduce(log_masses))
+
+
+def weighty(modes: Sequence[Mode], known: Sequence[Mode] = ()) -> list[Mode]:
+    """Return the `known` modes and the other distinct ones that matter, the heaviest first."""
+    modes, kept = sorted(modes, key=lambda mode: -mode.log_mass), list(known)
     for mode in modes:
-        offset = (mode.geometry.centre - modes[0].geometry.centre) / modes[0].geometry.widths
-        # A distant mode matters for the variance that it adds.
-        leverage = 1 + 0.1 * np.max(offset**2)
-        matters = mode.log_mass - modes[0].log_mass + np.log(leverage) > np.log(NEGLIGIBLE)
-        if matters and not any(_same(mode, other) for other in kept):
+        top = max([modes[0], *known[:1]], key=lambda mode: mode.log_mass)
+        offset = (mode.geometry.centre - top.geometry.centre) / top.geometry.widths
+        # A distant or a wide mode matters for the variance that it adds.
+        spread = (mode.geometry.widths / top.geometry.widths) ** 2 * mode.nested
+        leverage = 1 + 0.1 * np.max(offset**2 + spread)
+        if not mode.log_mass - top.log_mass + np.log(leverage) > np.log(NEGLIGIBLE):
+            continue
+        centres = np.reshape([other.geometry.centre for other in kept], (-1, len(offset)))
+        if not any(_same(mode, kept[i]) for i in np.flatnonzero(mode.distance(centres) < _SAME)):
             kept.append(mode)
-    return kept
+    return sorted(kept, key=lambda mode: -mode.log_mass)
 
 
 def _same(a: Mode, b: Mode) -> bool:
-    return bool(max(a.distance(b.geometry.centre), b.distance(a.geometry.centre)) < _SAME)
+    near = max(a.distance(b.geometry.centre), b.distance(a.geometry.centre)) < _SAME
+    return bool(near) and not ((a.nested or b.nested) and _unlike(a.geometry, b.geometry))
+
+
+def _unlike(a: Geometry, b: Geometry) -> bool:
+    """Whether two Gaussians would barely overlap at one centre, by Bhattacharyya's distance."""
+    distances = np.log(np.cosh(np.log(a.widths / b.widths))) / 2
+    return bool(distances.sum() > 1 + len(distances) / PROBES)
 
 
 def parted(target: Evaluator, here: Numbers, there: Numbers) -> np.ndarray:

@@ -19,15 +19,20 @@ from jax_plmc._adapt import (
 )
 from jax_plmc._findings import MAX_ROUNDS, PROBES, Findings, finding
 from jax_plmc._modes import reference
-from jax_plmc._modes.gaussians import Mode, draws_in, fit_mode
-from jax_plmc._modes.search import search_on
+from jax_plmc._modes.census import Census, check_census, described, outline, take_census
+from jax_plmc._modes.gaussians import MAX_MODES, Mode, draws_in, fit_mode, weights_of
+from jax_plmc._modes.product import fit_product
+from jax_plmc._modes.reference import Reference
+from jax_plmc._modes.scouts import Scouts
 from jax_plmc._results import log_ratios
-from jax_plmc._space import projection_radius
+from jax_plmc._space import Geometry, projection_radius
 from jax_plmc._types import Numbers
 from jax_plmc.kernels import NO_TRAFFIC, TEMPERED, Ladder, Rungs, Traffic, Trajectory
 
 _PAIRS, _MAX_PAIRS = 3, 96  # Of rungs. A good reference needs few.
 _MAX_REFUSAL = 0.6  # Round trips come cheapest where about half of the swaps are refused.
+_POOR = 0.8  # A reference may get more Gaussians if the pairs' refusals sum to more,
+_STICKY = 3  # or if the chains take so many round trips to forget their past.
 _ROUGH_ROUNDS, _SHORT_ROUNDS = 2, 5  # The first only mend steps and places.
 _LEAPFROGS, _RANGE = 4, 10.0  # Swaps do the travelling, so moves can be short.
 _MIN_TRIPS = 2  # For each ladder, in a window.
@@ -35,15 +40,17 @@ _POINTS = 4096  # To which the broad Gaussian is fitted.
 
 
 def temper(
-    setup: Setup, state: Adaptation, modes: Sequence[Mode]
+    scouts: Scouts, state: Adaptation, modes: Sequence[Mode]
 ) -> tuple[Adaptation, str, Findings]:
     """Run windows of growing length, and mend the ladder between them, until it connects.
 
-    Also return why it was built, and the checks of the last window.
+    Also return a description of the modes, and the checks of the last window.
     """
+    setup = scouts.setup
     state = uncoupled(setup, state) if modes else state
     setup = setup._replace(target=setup.target.through(state.tuning.coupling))
-    state, local, landmarks, reason = _first_ladder(setup, state, modes)
+    census = take_census(scouts, state, modes) if modes else Census([_only_mode(setup, state)])
+    state, mixture, landmarks = _first_ladder(setup, scouts, state, census, bool(modes))
     geometry, length = state.tuning.geometry, DRAWS
     for round_ in range(MAX_ROUNDS):
         ladder, work = state.tuning.parameters, length * state.tuning.gradients
@@ -60,15 +67,27 @@ def temper(
         state = state._replace(chains=chains, mixing=Mixing(settled, time=time))
         if settled or chains.steps + 2 * work > setup.limits.warm_up_steps:
             break
-        informed = round_ >= _ROUGH_ROUNDS
-        if informed and len(local) <= 1:  # The broad Gaussian is then the main one.
-            draws = window.draws.reshape(-1, landmarks.shape[1])
-            # The landmarks keep it from forgetting a mode that the chains happen to be out of.
-            points = np.concatenate([draws, landmarks[: len(draws) // 3]])
-            dense = ladder.reference.roots.ndim == 3
-            mixture = reference.reference_for(geometry, local, points, dense)
-            ladder = ladder._replace(reference=mixture)
-        ladder, rungs = _respaced(ladder, window.memory, traffic, informed)
+        informed, free = round_ >= _ROUGH_ROUNDS, mixture.free
+        if informed:
+            y = geometry.backward(window.draws.reshape(-1, landmarks.shape[1]).astype(float))
+            if (
+                len(census.gaussians) == 1 or census.countless
+            ):  # The broad Gaussian matters most then.
+                # The landmarks keep it from forgetting a mode that the chains happen to be out of.
+                mixture = mixture.with_broad(np.concatenate([y, landmarks[: len(y) // 3]]))
+            sticky = mixing.time * traffic.round_trips > _STICKY
+            poor = (
+                not free
+                and round_ > _ROUGH_ROUNDS
+                and (np.sum(1 - traffic.swapped) > _POOR or sticky)
+            )
+            mixture = mixture.grown(setup.rng, y) if poor else mixture.refitted(y)
+            ladder = ladder._replace(reference=mixture.mixture)
+            if mixture.free:
+                ladder = ladder._replace(
+                    trajectory=ladder.trajectory._replace(num_leapfrogs=_LEAPFROGS)
+                )
+        ladder, rungs = _respaced(ladder, window.memory, traffic, informed and free == mixture.free)
         state = _with_ladder(setup, state._replace(chains=chains._replace(rungs=rungs)), ladder)
         length *= 1 + enough
     connects = trips >= _MIN_TRIPS
@@ -77,44 +96,55 @@ def temper(
         "ladder_unsettled": finding(~settled & connects),
         "ladder_broken": finding(~connects, **quoted),
     }
-    return _with_ladder(setup, state, ladder), reason, findings
+    draws, note = window.draws.reshape(-1, landmarks.shape[1]), "modes: 1 found"
+    if modes:
+        findings |= check_census(census, draws, ladder.offsets.sum() + geometry.log_jacobian())
+        note = described(census, draws)
+    return _with_ladder(setup, state, ladder), note, findings
+
+
+def _only_mode(setup: Setup, state: Adaptation) -> Mode:
+    return Mode(state.tuning.geometry, fit_mode(setup, state.tuning.geometry).log_mass)
 
 
 def _first_ladder(
-    setup: Setup, state: Adaptation, modes: Sequence[Mode]
-) -> tuple[Adaptation, Sequence[Mode], np.ndarray, str]:
-    """Return a state with ladders, the local Gaussians, points in all modes, and the reason."""
+    setup: Setup, scouts: Scouts, state: Adaptation, census: Census, separate: bool
+) -> tuple[Adaptation, Reference, np.ndarray]:
+    """Return a state with ladders, their reference, and points in all modes, in y."""
     (tuning, chains, *_), rng, dim = state, setup.rng, setup.target.layout.dim
-    if modes:
-        modes, countless = search_on(setup, state, modes)
-        landmarks = reference.draws_from(rng, modes, _POINTS)
-        geometry = setup.limits.imposed_on(reference.plain(modes[0].geometry))
-        x = draws_in(setup, modes, PROBES)
-        chances = np.repeat(reference.weights_of(modes), PROBES) / PROBES
-        x = x[rng.choice(len(x), len(chains.x), p=chances)]
+    modes, product = outline(setup, census), None
+    if separate:
+        landmarks, home = reference.draws_from(rng, modes, _POINTS), modes[0].geometry
+        geometry = setup.limits.imposed_on(reference.plain(home))
+        if census.count > MAX_MODES:
+            entries = setup.limits.imposed_on(Geometry(home.centre, home.widths))
+            product = fit_product(setup, entries, census)
+            geometry = entries if product else geometry
+        picks = rng.multinomial(len(chains.x), weights_of(modes))
+        x = [draws_in(setup, [m], PROBES + n)[:n] for m, n in zip(modes, picks, strict=True) if n]
+        x = rng.permutation(np.concatenate(x))
         chains = chains._replace(x=x, cloud=x)
         # The shortest step must suit the narrowest mode.
-        roots = (reference.root_in(geometry, m) for m in modes if dim <= CHEAPLY_DENSE)
+        roots = (reference.root_in(geometry, m) for m in modes[:MAX_MODES] if dim <= CHEAPLY_DENSE)
         narrowest = min([1.0, *(np.linalg.svd(root, compute_uv=False)[-1] for root in roots)])
         trajectory = Trajectory(_LEAPFROGS, _RANGE / narrowest**2)
         tuning = tuning.but(geometry=geometry, step_size=dim**-0.25)
-        reason = f"the target has {'countless' if countless else len(modes)} separate modes"
     else:
-        mass = fit_mode(setup, tuning.geometry).log_mass
-        modes, countless, reason = [Mode(tuning.geometry, mass)], False, "asked"
         landmarks = np.concatenate([chains.cloud, reference.draws_from(rng, modes, _POINTS // 4)])
         leapfrogs = min(max(int(tuning.gradients), _LEAPFROGS), 4 * _LEAPFROGS)
         trajectory = Trajectory(leapfrogs, max(tuning.parameters.step_range, _RANGE))
-    local, pairs = ([], 4 * _PAIRS) if countless else (modes, _PAIRS)
-    betas = np.linspace(0, 1, pairs + 1) ** 2
-    log_z = np.nan_to_num(np.logaddexp.reduce([mode.log_mass for mode in modes]), neginf=0)
-    mixture = reference.reference_for(tuning.geometry, local, landmarks, None)
-    ladder = Ladder(betas, np.ones(pairs), np.diff(betas) * log_z, mixture, trajectory)
+    local = [] if product or census.countless else modes[:MAX_MODES]
+    prior = scouts.prior(_POINTS // 4, tuning.geometry)
+    prior = tuning.coupling.backward(prior) if tuning.coupling and len(prior) else prior
+    mixture = Reference.of(tuning.geometry, local, product, landmarks, prior)
+    pairs = _PAIRS if local or product else 4 * _PAIRS
+    betas, log_z = np.linspace(0, 1, pairs + 1) ** 2, np.nan_to_num(census.log_mass, neginf=0)
+    ladder = Ladder(betas, np.ones(pairs), np.diff(betas) * log_z, mixture.mixture, trajectory)
 
     y, zeros = tuning.geometry.backward(chains.x), np.zeros((len(chains.x), pairs))
     rungs = Rungs(y[rng.integers(len(y), size=(len(y), pairs - 1))], zeros, zeros[:, 0], NO_TRAFFIC)
     state = Adaptation(tuning, chains._replace(rungs=rungs))
-    return _with_ladder(setup, state, ladder), local, landmarks, reason
+    return _with_ladder(setup, state, ladder), mixture, tuning.geometry.backward(landmarks)
 
 
 def _with_ladder(setup: Setup, state: Adaptation, ladder: Ladder) -> Adaptation:

@@ -1,23 +1,22 @@
-"""The easy end of a ladder: Gaussians at the modes, and a broad one that covers them all."""
+"""The easy end of a ladder: a mixture with a part for each mode, for the prior and for the rest."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jax_plmc._adapt import CHEAPLY_DENSE
-from jax_plmc._modes.gaussians import Mode
+from jax_plmc._findings import NEGLIGIBLE, PROBES
+from jax_plmc._modes.gaussians import Mode, weights_of
 from jax_plmc._space import Geometry
-from jax_plmc.kernels import Mixture
+from jax_plmc.kernels import Mixture, Product
 
-_BROAD_WEIGHT = 0.2  # It is what finds a mode that the scouts missed.
+_BROAD_WEIGHT, _PRIOR_WEIGHT = 0.2, 0.1  # They are what finds a mode that the scouts missed.
+_FLOOR = 0.25  # Of a part's first weight.
+_WIDEST = 1e4  # The prior's part, in units of y.
+_FREE = 2, 6, 16  # The numbers of free Gaussians to try,
+_WORTH_FREE = 0.05  # and the nats that they must gain, over the root of their number.
 _WORTH_DENSE = 0.25  # The divergence, in nats, that a diagonal Gaussian may cost.
-
-
-def weights_of(modes: Sequence[Mode]) -> np.ndarray:
-    """Return each mode's share of the mass."""
-    log_masses = np.nan_to_num([mode.log_mass for mode in modes], neginf=-1e30)
-    log_masses -= log_masses.max()
-    return np.exp(log_masses - np.logaddexp.reduce(log_masses))
 
 
 def draws_from(rng: np.random.Generator, modes: Sequence[Mode], size: int) -> np.ndarray:
@@ -42,32 +41,142 @@ def root_in(geometry: Geometry, mode: Mode) -> np.ndarray:
     return geometry.backward(mode.geometry.stretch(np.eye(len(geometry.centre))) + geometry.centre)
 
 
-def reference_for(
-    geometry: Geometry, local: Sequence[Mode], x: np.ndarray, dense: bool | None
-) -> Mixture:
-    """Return the mixture in y. The broad Gaussian has the moments of the points `x`.
+class Reference(NamedTuple):
+    """A mixture in y. Its Gaussians are the broad one, the prior's, the modes' and free ones.
 
-    `dense` says whether its Gaussians are, or leaves that to be found.
+    Attributes:
+        weights: Of the Gaussians, and then of the product if there is one.
+        floors: The least weights, so that no mode is forgotten while the chains are out of it.
+        spreads: The covariances, or their diagonals.
+        free: How many of the last Gaussians follow the draws, where the others fit badly.
     """
-    y, dim = geometry.backward(x), x.shape[1]
-    means = np.array([y.mean(axis=0), *(geometry.backward(b.geometry.centre) for b in local)])
-    weights = np.append(_BROAD_WEIGHT, (1 - _BROAD_WEIGHT) * weights_of(local)) if local else [1.0]
-    if dim > CHEAPLY_DENSE:
-        roots = np.array([y.std(axis=0), *(b.geometry.widths / geometry.widths for b in local)])
-        return Mixture(np.log(weights), means, roots, 1 / roots, np.log(roots).sum(axis=1))
 
-    units = [root_in(geometry, mode) for mode in local]
-    broad = np.atleast_2d(np.cov(y.T)) + 0.01 * np.eye(dim)
-    covariances = [broad, *(rows.T @ rows for rows in units)]
-    if dense is None:  # Noise alone gives the broad one about d² / 4n.
-        dense = any(_correlated(c, 4 * dim**2 / len(x)) for c in covariances[len(local) > 0 :])
-        dense = dense or (len(local) > 1 and dim <= 4)
-    if dense:
-        roots = np.linalg.cholesky(covariances)
-        volumes = np.linalg.slogdet(roots)[1]
-        return Mixture(np.log(weights), means, roots, np.linalg.inv(roots), volumes)
-    roots = np.sqrt([np.diag(covariance) for covariance in covariances])
-    return Mixture(np.log(weights), means, roots, 1 / roots, np.log(roots).sum(axis=1))
+    weights: np.ndarray
+    floors: np.ndarray
+    means: np.ndarray
+    spreads: np.ndarray
+    product: Product | None = None
+    free: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        geometry: Geometry,
+        local: Sequence[Mode],
+        product: Product | None,
+        landmarks: np.ndarray,
+        prior: np.ndarray,
+    ) -> "Reference":
+        """The broad Gaussian has the moments of the landmarks, and the next those of the prior."""
+        y, dim = geometry.backward(landmarks), landmarks.shape[1]
+        means = [y.mean(axis=0), *(geometry.backward(mode.geometry.centre) for mode in local)]
+        if dim > CHEAPLY_DENSE:
+            spreads = [y.var(axis=0), *((m.geometry.widths / geometry.widths) ** 2 for m in local)]
+        else:
+            spreads = [_broad(y, True), *(r.T @ r for r in (root_in(geometry, m) for m in local))]
+            # Noise alone gives the broad one about d² / 4n.
+            dense = any(_correlated(c, 4 * dim**2 / len(y)) for c in spreads[len(local) > 0 :])
+            if product or not (dense or (len(local) > 1 and dim <= 4)):
+                spreads = [np.diag(spread) for spread in spreads]
+        shares = [*weights_of(local)] if local else [1.0] * bool(product)
+        weights = [_BROAD_WEIGHT, *((1 - _BROAD_WEIGHT) * np.array(shares))]
+        if len(prior):  # By quantiles, since its tails may be heavy.
+            low, middle, high = np.quantile(geometry.backward(prior), [0.16, 0.5, 0.84], axis=0)
+            variances = np.clip((high - low) / 2, 1, _WIDEST) ** 2
+            means.insert(1, np.clip(middle, -_WIDEST, _WIDEST))
+            spreads.insert(1, np.diag(variances) if spreads[0].ndim == 2 else variances)
+            weights.insert(1, _PRIOR_WEIGHT)
+        total = np.array(weights) / np.sum(weights)
+        return cls(total, _FLOOR * total, np.array(means), np.array(spreads), product)
+
+    @property
+    def mixture(self) -> Mixture:
+        """The form that the ladder takes."""
+        if self.spreads.ndim == 3:
+            roots = np.linalg.cholesky(self.spreads)
+            rest = np.linalg.inv(roots), np.linalg.slogdet(roots)[1]
+        else:
+            roots = np.sqrt(self.spreads)
+            rest = 1 / roots, np.log(roots).sum(axis=1)
+        return Mixture(np.log(self.weights), self.means, roots, *rest, self.product)
+
+    def with_broad(self, y: np.ndarray) -> "Reference":
+        """Fit the broad Gaussian to these points."""
+        means, spreads = self.means.copy(), self.spreads.copy()
+        means[0], spreads[0] = y.mean(axis=0), _broad(y, spreads.ndim == 3)
+        return self._replace(means=means, spreads=spreads)
+
+    def refitted(self, y: np.ndarray) -> "Reference":
+        """Fit the weights and the free Gaussians to draws, by EM."""
+        first, dim = len(self.means) - self.free, y.shape[1]
+        densities = self._log_densities(y)
+        for _ in range(PROBES // 2):
+            logits = np.log(self.weights)[:, None] + densities
+            owned = np.exp(logits - np.logaddexp.reduce(logits))
+            weights = np.maximum(owned.mean(axis=1), self.floors)
+            self = self._replace(weights=weights / weights.sum())
+            if self.free:
+                means, spreads = self.means.copy(), self.spreads.copy()
+                for k in first + np.flatnonzero(owned[first:].sum(axis=1) > 2 * dim + 4):
+                    means[k], spreads[k] = _moments(y, owned[k])
+                self = self._replace(means=means, spreads=spreads)
+                densities[first:] = self._log_densities(y, first)
+        return self
+
+    def grown(self, rng: np.random.Generator, y: np.ndarray) -> "Reference":
+        """Add as many free Gaussians as pay, judged on chains that they were not fitted to."""
+        if self.product or y.shape[1] > PROBES:
+            return self
+        seen, unseen = np.array_split(y, 2)
+        trials = [self, *(self._with_free(rng, seen, size) for size in _FREE)]
+        trials = [trial.refitted(seen) for trial in trials]
+        fits = [
+            np.logaddexp.reduce(np.log(t.weights)[:, None] + t._log_densities(unseen))
+            for t in trials
+        ]
+        best = np.argmax(np.mean(fits, axis=1) - _WORTH_FREE * np.sqrt([0, *_FREE]))
+        return trials[best].refitted(y)
+
+    def _with_free(self, rng: np.random.Generator, y: np.ndarray, size: int) -> "Reference":
+        """Add Gaussians on cells around points that are far apart, as k-means++ starts."""
+        gaps = [np.sum(((y - rng.choice(y)) / y.std(axis=0)) ** 2, axis=1)]
+        while len(gaps) < size:
+            chances = np.min(gaps, axis=0) + 1e-12
+            seed = rng.choice(y, p=chances / chances.sum())
+            gaps.append(np.sum(((y - seed) / y.std(axis=0)) ** 2, axis=1))
+        cells = [_moments(y, (np.argmin(gaps, axis=0) == k) + 1e-3 / size) for k in range(size)]
+        spreads = self.spreads if self.spreads.ndim == 3 else map(np.diag, self.spreads)
+        return Reference(
+            np.append(self.weights, [1 / size] * size) / 2,
+            np.append(self.floors, [NEGLIGIBLE] * size),
+            np.array([*self.means, *(mean for mean, _ in cells)]),
+            np.array([*spreads, *(spread for _, spread in cells)]),
+            free=size,
+        )
+
+    def _log_densities(self, y: np.ndarray, first: int = 0) -> np.ndarray:
+        """Return a row for each part, from this one on."""
+        _, means, _, inverses, volumes, _ = self._replace(
+            means=self.means[first:], spreads=self.spreads[first:]
+        ).mixture
+        units = (
+            (y - m) @ r.T if r.ndim == 2 else (y - m) * r
+            for m, r in zip(means, inverses, strict=True)
+        )
+        rows = np.array([-np.vecdot(z, z) / 2 for z in units]) - volumes[:, None]
+        rows -= y.shape[1] * np.log(2 * np.pi) / 2
+        return np.vstack([rows, -self.product.potential(y)]) if self.product else rows
+
+
+def _broad(y: np.ndarray, dense: bool) -> np.ndarray:
+    return np.atleast_2d(np.cov(y.T)) + 0.01 * np.eye(y.shape[1]) if dense else y.var(axis=0) + 0.01
+
+
+def _moments(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a mean and a covariance that errs on the wide side, the more so for few points."""
+    mean, few = weights @ y / weights.sum(), y.shape[1] / (weights.sum() + y.shape[1])
+    covariance = (y - mean).T * weights @ (y - mean) / weights.sum()
+    return mean, 1.1 * covariance + np.diag(few * np.diag(covariance) + 1e-6 * y.var(axis=0))
 
 
 def _correlated(covariance: np.ndarray, noise: float = 0.0) -> bool:

@@ -13,7 +13,6 @@ from jax_plmc._adapt import (
     run_window,
     settle,
     with_ball,
-    with_hubs,
     with_scheme,
 )
 from jax_plmc._findings import NOTES, Findings, failed
@@ -50,7 +49,6 @@ def choose(
     settings, steps = problem.settings, setup.limits.run_steps
     # With windows longer than this, separate modes become the likelier cause.
     patience = max(steps / 64, min(steps / 4, 1024))
-    state = with_hubs(setup, state)
     if settings.scheme is not None:
         return Choice(settle(setup, with_scheme(setup, state, settings.scheme), patience))
     against = (

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -19,7 +20,7 @@ from jax_plmc._sample.options import Settings
 from jax_plmc._space import Anchors, Geometry, Layout
 from jax_plmc._storage import bounds_for
 from jax_plmc._tracing import Static, Traced, thaw
-from jax_plmc._types import Numbers, PyTree, Unchecked
+from jax_plmc._types import Numbers, Position, PyTree, Unchecked
 from jax_plmc.kernels import PROJECTED_MALT, Kernel, Stepper, Trajectory, with_settings
 
 _CHAINS, _FEWER_ABOVE = 1024, 2048  # Above so many dimensions, a quarter of the chains.
@@ -47,6 +48,7 @@ class Problem:
     own_starts: Numbers  # One, or one for each chain, in the user's variables.
     own_observables: Observables | None
     warnings_before: int
+    model_prior: Callable[[int], Position] | None = None  # Gives so many draws, or None.
     needs_exact: str | None = None  # Why, if a first run has shown so.
 
     @classmethod
@@ -63,6 +65,7 @@ class Problem:
         devices: Unchecked = None,
         bounds: Unchecked = None,
         folder: Path | None = None,
+        model_prior: Callable[[int], Position] | None = None,
     ) -> "Problem":
         """Check it all."""
         before = warnings_so_far()
@@ -89,7 +92,7 @@ class Problem:
             settings.refuse_under_trace(checkpoint=folder, devices=devices)
         target = (Evaluator if traced else HostEvaluator)(energy, layout)
         starts = array_module(free).broadcast_to(free, chains.positions.shape)
-        rest = settings, given, Placement(devices), x, observables, before
+        rest = settings, given, Placement(devices), x, observables, before, model_prior
         return cls(key, function, args, target, observed, starts, *rest)
 
     def anchored(self, anchors: Anchors) -> "Problem":
@@ -132,6 +135,11 @@ class Problem:
             return starts
         starts = starts[:1] if (starts == starts[0]).all() else starts
         return starts[np.isfinite(starts).all(axis=1)].astype(float)
+
+    def prior(self, size: int) -> Numbers | None:
+        """Return draws of a model's prior in the free variables, if there is one to draw from."""
+        draws = self.model_prior and self.model_prior(size)
+        return None if draws is None else self.layout.ravel(draws, batch_axes=1)
 
     def limits(self, dense: bool, futile: bool = False) -> Limits:
         """Return the budgets, which follow the cost of a gradient and not the clock.

@@ -71,6 +71,7 @@ def sample(
     checkpoint = options.pop("checkpoint", None)
     folder = None if checkpoint is None else Path(checkpoint)
     shared |= {"num_chains": num_chains, "bounds": bounds, "folder": folder}
+    shared["model_prior"] = options.pop("_prior", None)  # From `interop`.
     problem = Problem.of(key, potential, args, start, settings, **shared)
     request = Request.of(problem.layout, len(problem.starts), num_draws, min_ess, folder, **options)
     if problem.traced:

@@ -22,6 +22,7 @@ from jax_plmc.kernels import (
     TEMPERED,
     Ladder,
     Mixture,
+    Product,
     Rungs,
     Trajectory,
     stepper_of,
@@ -80,9 +81,12 @@ class Tuned(NamedTuple):
         geometry = Geometry(*map(arrays.get, Geometry._fields))
         geometry = Geometry.of_matrix(*geometry[:2]) if geometry.scale.ndim == 2 else geometry
         leaf, trajectory = np.zeros(()), Trajectory(0, 0, 0)
+        product = Product(*[leaf] * 3) if "parameters.reference.product.means" in arrays else None
         templates = {
             PROJECTED_MALT: trajectory,
-            TEMPERED: Ladder(leaf, leaf, leaf, Mixture(*[leaf] * 5), trajectory),
+            TEMPERED: Ladder(
+                leaf, leaf, leaf, Mixture(leaf, leaf, leaf, leaf, leaf, product), trajectory
+            ),
         }
         parameters = filled("parameters", templates.get(scheme))
         rungs = filled("rungs", Rungs(leaf, leaf, leaf, NO_TRAFFIC)) if scheme is TEMPERED else None

@@ -15,7 +15,7 @@ from jax_plmc._findings import (
     messages,
     refuse,
 )
-from jax_plmc._modes import Modes, look_among_chains, look_for_modes, temper, try_candidates
+from jax_plmc._modes import Modes, Scouts, look_among_chains, look_for_modes, temper, try_candidates
 from jax_plmc._noise import seed_from
 from jax_plmc._run import progress_bar
 from jax_plmc._sample.chains import HostChains
@@ -23,7 +23,7 @@ from jax_plmc._sample.method import Choice, choose, finish
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Tuned
 from jax_plmc._space import Geometry
-from jax_plmc._types import Foreign
+from jax_plmc._types import Foreign, Scalar
 
 _ANCHORINGS = 4  # Each gains three digits or more.
 _PATIENCE = 4  # Times the effort that counts as cheap, before a run keeps fewer draws.
@@ -34,13 +34,13 @@ def tune(problem: Problem, progress: bool | None) -> Tuned:
     """Warm up, with a bar."""
     before, show = problem.target.gradients, problem.placement.leads and progress
     with progress_bar(show, "warm-up", None, leave=False) as bar, single_blas, explaining_errors():
-        problem, setup, choice, found = _stages(problem, bar, refresh=bool(progress))
-    return _tuned(problem, setup, choice, found, int(problem.target.gradients - before))
+        stages = _stages(problem, bar, refresh=bool(progress))
+    return _tuned(*stages, before)
 
 
 def _stages(
     problem: Problem, bar: Foreign, refresh: bool
-) -> tuple[Problem, Setup, Choice, Findings]:
+) -> tuple[Problem, Setup, Choice, Findings, list[str]]:
     def stage(name: str) -> None:
         bar.set_description(f"warm-up: {name}", refresh=refresh)
 
@@ -48,19 +48,26 @@ def _stages(
     stage("finding the mass")
     problem, geometry = _find_mass(problem, rng)
     # Nothing that the user has fixed binds the chains on their way there, and they have no ball.
-    target, free = problem.target, Limits(*problem.limits(dense=False)[:3], gamma=1.0)
+    target, limits = problem.target, problem.limits(dense=False)
+    free = Limits(*limits[:3], gamma=1.0)
     setup = Setup(target, HostChains(problem, rng, bar.update), rng, problem.distinct_starts, free)
     state = _adapt.arrive(setup, _adapt.start_chains(setup, geometry, problem.warm_up_chains)[0])
 
     stage("looking for other modes")
-    state, modes = look_for_modes(setup, state, settings.may_temper)
-    geometry = state.tuning.geometry
+    setup = setup._replace(limits=free._replace(coupling=limits.coupling))
+    scouts = Scouts(setup, problem.prior, thorough=bool(settings.tempering))
+    state, modes = look_for_modes(scouts, state, settings.may_temper)
+    plain = _adapt.uncoupled(setup, state)
+    geometry = plain.tuning.geometry
     found, gamma = check_tails(rng, target, geometry)
     refuse(found, problem.layout)
-    found |= {} if modes.separate else check_smoothness(rng, target, geometry, state.chains.cloud)
+    found |= {} if modes.separate else check_smoothness(rng, target, geometry, plain.chains.cloud)
     futile = not modes.separate and bool(failed(found, "noisy", "heavy_tails"))
     setup = setup._replace(limits=problem.limits(geometry.dense, futile))
-    choice = Choice(_adapt.with_gamma(setup, state, gamma))
+    scouts.setup, choice = (
+        setup,
+        Choice(_adapt.with_gamma(setup, plain if futile else state, gamma)),
+    )
 
     if not modes.separate:
         stage("choosing the method and its step")
@@ -70,11 +77,15 @@ def _stages(
         stage("settling")
         choice = finish(problem, setup, choice)
         modes = try_candidates(setup, choice.state, modes)
+    census = f"modes: {max(len(modes.separate), 1)} found"
     if settings.tempering or (modes.separate and settings.may_temper):
         stage("building the ladder")
-        state, reason, of_ladder = temper(setup, choice.state, modes.separate)
-        choice, found = Choice(state, reason), found | of_ladder
-    return problem, setup, choice, found | _verdict(problem, choice, modes, found)
+        state, census, of_ladder = temper(scouts, choice.state, modes.separate)
+        choice = Choice(state, "the target has separate modes" if modes.separate else "asked")
+        found |= of_ladder
+    notes = [f"method: {choice.state.tuning.scheme.name}, as {choice.reason}"]
+    notes += [census, f"search for modes: {scouts.covered}"]
+    return problem, setup, choice, found | _verdict(problem, choice, modes, found), notes
 
 
 def _find_mass(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Geometry]:
@@ -119,12 +130,16 @@ def _verdict(problem: Problem, choice: Choice, modes: Modes, found: Findings) ->
 
 
 def _tuned(
-    problem: Problem, setup: Setup, choice: Choice, found: Findings, gradients: int
+    problem: Problem,
+    setup: Setup,
+    choice: Choice,
+    found: Findings,
+    notes: list[str],
+    before: Scalar,
 ) -> Tuned:
     (tuning, chains, _, mixing, _), layout = choice.state, problem.layout
     if tuning.geometry.dense:  # With the inverse that a checkpoint of it will get.
         tuning = tuning.but(geometry=Geometry.of_matrix(*tuning.geometry[:2]))
-    notes = [f"method: {tuning.scheme.name}, as {choice.reason}"]
     if tuning.hubs:
         names = layout.entry_names()
         notes.append(f"coupling map, with the hubs {', '.join(names[i] for i in tuning.hubs)}")
@@ -141,7 +156,7 @@ def _tuned(
         settled=bool(mixing.settled),
         warnings=tuple(messages(found, layout)),
         notes=tuple(notes),
-        gradients=gradients,
+        gradients=int(problem.target.gradients - before),
         affordable_ess=float(affordable if chains.rungs is None else AMPLE_ESS),
         affordable_draws=float(_PATIENCE * setup.limits.effort / tuning.gradients),
         anchors=layout.bounds.anchors if layout.bounds else (),

@@ -91,7 +91,9 @@ def sample_numpyro(
         start |= {n: jnp.arctan2(jnp.sin(start[n]), jnp.cos(start[n])) for n in bound.angles}
         limits = {name: np.pi if name in bound.angles else np.inf for name in start}
         options["bounds"] = {name: -limit for name, limit in limits.items()}, limits
-    result = sample(key, bound.potential, start, **options)
+    result = sample(
+        key, bound.potential, start, _prior=functools.partial(bound.prior, key), **options
+    )
 
     layout = Layout.of(start)
     points = layout.ravel(result.draws, batch_axes=2)

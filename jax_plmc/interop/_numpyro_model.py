@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import is_traced, nan_allowed, warn
+from jax_plmc._engine import quickly
+from jax_plmc._noise import seed_from
 from jax_plmc._types import Foreign, Position, PyTree, Unchecked
 from jax_plmc.interop import _numpyro_sites as sites
 from jax_plmc.interop._numpyro_sites import Site
@@ -95,6 +97,30 @@ class Model:
         """Return the log density of each observation."""
         trace = self._replay(position)
         return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in self._observed}
+
+    def prior(self, key: Array, size: int) -> Position | None:
+        """Return positions drawn from the prior, or None if some law cannot be drawn from."""
+        from numpyro import handlers
+        from numpyro.distributions import biject_to
+
+        def draw(key: Array) -> Position:
+            trace = handlers.trace(
+                handlers.seed(handlers.substitute(self._call, self._params), key)
+            ).get_trace()
+            free = {n: biject_to(trace[n]["fn"].support).inv(trace[n]["value"]) for n in self.start}
+            return {n: z.reshape(self.start[n].shape) for n, z in free.items()}
+
+        keys = np.random.default_rng(seed_from(key, 7)).integers(
+            2**32, size=(size, 2), dtype=np.uint32
+        )
+        try:
+            return jax.device_get(
+                quickly(
+                    lambda k: jax.vmap(draw)(jax.random.wrap_key_data(k, impl="threefry2x32")), keys
+                )
+            )
+        except (NotImplementedError, TypeError, ValueError):
+            return None
 
     def observed(self) -> dict[str, np.ndarray]:
         """Return a copy of the data."""

@@ -21,7 +21,15 @@ from jax_plmc.kernels._projected_malt import PROJECTED_MALT, Trajectory, project
 from jax_plmc.kernels._scheme import OWN, Dynamics, Scheme, StepDynamics
 from jax_plmc.kernels._stepper import Probe, Stepper
 from jax_plmc.kernels._tamed import mtlmc, tula
-from jax_plmc.kernels._tempered import NO_TRAFFIC, TEMPERED, Ladder, Mixture, Rungs, Traffic
+from jax_plmc.kernels._tempered import (
+    NO_TRAFFIC,
+    TEMPERED,
+    Ladder,
+    Mixture,
+    Product,
+    Rungs,
+    Traffic,
+)
 
 OWN.update({s.name: s for s in (PLMC, PROJECTED_LM, PROJECTED_MALA, PROJECTED_MALT, TEMPERED)})
 

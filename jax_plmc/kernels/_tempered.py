@@ -13,32 +13,61 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 
+from jax_plmc._arrays import array_module
 from jax_plmc._types import Numbers
 from jax_plmc.kernels._projected_malt import PROJECTED_MALT, Point, Trajectory
 from jax_plmc.kernels._scheme import Scheme, StepDynamics
 
 
+class Product(NamedTuple):
+    """Independent entries, each a mixture of the Gaussians in its column. NumPy's arrays do too."""
+
+    log_weights: Numbers
+    means: Numbers
+    widths: Numbers
+
+    def potential(self, y: Numbers) -> Numbers:
+        """Return minus the log density, on the last axis."""
+        xp, misfit = array_module(self, y), ((y[..., None, :] - self.means) / self.widths) ** 2 / 2
+        parts = self.log_weights - xp.log(self.widths * math.sqrt(2 * math.pi)) - misfit
+        return -(scipy.special if xp is np else jax.nn).logsumexp(parts, axis=-2).sum(axis=-1)
+
+    def draw(self, noise: Numbers, choice: Numbers) -> Numbers:
+        """Turn two vectors of standard normal noise into a draw."""
+        xp = array_module(self, noise)
+        uniform = (scipy if xp is np else jax.scipy).special.ndtr(choice)
+        picks = xp.sum(xp.cumsum(xp.exp(self.log_weights), axis=0)[:-1] < uniform[None], axis=0)
+        return xp.take_along_axis(self.means + self.widths * noise[None], picks[None], axis=0)[0]
+
+
 class Mixture(NamedTuple):
-    """Gaussians, one to a row. `roots` are square roots of the covariances, or their diagonals."""
+    """Gaussians, one to a row. `roots` are square roots of the covariances, or their diagonals.
+
+    A product, if there is one, has the last weight.
+    """
 
     log_weights: Numbers
     means: Numbers
     roots: Numbers
     inverse_roots: Numbers
     log_volumes: Numbers  # ln det of the roots.
+    product: Product | None = None
 
     def potential(self, y: Array) -> Array:
         """Return V, for which exp(−V) integrates to 1."""
         misfit = jnp.sum(_each_times(self.inverse_roots, y[None] - self.means) ** 2, axis=1) / 2
-        parts = self.log_weights - self.log_volumes - misfit
-        total = parts[0] if len(parts) == 1 else jax.nn.logsumexp(parts)
-        return y.size * math.log(2 * math.pi) / 2 - total
+        parts = -self.log_volumes - misfit - y.size * math.log(2 * math.pi) / 2
+        parts = jnp.append(parts, -self.product.potential(y)) if self.product else parts
+        parts = parts + self.log_weights
+        return -(parts[0] if len(parts) == 1 else jax.nn.logsumexp(parts))
 
-    def draw(self, noise: Array, uniform: Array) -> Array:
-        """Turn standard normal noise and a uniform number into a draw."""
+    def draw(self, noise: Array, uniform: Array, choice: Array) -> Array:
+        """Turn two vectors of standard normal noise and a uniform number into a draw."""
         draws = self.means + _each_times(self.roots, jnp.broadcast_to(noise, self.means.shape))
+        draws = jnp.vstack([draws, self.product.draw(noise, choice)]) if self.product else draws
         return draws[jnp.sum(jnp.cumsum(jnp.exp(self.log_weights))[:-1] < uniform)]
 
 
@@ -83,8 +112,10 @@ def _start(y: Array, noise: Array, dynamics: StepDynamics) -> Rungs:
 def _update(y: Array, rungs: Rungs, noise: Array, dynamics: StepDynamics) -> tuple[Array, Rungs]:
     ladder, pairs = dynamics.parameters, len(rungs.rising)
     # One row for each pair: the noise of its upper rung's move, then two normals for its swap.
-    more = dynamics.stream.normal(-1, jnp.zeros((pairs, y.size + 6), y.dtype))
-    fresh = ladder.reference.draw(noise[:-2], jnp.exp(-jnp.sum(noise[-2:] ** 2) / 2))
+    # A last row is for the reference.
+    more = dynamics.stream.normal(-1, jnp.zeros((pairs + 1, y.size + 6), y.dtype))
+    more, choice = more[:-1], more[-1, : y.size]
+    fresh = ladder.reference.draw(noise[:-2], jnp.exp(-jnp.sum(noise[-2:] ** 2) / 2), choice)
     ys = jnp.concatenate([fresh[None], rungs.y, y[None]])
     u, v = jax.vmap(dynamics.potential)(ys), jax.vmap(ladder.reference.potential)(ys)
     gain, gaps = jnp.where(jnp.isfinite(u), v - u, -jnp.inf), jnp.diff(ladder.betas)

@@ -1,0 +1,135 @@
+"""Once separate modes have shown: find the rest, and hold the draws against them."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jax_plmc._adapt import Adaptation, Setup
+from jax_plmc._engine import Evaluator
+from jax_plmc._findings import PROBES, Findings, finding
+from jax_plmc._modes.descents import linked, minima
+from jax_plmc._modes.gaussians import (
+    MAX_MODES,
+    Mode,
+    fit_modes,
+    merged,
+    nested,
+    weights_of,
+    weighty,
+)
+from jax_plmc._modes.scouts import Scouts
+from jax_plmc._types import Numbers
+
+_ROUNDS = 8
+_LITTLE, _MUCH = 0.01, 0.1  # Shares of the mass.
+_RIDGE = 4  # Gaussians. More than so many light ones in one mode are merged.
+_SHOWN = 8  # Weights in the summary.
+
+
+class Census(NamedTuple):
+    """What the search has found.
+
+    Attributes:
+        gaussians: The heaviest first. A ridge has several.
+        labels: The number of the mode that each belongs to.
+        fresh: The share of the mass that lies in the modes of the last round.
+    """
+
+    gaussians: Sequence[Mode]
+    labels: np.ndarray = np.zeros(1, int)
+    fresh: float = 0.0
+
+    @property
+    def count(self) -> int:
+        return len(np.unique(self.labels))
+
+    @property
+    def countless(self) -> bool:
+        """Whether there are too many to list."""
+        return self.count > MAX_MODES and self.fresh > _MUCH
+
+    @property
+    def log_mass(self) -> float:
+        return float(np.logaddexp.reduce([mode.log_mass for mode in self.gaussians]))
+
+
+def take_census(scouts: Scouts, state: Adaptation, found: Sequence[Mode]) -> Census:
+    """Scout among the modes for as long as that finds new mass."""
+    scouts.thorough, setup, tried = True, scouts.setup, list(found)
+    census = _joined(setup.target, Census([], np.zeros(0, int)), found)
+    fit = 8 * PROBES * (8 + setup.target.layout.dim)  # Gradients, or as good as.
+    most = int(np.clip(scouts.evaluations(per_entry=150) // fit, MAX_MODES + 8, 4 * MAX_MODES))
+    for round_ in range(_ROUNDS):
+        heaviest = census.gaussians[0].geometry
+        there = state._replace(tuning=state.tuning.but(geometry=heaviest))
+        ends = minima(setup, there, scouts.among(census.gaussians), at_rest=True)
+        ends = ends[np.all([mode.distance(ends) > 1 for mode in tried], axis=0)]
+        new = fit_modes(setup, heaviest, ends, most)
+        for mode in census.gaussians[: PROBES // 4]:
+            new += nested(setup, mode.geometry, [mode.geometry.centre])
+        tried += new
+        census = _joined(setup.target, census, weighty(new, census.gaussians))
+        if not census.fresh > _LITTLE or (round_ and census.countless):
+            break
+    return census
+
+
+def _joined(target: Evaluator, old: Census, gaussians: Sequence[Mode]) -> Census:
+    """Take in more Gaussians. One that a valley joins to a neighbour is part of the same mode."""
+    known = dict(zip(map(id, old.gaussians), old.labels, strict=True))
+    labels = np.array([known.get(id(mode), -1) for mode in gaussians])
+    joined, new = (labels[:, None] == labels) & (labels >= 0), np.flatnonzero(labels < 0)
+    centres = np.array([mode.geometry.centre for mode in gaussians])
+    if len(new) and len(centres) > 1:
+        nearest = np.array([gaussians[i].distance(centres).argsort()[1:3] for i in new])
+        first, second = new.repeat(nearest.shape[1]), nearest.ravel()
+        own = np.array([mode.nested for mode in gaussians])
+        valleys = linked(target, gaussians[0].geometry, centres[first], centres[second])
+        joined[first, second] = valleys & ~own[first] & ~own[second]
+    modes = scipy.sparse.csgraph.connected_components(joined, directed=False)[1]
+    fresh = weights_of(gaussians) @ ~np.isin(modes, modes[labels >= 0])
+    return Census(gaussians, modes, float(fresh))
+
+
+def outline(setup: Setup, census: Census) -> list[Mode]:
+    """Return the Gaussians, the heaviest first, with one in place of the many along a ridge."""
+    found = []
+    for label in np.unique(census.labels):
+        own = list(itertools.compress(census.gaussians, census.labels == label))
+        main = int(np.sum(weights_of(own) > 2 * _MUCH))
+        found += [*own[:main], merged(setup, own[main:])] if len(own) > main + _RIDGE else own
+    return sorted(found, key=lambda mode: -mode.log_mass)
+
+
+def check_census(census: Census, draws: Numbers, log_z: float) -> Findings:
+    """Check that the search came to an end, and that the draws reach each mode that it weighed.
+
+    Where the modes are countless the reference lists none, so the second check stands for both.
+    """
+    modes, radius = census.gaussians[:MAX_MODES], np.sqrt(draws.shape[1]) + 3
+    shares = np.minimum(np.exp([mode.log_mass - log_z for mode in modes]), 1)
+    seen = np.array([np.mean(mode.distance(draws) < radius) for mode in modes])
+    missed = np.where(seen < shares / 10, shares, 0) * [mode.misfit < 1 for mode in modes]
+    where = np.array2string(modes[missed.argmax()].geometry.centre, precision=3, threshold=6)
+    unfinished = census.fresh > _LITTLE and not census.countless
+    return {
+        "search_unfinished": finding(bool(unfinished), modes=census.count, share=census.fresh),
+        "mode_not_reached": finding(missed.max() > 2 * _LITTLE, where=where),
+    }
+
+
+def described(census: Census, draws: Numbers) -> str:
+    """Say how many modes there are, and which share of the draws each has."""
+    if census.countless:
+        return f"modes: too many to count; {census.count} were weighed"
+    heights = [
+        m.log_mass - m.geometry.log_jacobian() - m.distance(draws) ** 2 / 2
+        for m in census.gaussians
+    ]
+    counts = np.bincount(census.labels[np.argmax(heights, axis=0)], minlength=census.count)
+    shown = " ".join(f"{weight:.2f}" for weight in np.sort(counts)[::-1][:_SHOWN] / len(draws))
+    weights = f", with weights of about {shown}{' …' * (census.count > _SHOWN)}"
+    return f"modes: {census.count} found" + weights * (census.count > 1)

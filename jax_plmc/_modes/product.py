@@ -1,0 +1,53 @@
+"""A reference for modes that are a product of choices in each entry, and too many to list."""
+
+import numpy as np
+
+from jax_plmc._adapt import Setup
+from jax_plmc._findings import LARGE, MAX_ROUNDS
+from jax_plmc._modes.census import Census
+from jax_plmc._space import Geometry
+from jax_plmc.kernels import Product
+
+_POINTS = 512  # Along each entry.
+_WELLS = 12  # In one entry, at most.
+_EFFECTIVE = 0.1  # The share of importance draws that a product must leave effective.
+
+
+def fit_product(setup: Setup, geometry: Geometry, census: Census) -> Product | None:
+    """Fit U along each entry through the heaviest mode. Return the product, if it fits U."""
+    centres = geometry.backward(np.array([mode.geometry.centre for mode in census.gaussians]))
+    if (dim := centres.shape[1]) > LARGE:
+        return None
+    margin = 8 + np.ptp(centres, axis=0) / 4
+    grid = np.linspace(centres.min(axis=0) - margin, centres.max(axis=0) + margin, _POINTS).T
+    lines = (np.where(np.arange(dim) == i, grid[i, :, None], centres[0]) for i in range(dim))
+    heights = np.array([setup.target.where_valid(geometry.forward(line))[0] for line in lines])
+    product = _along_lines(grid, heights)
+
+    noise = setup.rng.standard_normal((2, 4 * _POINTS, dim))
+    y = np.array([product.draw(*pair) for pair in noise.swapaxes(0, 1)])
+    weights = product.potential(y) - setup.target.where_valid(geometry.forward(y))[0]
+    total = np.logaddexp.reduce(weights)
+    effective = np.exp(2 * total - np.logaddexp.reduce(2 * weights)) / len(y)
+    log_mass = total - np.log(len(y)) + geometry.log_jacobian()
+    return product if effective > _EFFECTIVE and log_mass > census.log_mass - 0.2 else None
+
+
+def _along_lines(grid: np.ndarray, heights: np.ndarray) -> Product:
+    """Fit a mixture to each row by EM, from a Gaussian on either side of each well."""
+    mass = np.exp(heights.min(axis=1, keepdims=True) - heights)
+    mass /= mass.sum(axis=1, keepdims=True)
+    rising = np.diff(heights, append=np.inf) > 0
+    slopes = np.cumsum(np.diff(rising, prepend=False), axis=1)
+    shares = np.array([np.bincount(*row, _POINTS + 1) for row in zip(slopes, mass, strict=True)])
+    size = np.clip(np.sum(shares > 1e-4, axis=1).max(), 2, 2 * _WELLS)
+    owned = slopes == np.argsort(-shares, axis=1).T[:size, :, None]
+    for _ in range(MAX_ROUNDS):
+        parts = owned * mass + 1e-30
+        weights = parts.sum(axis=2, keepdims=True)
+        means = np.sum(parts * grid, axis=2, keepdims=True) / weights
+        variances = np.sum(parts * (grid - means) ** 2, axis=2, keepdims=True) / weights
+        widths = np.sqrt(variances + (grid[:, 1:2] - grid[:, :1]) ** 2 / 12)
+        logits = np.log(weights / widths) - ((grid - means) / widths) ** 2 / 2
+        owned = np.exp(logits - np.logaddexp.reduce(logits))
+    return Product(np.log(weights / weights.sum(axis=0))[..., 0], means[..., 0], widths[..., 0])
