@@ -14,7 +14,7 @@ import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
-from models.applied_models import APPLIED
+from models.applied_models import APPLIED, MODELS
 from numpyro import infer
 
 import jax_plmc
@@ -50,7 +50,7 @@ def nuts(key, model, args):
 
 
 def measure(sampler, folder, name, seed):
-    model, args = APPLIED[name](folder)
+    model, args = MODELS[name](folder)
     args, began = tuple(map(jnp.asarray, args)), time.perf_counter()
     draws, remark, gradients = jax.device_get(sampler(jax.random.key(seed), model, args))
     seconds = time.perf_counter() - began

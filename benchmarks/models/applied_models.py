@@ -123,3 +123,21 @@ def ordinal(folder):
 
 
 APPLIED = {f.__name__: f for f in (baseball, radon, irt_2pl, volatility, horseshoe, ordinal)}
+
+
+def mixture(folder=None):
+    """Three normal components whose labels are free, so that there are six modes."""
+
+    def model(y):
+        shares = sample("shares", dist.Dirichlet(jnp.ones(3)))
+        means, sds = _vector("means", dist.Normal(0, 5), 3), _vector("sds", dist.HalfNormal(2), 3)
+        with plate("row", len(y)):
+            law = dist.MixtureSameFamily(dist.Categorical(shares), dist.Normal(means, sds))
+            sample("y", law, obs=y)
+
+    rng = np.random.default_rng(0)
+    labels = rng.choice(3, 300, p=[0.2, 0.3, 0.5])
+    return model, (rng.normal(np.array([-4, 0, 3])[labels], np.array([0.7, 1, 0.5])[labels]),)
+
+
+MODELS = APPLIED | {"mixture": mixture}

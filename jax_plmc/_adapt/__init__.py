@@ -12,7 +12,7 @@ from jax_plmc._adapt.begin import (
     with_hubs,
     with_scheme,
 )
-from jax_plmc._adapt.lbfgs import descend_each
+from jax_plmc._adapt.lbfgs import Descent, Objective, descend, descend_each
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import DRAWS, Population, Window, typical, window_of
 from jax_plmc._adapt.preconditioner import CHEAPLY_DENSE, refit

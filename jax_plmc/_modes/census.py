@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from jax_plmc._adapt import Adaptation, Setup
 from jax_plmc._engine import Evaluator
 from jax_plmc._findings import PROBES, Findings, finding
-from jax_plmc._modes.descents import linked, minima
+from jax_plmc._modes.descents import minima, passes
 from jax_plmc._modes.gaussians import (
+    BARRIER,
+    MAX_MISFIT,
     MAX_MODES,
     Mode,
+    concentric,
     fit_modes,
     merged,
     nested,
@@ -67,7 +69,7 @@ def take_census(scouts: Scouts, state: Adaptation, found: Sequence[Mode]) -> Cen
         there = state._replace(tuning=state.tuning.but(geometry=heaviest))
         ends = minima(setup, there, scouts.among(census.gaussians), at_rest=True)
         ends = ends[np.all([mode.distance(ends) > 1 for mode in tried], axis=0)]
-        new = fit_modes(setup, heaviest, ends, most)
+        new = fit_modes(setup, heaviest, ends, most, census.log_mass)
         for mode in census.gaussians[: PROBES // 4]:
             new += nested(setup, mode.geometry, [mode.geometry.centre])
         tried += new
@@ -78,30 +80,46 @@ def take_census(scouts: Scouts, state: Adaptation, found: Sequence[Mode]) -> Cen
 
 
 def _joined(target: Evaluator, old: Census, gaussians: Sequence[Mode]) -> Census:
-    """Take in more Gaussians. One that a valley joins to a neighbour is part of the same mode."""
+    """Take in more Gaussians. Two modes are one if the pass between them is no barrier."""
     known = dict(zip(map(id, old.gaussians), old.labels, strict=True))
-    labels = np.array([known.get(id(mode), -1) for mode in gaussians])
-    joined, new = (labels[:, None] == labels) & (labels >= 0), np.flatnonzero(labels < 0)
-    centres = np.array([mode.geometry.centre for mode in gaussians])
-    if len(new) and len(centres) > 1:
-        nearest = np.array([gaussians[i].distance(centres).argsort()[1:3] for i in new])
-        first, second = new.repeat(nearest.shape[1]), nearest.ravel()
-        own = np.array([mode.nested for mode in gaussians])
-        valleys = linked(target, gaussians[0].geometry, centres[first], centres[second])
-        joined[first, second] = valleys & ~own[first] & ~own[second]
-    modes = scipy.sparse.csgraph.connected_components(joined, directed=False)[1]
-    fresh = weights_of(gaussians) @ ~np.isin(modes, modes[labels >= 0])
-    return Census(gaussians, modes, float(fresh))
+    labels = np.array([known.get(id(mode), len(known) + i) for i, mode in enumerate(gaussians)])
+    centres, aged = np.array([mode.geometry.centre for mode in gaussians]), labels < len(known)
+    gaps, heights = np.array([mode.distance(centres) for mode in gaussians]), target(centres)[0]
+    gaps = np.where(aged[:, None] & aged, np.inf, np.minimum(gaps, gaps.T))
+    for _ in range(_ROUNDS // 2):  # Each mode tries its nearest other, as in Borůvka's algorithm.
+        gaps[labels[:, None] == labels] = np.inf
+        least = gaps.min(axis=1)
+        first = np.array([np.where(labels == k, least, np.inf).argmin() for k in np.unique(labels)])
+        if not len(first := first[least[first] < np.inf]):
+            break
+        second = gaps[first].argmin(axis=1)
+        gaps[first, second] = gaps[second, first] = np.inf
+        ways = passes(target, gaussians[0].geometry, centres[first], centres[second])
+        for way, i, j in sorted(zip(ways, first, second, strict=True)):
+            floor = max(heights[labels == labels[k]].min() for k in (i, j))
+            if way < floor + BARRIER and not concentric(gaussians[i], gaussians[j]):
+                labels[labels == labels[i]] = labels[j]
+    # In a mode with a sound fit, the others were on their way to it.
+    sound = np.array([mode.settled and mode.misfit < MAX_MISFIT for mode in gaussians])
+    keep, fresh = sound | ~np.isin(labels, labels[sound]), ~np.isin(labels, labels[aged])
+    kept = list(itertools.compress(gaussians, keep))
+    labels = np.unique(labels[keep], return_inverse=True)[1]
+    return Census(kept, labels, float(weights_of(kept) @ fresh[keep]))
 
 
 def outline(setup: Setup, census: Census) -> list[Mode]:
-    """Return the Gaussians, the heaviest first, with one in place of the many along a ridge."""
-    found = []
+    """Return Gaussians for the reference: each mode's main ones, and one for the rest of it."""
+    firsts, others = [], []
     for label in np.unique(census.labels):
         own = list(itertools.compress(census.gaussians, census.labels == label))
         main = int(np.sum(weights_of(own) > 2 * _MUCH))
-        found += [*own[:main], merged(setup, own[main:])] if len(own) > main + _RIDGE else own
-    return sorted(found, key=lambda mode: -mode.log_mass)
+        own = [*own[:main], merged(setup, own[main:])] if len(own) > main + _RIDGE else own
+        firsts.append(own[0])
+        others += own[1:]
+    # A mode's second Gaussian must not crowd out another mode, unless it is far heavier.
+    ranks = [mode.log_mass for mode in firsts] + [mode.log_mass + np.log(_MUCH) for mode in others]
+    kept = [(firsts + others)[i] for i in np.argsort(ranks)[::-1][:MAX_MODES]]
+    return sorted(kept, key=lambda mode: -mode.log_mass)
 
 
 def check_census(census: Census, draws: Numbers, log_z: float) -> Findings:
@@ -109,10 +127,10 @@ def check_census(census: Census, draws: Numbers, log_z: float) -> Findings:
 
     Where the modes are countless the reference lists none, so the second check stands for both.
     """
-    modes, radius = census.gaussians[:MAX_MODES], np.sqrt(draws.shape[1]) + 3
+    modes, radius = census.gaussians, np.sqrt(draws.shape[1]) + 3
     shares = np.minimum(np.exp([mode.log_mass - log_z for mode in modes]), 1)
     seen = np.array([np.mean(mode.distance(draws) < radius) for mode in modes])
-    missed = np.where(seen < shares / 10, shares, 0) * [mode.misfit < 1 for mode in modes]
+    missed = np.where(seen < shares / 10, shares, 0) * [mode.misfit < 2 for mode in modes]
     where = np.array2string(modes[missed.argmax()].geometry.centre, precision=3, threshold=6)
     unfinished = census.fresh > _LITTLE and not census.countless
     return {

@@ -1,13 +1,10 @@
 """Where points end when they go downhill."""
 
-import itertools
-
 import numpy as np
 
-from jax_plmc._adapt import Adaptation, Setup, descend_each
+from jax_plmc._adapt import Adaptation, Descent, Objective, Setup, descend, descend_each
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings import STRIDE, trusted
-from jax_plmc._modes.gaussians import parted
+from jax_plmc._findings import PROBES, STRIDE, trusted
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
 
@@ -22,7 +19,9 @@ def minima(setup: Setup, state: Adaptation, x: Numbers, at_rest: bool = False) -
     if not len(x):
         return x
 
-    y, value, resting = _descended(target, geometry, x)
+    y, value, resting = descend_each(
+        _objective(target, geometry), geometry.backward(x.astype(float)), target.epsilon
+    )
     usual = np.median(target(state.chains.x)[0])
     # A wide mode can hold real mass at a greater height: ten times the width makes up 2.3 d.
     margin, kept = 15 + 2.3 * x.shape[1], list[int]()
@@ -37,17 +36,23 @@ def minima(setup: Setup, state: Adaptation, x: Numbers, at_rest: bool = False) -
     return ends[sound & (value < value.min(where=sound, initial=np.inf) + x.shape[1] + margin)]
 
 
-def linked(target: Evaluator, geometry: Geometry, here: Numbers, there: Numbers) -> np.ndarray:
-    """Mark the pairs of rows that a valley joins, even a curved one.
+def passes(target: Evaluator, geometry: Geometry, here: Numbers, there: Numbers) -> np.ndarray:
+    """Return the highest U on a low way between each pair of rows, which may be curved.
 
-    The middle of the straight way goes downhill, and then so does the middle of each half.
+    The middle of the straight way goes downhill across it, and then so does that of each part.
     """
-    path = np.stack([here, there])
-    for _ in range(2):
-        middles = (path[:-1] + path[1:]) / 2
-        y = _descended(target, geometry, middles.reshape(-1, path.shape[2]))[0]
-        path = np.insert(path, range(1, len(path)), geometry.forward(y).reshape(middles.shape), 0)
-    return ~np.any([parted(target, *pair) for pair in itertools.pairwise(path)], axis=0)
+    path = geometry.backward(np.stack([here, there]))
+    for _ in range(3):
+        along = np.diff(path, axis=0).reshape(-1, path.shape[2])
+        objective = _objective(target, geometry, along / np.linalg.norm(along, axis=1)[:, None])
+        middles = path[:-1].reshape(along.shape) + along / 2
+        descent = Descent.at(middles, *objective(middles))
+        for _ in range(PROBES // 2):
+            descent = descend(descent, objective, target.epsilon)
+        path = np.insert(path, range(1, len(path)), descent.y.reshape(path[1:].shape), axis=0)
+    shares = np.linspace(0, 1, PROBES // 8, endpoint=False)[:, None, None, None]
+    value = target.where_valid(geometry.forward(path[:-1] + shares * np.diff(path, axis=0)))[0]
+    return np.asarray(value.max(axis=(0, 1)))
 
 
 def beyond(state: Adaptation, x: Numbers) -> np.ndarray:
@@ -59,9 +64,12 @@ def beyond(state: Adaptation, x: Numbers) -> np.ndarray:
     return np.sum(y**2, axis=1) > (geometry.backward(state.chains.cloud) @ y.T).max(axis=0)
 
 
-def _descended(target: Evaluator, geometry: Geometry, x: Numbers) -> tuple[np.ndarray, ...]:
+def _objective(target: Evaluator, geometry: Geometry, barred: Numbers | None = None) -> Objective:
+    """Return U and its gradient in y, less any part along a unit vector for each row."""
+
     def objective(y: Numbers) -> tuple[Numbers, Numbers]:
         value, gradient = target.where_valid(geometry.forward(y))
-        return value, geometry.pull(gradient)
+        g = geometry.pull(gradient)
+        return value, g if barred is None else g - barred * np.vecdot(barred, g)[:, None]
 
-    return descend_each(objective, geometry.backward(x.astype(float)), target.epsilon)
+    return objective

@@ -7,20 +7,23 @@ import numpy as np
 
 from jax_plmc._adapt import CHEAPLY_DENSE, Setup, first_positions, mirrored_cloud, refit, typical
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings import MAX_ROUNDS, NEGLIGIBLE, PROBES, trusted
+from jax_plmc._findings import MAX_ROUNDS, NEGLIGIBLE, PROBES, STRIDE, trusted
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
 
-_BARRIER = 4.0  # A rise of U that chains seldom cross.
 _SAME = 1.5  # Standard deviations between two centres.
+_SLACK = 0.5  # Nats. The fit seeks another optimum than the variational bound's.
 _UNLIKE = 3.0  # A ratio of two widths.
 _SCALES = 2.0 ** np.arange(-14, 10)
+
+BARRIER = 4.0
+"""A rise of U that chains seldom cross."""
 
 MAX_MODES = 64
 """In a reference, where each costs a Gaussian in every step."""
 
-MAX_MISFIT = 3.0
-"""Of what may be a mode."""
+PLAIN, MAX_MISFIT = 0.7, 3.0
+"""The misfits of what is surely a mode, and of what may be one."""
 
 
 class Mode(NamedTuple):
@@ -37,28 +40,38 @@ class Mode(NamedTuple):
         return np.linalg.norm(self.geometry.backward(x), axis=-1)
 
 
-def fit_mode(setup: Setup, geometry: Geometry) -> Mode:
-    """Fit a Gaussian to its own draws, again and again. It slides out of a dip that has no mass."""
+def fit_mode(setup: Setup, geometry: Geometry, floor: float = -np.inf) -> Mode:
+    """Fit a Gaussian to its own draws, again and again. It slides out of a dip that has no mass.
+
+    The fit ends early if, at its pace, its ln mass cannot reach `floor`.
+    """
     dim = len(geometry.centre)
     diagonal = Geometry(geometry.centre, geometry.widths)
     geometry = geometry.as_dense() if dim <= CHEAPLY_DENSE else diagonal
     cloud = mirrored_cloud(setup.rng, PROBES * (1 + dim // 8 * geometry.dense), dim)
-    mode = Mode(geometry)
-    for _ in range(MAX_ROUNDS // 3):
+    best, highest = Mode(geometry), -np.inf
+    for left in range(MAX_ROUNDS // (2 if dim <= PROBES else 3), 0, -1):
         x = geometry.forward(cloud)
         value, gradient = setup.target.where_valid(x)
-        if (keep := typical(value)).any():  # A slope that ends at a wall leads out of the support.
-            mode = _weighed(geometry, cloud, value)
+        # Next to a steep side a step may overshoot. The variational bound tells the best fit.
+        keep, finite = typical(value), value < np.inf
+        bound = geometry.log_jacobian() + np.log(finite.mean()) - value[finite].sum() / finite.sum()
+        if improved := bound > highest - _SLACK:
+            best, gain = _weighed(geometry, cloud, value), max(bound - highest, 0)
+            highest = max(bound, highest)
+            if best.log_mass + best.misfit**2 / 2 + left * gain < floor:
+                break
         if keep.mean() < 0.5:
             geometry = shrunk(geometry, 3)
             continue
-        fitted, change = refit(geometry, x[keep], gradient[keep], "diagonal")
+        fitted = refit(geometry, x[keep], gradient[keep], "diagonal")[0]
         newton = -fitted.pull(gradient[keep].mean(axis=0))
-        length = np.linalg.norm(newton)
-        if change < 1.1 and length < 0.2:
-            return mode._replace(settled=True)
+        length, change = np.linalg.norm(newton), abs(np.log(fitted.widths / geometry.widths)).max()
+        swelling = abs(fitted.log_jacobian() - geometry.log_jacobian()) / np.sqrt(dim)
+        if max(change, swelling, length / 2) < STRIDE:
+            return best._replace(settled=bool(improved))
         geometry = fitted._replace(centre=fitted.forward(newton / max(1.25, length / 2)))
-    return mode
+    return best
 
 
 def merged(setup: Setup, modes: Sequence[Mode]) -> Mode:
@@ -80,21 +93,30 @@ def _weighed(geometry: Geometry, cloud: np.ndarray, value: Numbers) -> Mode:
     return Mode(geometry, float(np.logaddexp.reduce(weights) + constant), float(misfit))
 
 
-def sound_fit(setup: Setup, geometry: Geometry) -> Mode:
+def sound_fit(setup: Setup, geometry: Geometry, floor: float = -np.inf) -> Mode:
     """Fit a Gaussian, and give it no mass if it ends where U is mere rounding."""
-    geometry, *_ = mode = fit_mode(setup, geometry)
+    geometry, *_ = mode = fit_mode(setup, geometry, floor)
     return (
         mode if trusted(setup.target, geometry.centre[None], geometry.widths)[0] else Mode(geometry)
     )
 
 
 def fit_modes(
-    setup: Setup, like: Geometry, ends: Sequence[Numbers] | Numbers, most: int = MAX_MODES + 8
+    setup: Setup,
+    like: Geometry,
+    ends: Sequence[Numbers] | Numbers,
+    most: int = MAX_MODES + 8,
+    beside: float = -np.inf,
 ) -> list[Mode]:
-    """Fit a Gaussian at each end that no earlier one holds, starting from a narrow one."""
+    """Fit a Gaussian at each end that no earlier one holds, starting from a narrow one.
+
+    One that is negligible `beside` this ln mass is not fitted to the end.
+    """
     narrow, left, found = shrunk(like, 8), np.asarray(ends), list[Mode]()
     while len(left) and len(found) < most:
-        found.append(sound_fit(setup, narrow._replace(centre=left[0])))
+        found.append(
+            sound_fit(setup, narrow._replace(centre=left[0]), beside + 2 * np.log(NEGLIGIBLE))
+        )
         left = left[1:][~(found[-1].distance(left[1:]) < 1)]
     return found
 
@@ -138,24 +160,33 @@ def weights_of(modes: Sequence[Mode]) -> np.ndarray:
 
 def weighty(modes: Sequence[Mode], known: Sequence[Mode] = ()) -> list[Mode]:
     """Return the `known` modes and the other distinct ones that matter, the heaviest first."""
-    modes, kept = sorted(modes, key=lambda mode: -mode.log_mass), list(known)
+    kept, top = list(known), max([*modes, *known], key=lambda mode: mode.log_mass)
+    modes = sorted(modes, key=lambda mode: (not mode.settled, -mode.log_mass))
     for mode in modes:
-        top = max([modes[0], *known[:1]], key=lambda mode: mode.log_mass)
         offset = (mode.geometry.centre - top.geometry.centre) / top.geometry.widths
         # A distant or a wide mode matters for the variance that it adds.
         spread = (mode.geometry.widths / top.geometry.widths) ** 2 * mode.nested
         leverage = 1 + 0.1 * np.max(offset**2 + spread)
         if not mode.log_mass - top.log_mass + np.log(leverage) > np.log(NEGLIGIBLE):
             continue
-        centres = np.reshape([other.geometry.centre for other in kept], (-1, len(offset)))
-        if not any(_same(mode, kept[i]) for i in np.flatnonzero(mode.distance(centres) < _SAME)):
+        if not any(_covers(other, mode) for other in kept):
             kept.append(mode)
     return sorted(kept, key=lambda mode: -mode.log_mass)
 
 
-def _same(a: Mode, b: Mode) -> bool:
-    near = max(a.distance(b.geometry.centre), b.distance(a.geometry.centre)) < _SAME
-    return bool(near) and not ((a.nested or b.nested) and _unlike(a.geometry, b.geometry))
+def _covers(kept: Mode, mode: Mode) -> bool:
+    """Whether a mode is the same as one that is kept, or a fit that was still on its way there."""
+    if (distance := kept.distance(mode.geometry.centre)) > 2 * _SAME:
+        return False
+    if concentric(kept, mode) or (mode.nested and _unlike(kept.geometry, mode.geometry)):
+        return False
+    return not mode.settled or bool(max(distance, mode.distance(kept.geometry.centre)) < _SAME)
+
+
+def concentric(a: Mode, b: Mode) -> bool:
+    """Whether one is a spike within the other."""
+    near = min(a.distance(b.geometry.centre), b.distance(a.geometry.centre)) < _SAME
+    return bool(near) and a.settled and b.settled and _unlike(a.geometry, b.geometry)
 
 
 def _unlike(a: Geometry, b: Geometry) -> bool:
@@ -168,4 +199,4 @@ def parted(target: Evaluator, here: Numbers, there: Numbers) -> np.ndarray:
     """Mark the rows of `there` that a barrier parts from `here`, on the straight way."""
     path = target.where_valid(here + np.linspace(0, 1, PROBES)[:, None, None] * (there - here))[0]
     banks = np.maximum(np.minimum.accumulate(path), np.minimum.accumulate(path[::-1])[::-1])
-    return np.asarray((path - banks > _BARRIER).any(axis=0))
+    return np.asarray((path - banks > BARRIER).any(axis=0))

@@ -20,7 +20,7 @@ from jax_plmc._adapt import (
 from jax_plmc._findings import MAX_ROUNDS, PROBES, Findings, finding
 from jax_plmc._modes import reference
 from jax_plmc._modes.census import Census, check_census, described, outline, take_census
-from jax_plmc._modes.gaussians import MAX_MODES, Mode, draws_in, fit_mode, weights_of
+from jax_plmc._modes.gaussians import MAX_MODES, PLAIN, Mode, draws_in, fit_mode, weights_of
 from jax_plmc._modes.product import fit_product
 from jax_plmc._modes.reference import Reference
 from jax_plmc._modes.scouts import Scouts
@@ -31,7 +31,7 @@ from jax_plmc.kernels import NO_TRAFFIC, TEMPERED, Ladder, Rungs, Traffic, Traje
 
 _PAIRS, _MAX_PAIRS = 3, 96  # Of rungs. A good reference needs few.
 _MAX_REFUSAL = 0.6  # Round trips come cheapest where about half of the swaps are refused.
-_POOR = 0.8  # A reference may get more Gaussians if the pairs' refusals sum to more,
+_POOR = 1.0  # A reference may get more Gaussians if the pairs' refusals sum to more,
 _STICKY = 3  # or if the chains take so many round trips to forget their past.
 _ROUGH_ROUNDS, _SHORT_ROUNDS = 2, 5  # The first only mend steps and places.
 _LEAPFROGS, _RANGE = 4, 10.0  # Swaps do the travelling, so moves can be short.
@@ -113,6 +113,7 @@ def _first_ladder(
     """Return a state with ladders, their reference, and points in all modes, in y."""
     (tuning, chains, *_), rng, dim = state, setup.rng, setup.target.layout.dim
     modes, product = outline(setup, census), None
+    exact = False  # Whether the Gaussians are so good that the shortest ladder will do.
     if separate:
         landmarks, home = reference.draws_from(rng, modes, _POINTS), modes[0].geometry
         geometry = setup.limits.imposed_on(reference.plain(home))
@@ -125,19 +126,20 @@ def _first_ladder(
         x = rng.permutation(np.concatenate(x))
         chains = chains._replace(x=x, cloud=x)
         # The shortest step must suit the narrowest mode.
-        roots = (reference.root_in(geometry, m) for m in modes[:MAX_MODES] if dim <= CHEAPLY_DENSE)
+        roots = (reference.root_in(geometry, m) for m in modes if dim <= CHEAPLY_DENSE)
         narrowest = min([1.0, *(np.linalg.svd(root, compute_uv=False)[-1] for root in roots)])
-        trajectory = Trajectory(_LEAPFROGS, _RANGE / narrowest**2)
+        exact = weights_of(modes) @ [mode.misfit < PLAIN for mode in modes] > 0.9 and not product
+        trajectory = Trajectory(_LEAPFROGS // (1 + exact), _RANGE / narrowest**2)
         tuning = tuning.but(geometry=geometry, step_size=dim**-0.25)
     else:
         landmarks = np.concatenate([chains.cloud, reference.draws_from(rng, modes, _POINTS // 4)])
         leapfrogs = min(max(int(tuning.gradients), _LEAPFROGS), 4 * _LEAPFROGS)
         trajectory = Trajectory(leapfrogs, max(tuning.parameters.step_range, _RANGE))
-    local = [] if product or census.countless else modes[:MAX_MODES]
+    local = [] if product or census.countless else modes
     prior = scouts.prior(_POINTS // 4, tuning.geometry)
     prior = tuning.coupling.backward(prior) if tuning.coupling and len(prior) else prior
     mixture = Reference.of(tuning.geometry, local, product, landmarks, prior)
-    pairs = _PAIRS if local or product else 4 * _PAIRS
+    pairs = _PAIRS - exact if local or product else 4 * _PAIRS
     betas, log_z = np.linspace(0, 1, pairs + 1) ** 2, np.nan_to_num(census.log_mass, neginf=0)
     ladder = Ladder(betas, np.ones(pairs), np.diff(betas) * log_z, mixture.mixture, trajectory)
 

@@ -26,6 +26,7 @@ from jax_plmc._findings import PROBES
 from jax_plmc._modes.descents import beyond, minima
 from jax_plmc._modes.gaussians import (
     MAX_MISFIT,
+    PLAIN,
     Mode,
     draws_in,
     fit_mode,
@@ -41,7 +42,6 @@ from jax_plmc._types import Numbers
 
 _ROUNDS = 4  # Of moving the chains to a heavier mode.
 _FAR_HEAVIER = 5.0  # In ln mass.
-_PLAIN = 0.7  # The misfit of what is surely a mode.
 _STUCK = 0.7  # The share of the variance that lies between the chains.
 _mass = operator.attrgetter("log_mass")
 
@@ -71,7 +71,12 @@ def look_for_modes(scouts: Scouts, state: Adaptation, may_temper: bool) -> tuple
         home = fit_mode(setup, geometry)
         found = [home, *inside, *(_pursued(setup, home.geometry, end) for end in ends[:1])]
         if not (best := max(found, key=_mass)).log_mass > home.log_mass + _FAR_HEAVIER:
-            others = fit_modes(setup, home.geometry, _apart_from_the_chains(setup, state, ends))
+            others = fit_modes(
+                setup,
+                home.geometry,
+                _apart_from_the_chains(setup, state, ends),
+                beside=home.log_mass,
+            )
             found = weighty([home, *inside, *others]) or [home]
             if not (best := max(found, key=_mass)).log_mass > home.log_mass + _FAR_HEAVIER:
                 return coupled, Modes(candidates=[mode for mode in found if mode is not home])
@@ -161,10 +166,10 @@ def _plainly_separate(setup: Setup, state: Adaptation, ends: Numbers) -> list[Mo
     if not len(others):
         return []
     lowest = fit_modes(setup, state.tuning.geometry, ends[:1])[0]
-    if not lowest.misfit < _PLAIN:
+    if not lowest.misfit < PLAIN:
         return []
     found = weighty([lowest, *fit_modes(setup, lowest.geometry, others)])
-    centres = np.array([mode.geometry.centre for mode in found if mode.misfit < _PLAIN])
+    centres = np.array([mode.geometry.centre for mode in found if mode.misfit < PLAIN])
     return found if len(_apart_from_the_first(setup, centres)) else []
 
 

@@ -157,7 +157,7 @@ def _tuned(
         warnings=tuple(messages(found, layout)),
         notes=tuple(notes),
         gradients=int(problem.target.gradients - before),
-        affordable_ess=float(affordable if chains.rungs is None else AMPLE_ESS),
+        affordable_ess=float(AMPLE_ESS if problem.settings.tempering else affordable),
         affordable_draws=float(_PATIENCE * setup.limits.effort / tuning.gradients),
         anchors=layout.bounds.anchors if layout.bounds else (),
     )
