@@ -1,8 +1,9 @@
-"""Varying curvature and separate modes, beside NumPyro's NUTS and BlackJAX's tempered SMC.
+"""Varying curvature, separate modes and evidence problems, beside NUTS, tempered SMC and dynesty.
 
-Usage: python benchmarks/hard.py [--keys N] [--no-peers] [target ...]
-Errors are the worst over all entries and keys. Seconds are those of the first key, in a fresh
-process, and then of the slowest. The peers run with the first key.
+Usage: python benchmarks/hard.py [--keys N] [--no-peers] [--tempering] [target ...]
+Errors are the worst over all entries and keys. That of log Z is also given in the sampler's own
+standard errors: the worst, and the root mean square. Seconds are those of the first key, in a
+fresh process, and then of the slowest. The peers run with the first key.
 """
 
 import argparse
@@ -10,44 +11,53 @@ import functools
 
 import harness
 import numpy as np
+from models.evidence import EVIDENCE
 from models.hard_targets import HARD, SEPARATE_MODES, errors
-from peers import numpyro_nuts
 from peers.blackjax_smc import smc
+from peers.dynesty_nested import nested
+from peers.numpyro_nuts import nuts
+
+TARGETS = HARD | EVIDENCE
 
 
 def measure(sampler, name, keys):
-    target, figures, remarks = HARD[name](), [], set()
-    for run in (sampler(seed, target.potential, target.dim) for seed in range(keys)):
-        of_log_z = np.nan if run.log_z is None else abs(run.log_z - target.log_z)
-        figures.append([*errors(target, run.draws), of_log_z, run.gradients / 1e6, run.seconds])
+    target, figures, remarks = TARGETS[name](), [], set()
+    for run in (sampler(seed, target) for seed in range(keys)):
+        miss = np.nan if target.log_z is None else abs(run.log_z - target.log_z)
+        costs = run.gradients / 1e6, run.seconds
+        figures.append([*errors(target, run.draws), miss, miss / run.log_z_error, *costs])
         remarks.add(run.remark)
-    formats = ".3f", ".1%", ".3f", ".3f", ".3g"
     *worst, slowest = np.max(figures, axis=0)
+    formats, scores = (".3f", ".1%", ".3f", ".3f", ".1f", ".3g"), np.array(figures)[:, 4]
     cells = ["–" if np.isnan(v) else format(v, f) for v, f in zip(worst, formats, strict=True)]
-    return (
-        ", ".join(sorted(remarks)),
-        *cells,
-        f"{figures[0][-1]:.0f}" + f", {slowest:.0f}" * (keys > 1),
-    )
+    if keys > 1 and not np.isnan(scores).any():
+        cells[4] += f", {np.sqrt(np.mean(scores**2)):.1f}"
+    seconds = f"{figures[0][-1]:.0f}" + f", {slowest:.0f}" * (keys > 1)
+    return ", ".join(sorted(remarks)), *cells, seconds
+
+
+def peers_for(name):
+    tempered = "SMC", functools.partial(smc, 8192)
+    if name in EVIDENCE:
+        return [tempered, ("dynesty", nested)]
+    if HARD[name] in SEPARATE_MODES:
+        return [tempered, ("NUTS", nuts)]
+    return [("NUTS", nuts)] * (name in ("funnel", "centred_schools"))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("targets", nargs="*", default=list(HARD))
+    parser.add_argument("targets", nargs="*", default=list(TARGETS))
     parser.add_argument("--keys", type=int, default=1)
     parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--tempering", action="store_const", const=True, help="to ask for log Z")
     options = parser.parse_args()
-    columns = "mean", "sd", "probability", "log Z", "10⁶ gradients", "s"
+    ours = functools.partial(harness.ours, tempering=options.tempering)
+    columns = "mean", "sd", "probability", "log Z", "in s.e.", "10⁶ evaluations", "s"
     harness.print_header("target", "sampler", "", *columns)
     for name in options.targets:
-        samplers = [("ours", harness.ours, options.keys)]
-        if HARD[name] in SEPARATE_MODES:
-            target = HARD[name]()
-            widths = np.float32(1.5 * np.hypot(target.mean, target.sd) * np.ones(target.dim))
-            samplers += [("SMC", functools.partial(smc, n, widths), 1) for n in (1024, 8192)]
-        if HARD[name] in SEPARATE_MODES or name in ("funnel", "centred_schools"):
-            samplers.append(("NUTS", numpyro_nuts.nuts, 1))
-        for label, sampler, keys in samplers[: 1 if options.no_peers else None]:
+        for label, sampler in [("ours", ours), *([] if options.no_peers else peers_for(name))]:
+            keys = options.keys if sampler is ours else 1
             harness.print_row(name, label, *harness.in_fresh_process(measure, sampler, name, keys))
 
 

@@ -19,7 +19,8 @@ class Run(NamedTuple):
     seconds: float
     gradients: float
     remark: str
-    log_z: Any = None
+    log_z: float = np.nan
+    log_z_error: float = np.nan  # As the sampler itself reports it.
 
     @property
     def ess(self):
@@ -32,17 +33,18 @@ def in_fresh_process(function, *args):
         return pool.submit(function, *args).result()
 
 
-def ours(seed, potential, dim, **options):
-    """`sample` with its defaults, from zeros."""
+def ours(seed, target, **options):
+    """`sample` with its defaults."""
+    start, options = np.zeros(target.dim) + target.start, options | {"bounds": target.bounds}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jax_plmc.SamplingWarning)
         began = time.perf_counter()
-        result = jax_plmc.sample(jax.random.key(seed), potential, np.zeros(dim), **options)
+        result = jax_plmc.sample(jax.random.key(seed), target.potential, start, **options)
         draws, seconds = np.asarray(result.draws), time.perf_counter() - began
     warned = any(w.category is jax_plmc.SamplingWarning for w in caught)
-    method, log_z = result.kernel.scheme.name.replace("projected_", ""), result.log_z
-    log_z = None if log_z is None else float(log_z)
-    return Run(draws, seconds, float(result.num_gradients), method + " (warns)" * warned, log_z)
+    method = result.kernel.scheme.name.replace("projected_", "") + " (warns)" * warned
+    evidence = () if result.log_z is None else map(float, (result.log_z, result.log_z_error))
+    return Run(draws, seconds, float(result.num_gradients), method, *evidence)
 
 
 def print_row(*cells):

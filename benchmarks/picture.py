@@ -32,6 +32,6 @@ if __name__ == "__main__":
     }
     for ax, (title, (target, label, exact)) in zip(axes[1:], panels.items(), strict=True):
         samplers = {"jax_plmc": harness.ours, "NUTS": numpyro_nuts.nuts}
-        draws = {n: f(0, target.potential, target.dim).draws[..., 0] for n, f in samplers.items()}
+        draws = {n: f(0, target).draws[..., 0] for n, f in samplers.items()}
         plots.density(draws, exact=exact, label=label, ax=ax).set_title(title, fontsize="medium")
     figure.savefig(Path(__file__).parents[1] / "docs/images/three_targets.png", dpi=110)

@@ -18,9 +18,9 @@ from peers import numpyro_nuts
 def measure(sampler, folder, name, keys):
     jax.config.update("jax_enable_x64", name == NEEDS_FLOAT64)
     potential, dim, report, mean, sd = load(folder, name)
-    rows = []
-    for run in (sampler(seed, potential, dim) for seed in range(keys)):
-        figures = *errors(Hard(potential, dim, mean, sd, report), run.draws)[:2], run.ess
+    target, rows = Hard(potential, dim, mean, sd, report), []
+    for run in (sampler(seed, target) for seed in range(keys)):
+        figures = *errors(target, run.draws)[:2], run.ess
         rows.append(((*figures, run.gradients, run.seconds), run.remark))
     return rows
 

@@ -97,6 +97,17 @@ def faint_period():
     )
 
 
+def from_normal(target, z):
+    """Map standard normal noise to the prior, and return x with its log density there.
+
+    The prior is uniform between finite bounds, and standard normal on any other entry.
+    """
+    boxed = np.isfinite(np.subtract(*target.bounds)) & np.ones(target.dim, bool)
+    low, high = (np.where(boxed, a, b) for a, b in zip(target.bounds, (0, 1), strict=True))
+    x = jnp.where(boxed, low + (high - low) * jax.scipy.special.ndtr(z), z)
+    return x, jnp.where(boxed, -np.log(high - low), jax.scipy.stats.norm.logpdf(z)).sum(axis=-1)
+
+
 def random_mixture(seed, number):
     """3 to 6 round Gaussians in 5 to 30 dimensions. Every other mixture has bounds."""
     rng = np.random.default_rng([seed, number])

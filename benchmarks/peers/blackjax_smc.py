@@ -6,17 +6,29 @@ import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
+from models.evidence import from_normal
 
 ACCEPTANCE = 0.7
 
 
-def smc(particles, widths, seed, potential, dim):
+def smc(particles, seed, target):
     """Adaptive tempering from a Gaussian, with 5 moves of 10 leapfrogs at each temperature.
 
-    The mass follows the particles' variances, and the step their acceptance rate. The Gaussian
-    is given 1.5 times the target's own root mean square, which no other sampler is told.
+    The mass follows the particles' variances, and the step their acceptance rate. With bounds,
+    the Gaussian maps to the target's prior. With none, it is given 1.5 times the target's own root
+    mean square, which no other sampler is told.
     """
     import blackjax.smc.resampling
+
+    dim = target.dim
+    widths = np.float32(1.5 * np.hypot(target.mean, target.sd) * np.ones(dim))
+    widths = widths if target.bounds is None else np.ones_like(widths)
+
+    def likelihood(z):
+        if target.bounds is None:
+            return -target.potential(z) - prior(z)
+        x, log_prior = from_normal(target, z)
+        return -target.potential(x) - log_prior
 
     def prior(x):
         return jnp.sum(jax.scipy.stats.norm.logpdf(x, 0, widths))
@@ -29,7 +41,7 @@ def smc(particles, widths, seed, potential, dim):
         }
         return blackjax.adaptive_tempered_smc(
             prior,
-            lambda x: -potential(x) - prior(x),
+            likelihood,
             blackjax.hmc.build_kernel(),
             blackjax.hmc.init,
             blackjax.smc.extend_params(moves),
@@ -55,5 +67,6 @@ def smc(particles, widths, seed, potential, dim):
         log_z, rounds = log_z + float(increment), rounds + 1
     weights = np.asarray(state.weights, float)
     draws = rng.choice(np.asarray(state.particles), 8 * particles, p=weights / weights.sum())
+    draws = draws if target.bounds is None else np.asarray(from_normal(target, draws)[0])
     seconds, remark = time.perf_counter() - began, f"{particles:,} particles"
     return harness.Run(draws[:, None], seconds, 55 * rounds * particles, remark, log_z)

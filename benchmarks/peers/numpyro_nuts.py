@@ -7,11 +7,11 @@ import numpy as np
 from harness import Run
 
 
-def nuts(seed, potential, dim):
+def nuts(seed, target):
     """NumPyro's defaults, with 4 vectorised chains of 1,000 + 1,000 from zeros."""
     from numpyro.infer import MCMC, NUTS
 
-    began = time.perf_counter()
+    potential, dim, began = target.potential, target.dim, time.perf_counter()
     lengths = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
     mcmc = MCMC(
         NUTS(potential_fn=potential), **lengths, chain_method="vectorized", progress_bar=False
