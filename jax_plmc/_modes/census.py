@@ -45,13 +45,13 @@ class Census(NamedTuple):
     fresh: float = 0.0
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(np.unique(self.labels))
 
     @property
     def countless(self) -> bool:
         """Whether there are too many to list."""
-        return self.count > MAX_MODES and self.fresh > _MUCH
+        return self.size > MAX_MODES and self.fresh > _MUCH
 
     @property
     def log_mass(self) -> float:
@@ -118,7 +118,7 @@ def outline(setup: Setup, census: Census) -> list[Mode]:
         others += own[1:]
     # A mode's second Gaussian must not crowd out another mode, unless it is far heavier.
     ranks = [mode.log_mass for mode in firsts] + [mode.log_mass + np.log(_MUCH) for mode in others]
-    kept = [(firsts + others)[i] for i in np.argsort(ranks)[::-1][:MAX_MODES]]
+    kept = [(firsts + others)[i] for i in np.argsort(ranks)[::-1][:MAX_MODES].tolist()]
     return sorted(kept, key=lambda mode: -mode.log_mass)
 
 
@@ -134,7 +134,7 @@ def check_census(census: Census, draws: Numbers, log_z: float) -> Findings:
     where = np.array2string(modes[missed.argmax()].geometry.centre, precision=3, threshold=6)
     unfinished = census.fresh > _LITTLE and not census.countless
     return {
-        "search_unfinished": finding(bool(unfinished), modes=census.count, share=census.fresh),
+        "search_unfinished": finding(bool(unfinished), modes=census.size, share=census.fresh),
         "mode_not_reached": finding(missed.max() > 2 * _LITTLE, where=where),
     }
 
@@ -142,12 +142,12 @@ def check_census(census: Census, draws: Numbers, log_z: float) -> Findings:
 def described(census: Census, draws: Numbers) -> str:
     """Say how many modes there are, and which share of the draws each has."""
     if census.countless:
-        return f"modes: too many to count; {census.count} were weighed"
+        return f"modes: too many to count; {census.size} were weighed"
     heights = [
         m.log_mass - m.geometry.log_jacobian() - m.distance(draws) ** 2 / 2
         for m in census.gaussians
     ]
-    counts = np.bincount(census.labels[np.argmax(heights, axis=0)], minlength=census.count)
+    counts = np.bincount(census.labels[np.argmax(heights, axis=0)], minlength=census.size)
     shown = " ".join(f"{weight:.2f}" for weight in np.sort(counts)[::-1][:_SHOWN] / len(draws))
-    weights = f", with weights of about {shown}{' …' * (census.count > _SHOWN)}"
-    return f"modes: {census.count} found" + weights * (census.count > 1)
+    weights = f", with weights of about {shown}{' …' * (census.size > _SHOWN)}"
+    return f"modes: {census.size} found" + weights * (census.size > 1)

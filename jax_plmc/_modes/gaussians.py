@@ -58,7 +58,7 @@ def fit_mode(setup: Setup, geometry: Geometry, floor: float = -np.inf) -> Mode:
         bound = geometry.log_jacobian() + np.log(finite.mean()) - value[finite].sum() / finite.sum()
         if improved := bound > highest - _SLACK:
             best, gain = _weighed(geometry, cloud, value), max(bound - highest, 0)
-            highest = max(bound, highest)
+            highest = max(float(bound), highest)
             if best.log_mass + best.misfit**2 / 2 + left * gain < floor:
                 break
         if keep.mean() < 0.5:
@@ -67,7 +67,7 @@ def fit_mode(setup: Setup, geometry: Geometry, floor: float = -np.inf) -> Mode:
         fitted = refit(geometry, x[keep], gradient[keep], "diagonal")[0]
         newton = -fitted.pull(gradient[keep].mean(axis=0))
         length, change = np.linalg.norm(newton), abs(np.log(fitted.widths / geometry.widths)).max()
-        swelling = abs(fitted.log_jacobian() - geometry.log_jacobian()) / np.sqrt(dim)
+        swelling = np.abs(fitted.log_jacobian() - geometry.log_jacobian()) / np.sqrt(dim)
         if max(change, swelling, length / 2) < STRIDE:
             return best._replace(settled=bool(improved))
         geometry = fitted._replace(centre=fitted.forward(newton / max(1.25, length / 2)))

@@ -31,12 +31,12 @@ from jax_plmc.kernels import NO_TRAFFIC, TEMPERED, Ladder, Rungs, Traffic, Traje
 
 _PAIRS, _MAX_PAIRS = 3, 96  # Of rungs. A good reference needs few.
 _MAX_REFUSAL = 0.6  # Round trips come cheapest where about half of the swaps are refused.
-_POOR = 1.0  # A reference may get more Gaussians if the pairs' refusals sum to more,
+_POOR = 1.0  # A reference may get more parts if the pairs' refusals sum to more,
 _STICKY = 3  # or if the chains take so many round trips to forget their past.
 _ROUGH_ROUNDS, _SHORT_ROUNDS = 2, 5  # The first only mend steps and places.
 _LEAPFROGS, _RANGE = 4, 10.0  # Swaps do the travelling, so moves can be short.
 _MIN_TRIPS = 2  # For each ladder, in a window.
-_POINTS = 4096  # To which the broad Gaussian is fitted.
+_POINTS = 4096  # To which the broad part is fitted.
 
 
 def temper(
@@ -69,11 +69,9 @@ def temper(
             break
         informed, free = round_ >= _ROUGH_ROUNDS, mixture.free
         if informed:
-            y = geometry.backward(window.draws.reshape(-1, landmarks.shape[1]).astype(float))
-            if (
-                len(census.gaussians) == 1 or census.countless
-            ):  # The broad Gaussian matters most then.
-                # The landmarks keep it from forgetting a mode that the chains happen to be out of.
+            y = geometry.backward(np.array(window.draws, float).reshape(-1, landmarks.shape[1]))
+            if len(census.gaussians) == 1 or census.countless:
+                # The landmarks keep the broad one from forgetting a mode that the chains have left.
                 mixture = mixture.with_broad(np.concatenate([y, landmarks[: len(y) // 3]]))
             sticky = mixing.time * traffic.round_trips > _STICKY
             poor = (
@@ -117,13 +115,13 @@ def _first_ladder(
     if separate:
         landmarks, home = reference.draws_from(rng, modes, _POINTS), modes[0].geometry
         geometry = setup.limits.imposed_on(reference.plain(home))
-        if census.count > MAX_MODES:
+        if census.size > MAX_MODES:
             entries = setup.limits.imposed_on(Geometry(home.centre, home.widths))
             product = fit_product(setup, entries, census)
             geometry = entries if product else geometry
         picks = rng.multinomial(len(chains.x), weights_of(modes))
-        x = [draws_in(setup, [m], PROBES + n)[:n] for m, n in zip(modes, picks, strict=True) if n]
-        x = rng.permutation(np.concatenate(x))
+        own = [draws_in(setup, [m], PROBES + n)[:n] for m, n in zip(modes, picks, strict=True) if n]
+        x = rng.permutation(np.concatenate(own))
         chains = chains._replace(x=x, cloud=x)
         # The shortest step must suit the narrowest mode.
         roots = (reference.root_in(geometry, m) for m in modes if dim <= CHEAPLY_DENSE)
@@ -138,7 +136,12 @@ def _first_ladder(
     local = [] if product or census.countless else modes
     prior = scouts.prior(_POINTS // 4, tuning.geometry)
     prior = tuning.coupling.backward(prior) if tuning.coupling and len(prior) else prior
-    mixture = Reference.of(tuning.geometry, local, product, landmarks, prior)
+    mixture = Reference.of(tuning.geometry, local, product, landmarks, prior).matched(
+        rng,
+        lambda y: setup.target.where_valid(tuning.geometry.forward(y))[0],
+        local,
+        scouts.evaluations(per_entry=150),
+    )
     pairs = _PAIRS - exact if local or product else 4 * _PAIRS
     betas, log_z = np.linspace(0, 1, pairs + 1) ** 2, np.nan_to_num(census.log_mass, neginf=0)
     ladder = Ladder(betas, np.ones(pairs), np.diff(betas) * log_z, mixture.mixture, trajectory)

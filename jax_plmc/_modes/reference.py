@@ -1,21 +1,25 @@
 """The easy end of a ladder: a mixture with a part for each mode, for the prior and for the rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jax_plmc._adapt import CHEAPLY_DENSE
 from jax_plmc._findings import NEGLIGIBLE, PROBES
 from jax_plmc._modes.gaussians import Mode, weights_of
 from jax_plmc._space import Geometry
+from jax_plmc._types import Numbers
 from jax_plmc.kernels import Mixture, Product
 
 _BROAD_WEIGHT, _PRIOR_WEIGHT = 0.2, 0.1  # They are what finds a mode that the scouts missed.
 _FLOOR = 0.25  # Of a part's first weight.
 _WIDEST = 1e4  # The prior's part, in units of y.
-_FREE = 2, 6, 16  # The numbers of free Gaussians to try,
+_FREE = 2, 6, 16  # The numbers of free parts to try,
 _WORTH_FREE = 0.05  # and the nats that they must gain, over the root of their number.
+_DEGREES = 4.0  # Of freedom, beyond d.
+_EXACT = 0.15  # A misfit that leaves nothing to match.
 _WORTH_DENSE = 0.25  # The divergence, in nats, that a diagonal Gaussian may cost.
 
 
@@ -42,13 +46,16 @@ def root_in(geometry: Geometry, mode: Mode) -> np.ndarray:
 
 
 class Reference(NamedTuple):
-    """A mixture in y. Its Gaussians are the broad one, the prior's, the modes' and free ones.
+    """A mixture in y. Its parts are the broad one, the prior's, the modes' and free ones.
+
+    Each is a Student law with d + 4 degrees of freedom. That overlaps a Gaussian well in any
+    dimension, and also covers an exponential tail, such as a mode on a bound has in the logit.
 
     Attributes:
-        weights: Of the Gaussians, and then of the product if there is one.
+        weights: Of the parts, and then of the product if there is one.
         floors: The least weights, so that no mode is forgotten while the chains are out of it.
-        spreads: The covariances, or their diagonals.
-        free: How many of the last Gaussians follow the draws, where the others fit badly.
+        spreads: The scale matrices, or their diagonals.
+        free: How many of the last parts follow the draws, where the others fit badly.
     """
 
     weights: np.ndarray
@@ -67,7 +74,7 @@ class Reference(NamedTuple):
         landmarks: np.ndarray,
         prior: np.ndarray,
     ) -> "Reference":
-        """The broad Gaussian has the moments of the landmarks, and the next those of the prior."""
+        """The broad part has the moments of the landmarks, and the next those of the prior."""
         y, dim = geometry.backward(landmarks), landmarks.shape[1]
         means = [y.mean(axis=0), *(geometry.backward(mode.geometry.centre) for mode in local)]
         if dim > CHEAPLY_DENSE:
@@ -98,16 +105,44 @@ class Reference(NamedTuple):
         else:
             roots = np.sqrt(self.spreads)
             rest = 1 / roots, np.log(roots).sum(axis=1)
-        return Mixture(np.log(self.weights), self.means, roots, *rest, self.product)
+        degrees = np.array(self.means.shape[1] + _DEGREES)
+        return Mixture(np.log(self.weights), self.means, roots, *rest, self.product, degrees)
+
+    def matched(
+        self,
+        rng: np.random.Generator,
+        potential: Callable[[np.ndarray], Numbers],
+        modes: Sequence[Mode],
+        budget: int,
+    ) -> "Reference":
+        """Give the modes' parts the moments of their shares of the target, by importance sampling.
+
+        A variational fit is too narrow for a skewed mode, whose tail the ladder would then miss.
+        """
+        (count, dim), degrees = self.means.shape, self.means.shape[1] + _DEGREES
+        rough = [k for k, m in enumerate(modes, count - len(modes)) if m.misfit > _EXACT]
+        size = min(min(budget // 2, PROBES**3) // max(len(rough), 1), 2 * PROBES**2)
+        for _ in range(2 * (dim <= PROBES and size > PROBES * dim)):
+            roots, means, spreads = self.mixture.roots, self.means.copy(), self.spreads.copy()
+            for k in rough:
+                radii = np.sqrt(degrees / rng.chisquare(degrees, (size, 1)))
+                unit, root = radii * rng.standard_normal((size, dim)), roots[k]
+                y = means[k] + (unit @ root.T if root.ndim == 2 else unit * root)
+                ratios = scipy.special.softmax(-potential(y) - self._log_density(y))
+                if (effective := 1 / np.sum(ratios**2)) > PROBES / 2 * dim:
+                    means[k], spread = _moments(y, effective * ratios)
+                    spreads[k] = spread if root.ndim == 2 else np.diag(spread)
+            self = self._replace(means=means, spreads=spreads)
+        return self
 
     def with_broad(self, y: np.ndarray) -> "Reference":
-        """Fit the broad Gaussian to these points."""
+        """Fit the broad part to these points."""
         means, spreads = self.means.copy(), self.spreads.copy()
         means[0], spreads[0] = y.mean(axis=0), _broad(y, spreads.ndim == 3)
         return self._replace(means=means, spreads=spreads)
 
     def refitted(self, y: np.ndarray) -> "Reference":
-        """Fit the weights and the free Gaussians to draws, by EM."""
+        """Fit the weights and the free parts to draws, by EM."""
         first, dim = len(self.means) - self.free, y.shape[1]
         densities = self._log_densities(y)
         for _ in range(PROBES // 2):
@@ -124,21 +159,18 @@ class Reference(NamedTuple):
         return self
 
     def grown(self, rng: np.random.Generator, y: np.ndarray) -> "Reference":
-        """Add as many free Gaussians as pay, judged on chains that they were not fitted to."""
+        """Add as many free parts as pay, judged on chains that they were not fitted to."""
         if self.product or y.shape[1] > PROBES:
             return self
         seen, unseen = np.array_split(y, 2)
         trials = [self, *(self._with_free(rng, seen, size) for size in _FREE)]
         trials = [trial.refitted(seen) for trial in trials]
-        fits = [
-            np.logaddexp.reduce(np.log(t.weights)[:, None] + t._log_densities(unseen))
-            for t in trials
-        ]
+        fits = [trial._log_density(unseen) for trial in trials]
         best = np.argmax(np.mean(fits, axis=1) - _WORTH_FREE * np.sqrt([0, *_FREE]))
         return trials[best].refitted(y)
 
     def _with_free(self, rng: np.random.Generator, y: np.ndarray, size: int) -> "Reference":
-        """Add Gaussians on cells around points that are far apart, as k-means++ starts."""
+        """Add parts on cells around points that are far apart, as k-means++ starts."""
         gaps = [np.sum(((y - rng.choice(y)) / y.std(axis=0)) ** 2, axis=1)]
         while len(gaps) < size:
             chances = np.min(gaps, axis=0) + 1e-12
@@ -154,17 +186,17 @@ class Reference(NamedTuple):
             free=size,
         )
 
+    def _log_density(self, y: np.ndarray) -> np.ndarray:
+        return scipy.special.logsumexp(np.log(self.weights)[:, None] + self._log_densities(y), 0)
+
     def _log_densities(self, y: np.ndarray, first: int = 0) -> np.ndarray:
         """Return a row for each part, from this one on."""
-        _, means, _, inverses, volumes, _ = self._replace(
-            means=self.means[first:], spreads=self.spreads[first:]
-        ).mixture
+        mixture = self._replace(means=self.means[first:], spreads=self.spreads[first:]).mixture
         units = (
             (y - m) @ r.T if r.ndim == 2 else (y - m) * r
-            for m, r in zip(means, inverses, strict=True)
+            for m, r in zip(mixture.means, mixture.inverse_roots, strict=True)
         )
-        rows = np.array([-np.vecdot(z, z) / 2 for z in units]) - volumes[:, None]
-        rows -= y.shape[1] * np.log(2 * np.pi) / 2
+        rows = np.asarray(mixture.log_densities(np.array([np.vecdot(z, z) for z in units]).T)).T
         return np.vstack([rows, -self.product.potential(y)]) if self.product else rows
 
 
@@ -173,13 +205,13 @@ def _broad(y: np.ndarray, dense: bool) -> np.ndarray:
 
 
 def _moments(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a mean and a covariance that errs on the wide side, the more so for few points."""
+    """Return a mean and a covariance that errs on the wide side where the points are few."""
     mean, few = weights @ y / weights.sum(), y.shape[1] / (weights.sum() + y.shape[1])
     covariance = (y - mean).T * weights @ (y - mean) / weights.sum()
-    return mean, 1.1 * covariance + np.diag(few * np.diag(covariance) + 1e-6 * y.var(axis=0))
+    return mean, covariance + np.diag(few * np.diag(covariance) + 1e-6 * y.var(axis=0))
 
 
-def _correlated(covariance: np.ndarray, noise: float = 0.0) -> bool:
+def _correlated(covariance: Numbers, noise: float = 0.0) -> bool:
     sd = np.sqrt(np.diag(covariance))
     divergence = -np.linalg.slogdet(covariance / np.outer(sd, sd))[1] / 2
     return bool(divergence > _WORTH_DENSE + len(sd) / 100 + noise / 4)

@@ -115,7 +115,7 @@ class Scouts:
         each = 500 + per_entry * cost.dim + cost.work / 4
         return int((_THOROUGH if self.thorough else _QUICK) / each)
 
-    def _sent(self, *points: np.ndarray) -> np.ndarray:
+    def _sent(self, *points: Numbers) -> np.ndarray:
         self.sent += sum(map(len, points))
         return np.concatenate(points)
 

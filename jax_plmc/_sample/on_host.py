@@ -14,8 +14,7 @@ from jax_plmc._types import Count, Numbers, PyTree, Scalar
 
 def first_state(target: Evaluator, tuning: Tuning, rng: np.random.Generator, x: Numbers) -> PyTree:
     """Return y and the scheme's memory for rows of positions."""
-    y = tuning.map.backward(x.astype(float)).T
-    dynamics: PyTree = _Columns(target.through(tuning.coupling), tuning, _Stream(rng))
+    y, dynamics = _in_columns(target, tuning, rng, x)
     memory = tuning.scheme.start(y, dynamics.stream.normal(0, y), dynamics)
     return jax.tree.map(np.transpose, (y, memory))
 
@@ -24,8 +23,8 @@ def window_on_host(
     target: Evaluator, tuning: Tuning, rng: np.random.Generator, x: Numbers, length: int
 ) -> Window:
     """Take so many steps of an adjusted scheme, from rows of positions."""
-    scheme, dtype, y = tuning.scheme, target.layout.dtype, tuning.map.backward(x.astype(float)).T
-    dynamics: PyTree = _Columns(target.through(tuning.coupling), tuning, _Stream(rng))
+    scheme, dtype = tuning.scheme, target.layout.dtype
+    y, dynamics = _in_columns(target, tuning, rng, x)
     point, path, accepted, outside = scheme.start(y, y, dynamics), [], [], []
     for step in range(1, length + 1):
         outside.append(np.linalg.norm(y, axis=0) > dynamics.radius)
@@ -38,6 +37,12 @@ def window_on_host(
     projected, draws = np.mean(outside[length // 2 :], axis=0), np.stack(path[:DRAWS], axis=1)
     sound = typical(value) & (projected < 0.5)
     return Window(draws, path[-1], value, sound, np.mean(accepted, axis=0), projected)
+
+
+def _in_columns(target: Evaluator, tuning: Tuning, rng: np.random.Generator, x: Numbers) -> PyTree:
+    """Return y and the dynamics, which a scheme takes in place of JAX's."""
+    dynamics = _Columns(target.through(tuning.coupling), tuning, _Stream(rng))
+    return tuning.map.backward(x.astype(float)).T, dynamics
 
 
 class _Stream(NamedTuple):

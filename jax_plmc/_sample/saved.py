@@ -82,12 +82,10 @@ class Tuned(NamedTuple):
         geometry = Geometry.of_matrix(*geometry[:2]) if geometry.scale.ndim == 2 else geometry
         leaf, trajectory = np.zeros(()), Trajectory(0, 0, 0)
         product = Product(*[leaf] * 3) if "parameters.reference.product.means" in arrays else None
-        templates = {
-            PROJECTED_MALT: trajectory,
-            TEMPERED: Ladder(
-                leaf, leaf, leaf, Mixture(leaf, leaf, leaf, leaf, leaf, product), trajectory
-            ),
-        }
+        degrees = leaf if "parameters.reference.degrees" in arrays else None
+        reference = Mixture(leaf, leaf, leaf, leaf, leaf, product, degrees)
+        ladder = Ladder(leaf, leaf, leaf, reference, trajectory)
+        templates = {PROJECTED_MALT: trajectory, TEMPERED: ladder}
         parameters = filled("parameters", templates.get(scheme))
         rungs = filled("rungs", Rungs(leaf, leaf, leaf, NO_TRAFFIC)) if scheme is TEMPERED else None
         step_size, gamma, theta = facts.pop("numbers")

@@ -99,8 +99,8 @@ class Stepper:
             # XLA would repeat the map inside each use of x, and then fail to vectorise the lot.
             return optimization_barrier(self.energy.value_and_gradient(optimization_barrier(x)))
 
-        both = self.energy.value_and_gradient
-        both = with_coupling(apart, self.coupling) if self.coupling else both
+        plain = self.energy.value_and_gradient
+        both = with_coupling(apart, self.coupling) if self.coupling else plain
         value, gradient = both(self.geometry.forward(y))
         return value, self.geometry.pull(gradient)
 

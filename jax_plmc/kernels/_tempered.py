@@ -1,7 +1,7 @@
 """Non-reversible parallel tempering (Syed, Bouchard-Côté, Deligiannidis and Doucet), as a scheme.
 
 A chain is a whole ladder. Rung k samples exp(−(1 − βₖ) V − βₖ U), where exp(−V) is a mixture of
-Gaussians. Rung 0 is drawn from it exactly, and the top rung, at β = 1, is the chain's position.
+Student laws. Rung 0 is drawn from it exactly, and the top rung, at β = 1, is the chain's position.
 A step offers swaps to the even or the odd pairs, in turn, and then moves each rung by
 `projected_malt`.
 """
@@ -44,9 +44,9 @@ class Product(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """Gaussians, one to a row. `roots` are square roots of the covariances, or their diagonals.
+    """Student laws, one to a row. `roots` are square roots of their scales, or the diagonals.
 
-    A product, if there is one, has the last weight.
+    With no `degrees` of freedom they are Gaussians. A product, if any, has the last weight.
     """
 
     log_weights: Numbers
@@ -55,19 +55,36 @@ class Mixture(NamedTuple):
     inverse_roots: Numbers
     log_volumes: Numbers  # ln det of the roots.
     product: Product | None = None
+    degrees: Numbers | None = None  # A whole number, at most d + 6.
+
+    def log_densities(self, squares: Numbers) -> Numbers:
+        """Return each law's, from the squared distances in its own units, on the last axis."""
+        xp, dim = array_module(self, squares), self.means.shape[1]
+        if self.degrees is None:
+            return -self.log_volumes - (squares + dim * math.log(2 * math.pi)) / 2
+        power, gammaln = (
+            (self.degrees + dim) / 2,
+            (scipy if xp is np else jax.scipy).special.gammaln,
+        )
+        height = gammaln(power) - gammaln(self.degrees / 2) - dim * xp.log(self.degrees * np.pi) / 2
+        return height - self.log_volumes - power * xp.log1p(squares / self.degrees)
 
     def potential(self, y: Array) -> Array:
         """Return V, for which exp(−V) integrates to 1."""
-        misfit = jnp.sum(_each_times(self.inverse_roots, y[None] - self.means) ** 2, axis=1) / 2
-        parts = -self.log_volumes - misfit - y.size * math.log(2 * math.pi) / 2
+        squares = jnp.sum(_each_times(self.inverse_roots, y[None] - self.means) ** 2, axis=1)
+        parts = jnp.asarray(self.log_densities(squares))
         parts = jnp.append(parts, -self.product.potential(y)) if self.product else parts
         parts = parts + self.log_weights
         return -(parts[0] if len(parts) == 1 else jax.nn.logsumexp(parts))
 
-    def draw(self, noise: Array, uniform: Array, choice: Array) -> Array:
-        """Turn two vectors of standard normal noise and a uniform number into a draw."""
-        draws = self.means + _each_times(self.roots, jnp.broadcast_to(noise, self.means.shape))
-        draws = jnp.vstack([draws, self.product.draw(noise, choice)]) if self.product else draws
+    def draw(self, noise: Array, uniform: Array, more: Array) -> Array:
+        """Turn d standard normal numbers, a uniform one and d + 6 more normal ones into a draw."""
+        unit = noise
+        if self.degrees is not None:
+            unit /= jnp.sqrt(jnp.mean(more**2, where=jnp.arange(more.size) < self.degrees))
+        draws = self.means + _each_times(self.roots, jnp.broadcast_to(unit, self.means.shape))
+        if self.product:
+            draws = jnp.vstack([draws, self.product.draw(noise, more[: noise.size])])
         return draws[jnp.sum(jnp.cumsum(jnp.exp(self.log_weights))[:-1] < uniform)]
 
 
@@ -114,8 +131,8 @@ def _update(y: Array, rungs: Rungs, noise: Array, dynamics: StepDynamics) -> tup
     # One row for each pair: the noise of its upper rung's move, then two normals for its swap.
     # A last row is for the reference.
     more = dynamics.stream.normal(-1, jnp.zeros((pairs + 1, y.size + 6), y.dtype))
-    more, choice = more[:-1], more[-1, : y.size]
-    fresh = ladder.reference.draw(noise[:-2], jnp.exp(-jnp.sum(noise[-2:] ** 2) / 2), choice)
+    fresh = ladder.reference.draw(noise[:-2], jnp.exp(-jnp.sum(noise[-2:] ** 2) / 2), more[-1])
+    more = more[:-1]
     ys = jnp.concatenate([fresh[None], rungs.y, y[None]])
     u, v = jax.vmap(dynamics.potential)(ys), jax.vmap(ladder.reference.potential)(ys)
     gain, gaps = jnp.where(jnp.isfinite(u), v - u, -jnp.inf), jnp.diff(ladder.betas)

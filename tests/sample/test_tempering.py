@@ -38,7 +38,10 @@ def test_separate_modes_turn_tempering_on(capsys):
     result = tempered(progress=True)
     assert result.draws["x"].shape == (1024, 100) and z_scores(result).max() < 4
     summary = result.summary()
-    assert all(words in summary for words in ("2 separate modes", "log Z", "round trips", "swap"))
+    assert all(
+        words in summary
+        for words in ("modes: 2 found, with weights of about 0.8", "log Z", "round trips", "swap")
+    )
     assert "building the ladder" in capsys.readouterr().err
     steps = plots.ladder(result, ax=Figure().subplots()).patches[0].get_data()
     np.testing.assert_array_equal(steps.values, result.tempering.swap_rates)
