@@ -14,14 +14,17 @@ from jax_plmc._modes.gaussians import (
     BARRIER,
     MAX_MISFIT,
     MAX_MODES,
+    PLAIN,
     Mode,
     concentric,
     fit_modes,
+    log_mass_of,
     merged,
     nested,
     weights_of,
     weighty,
 )
+from jax_plmc._modes.product import Factors, fit_product
 from jax_plmc._modes.scouts import Scouts
 from jax_plmc._types import Numbers
 
@@ -38,11 +41,13 @@ class Census(NamedTuple):
         gaussians: The heaviest first. A ridge has several.
         labels: The number of the mode that each belongs to.
         fresh: The share of the mass that lies in the modes of the last round.
+        product: What stands for all the modes, if they are many and a product fits them.
     """
 
     gaussians: Sequence[Mode]
     labels: np.ndarray = np.zeros(1, int)
     fresh: float = 0.0
+    product: Factors | None = None
 
     @property
     def size(self) -> int:
@@ -51,7 +56,7 @@ class Census(NamedTuple):
     @property
     def countless(self) -> bool:
         """Whether there are too many to list."""
-        return self.size > MAX_MODES and self.fresh > _MUCH
+        return bool(self.product) or (self.size > MAX_MODES and self.fresh > _MUCH)
 
     @property
     def log_mass(self) -> float:
@@ -65,16 +70,22 @@ def take_census(scouts: Scouts, state: Adaptation, found: Sequence[Mode]) -> Cen
     fit = 8 * PROBES * (8 + setup.target.layout.dim)  # Gradients, or as good as.
     most = int(np.clip(scouts.evaluations(per_entry=150) // fit, MAX_MODES + 8, 4 * MAX_MODES))
     for round_ in range(_ROUNDS):
+        if census.size > MAX_MODES and (product := fit_product(setup, census.gaussians)):
+            return census._replace(product=product)
+        if round_ > 1 and census.countless:
+            break
         heaviest = census.gaussians[0].geometry
         there = state._replace(tuning=state.tuning.but(geometry=heaviest))
         ends = minima(setup, there, scouts.among(census.gaussians), at_rest=True)
-        ends = ends[np.all([mode.distance(ends) > 1 for mode in tried], axis=0)]
+        if len(ends):
+            value = setup.target(ends)[0]
+            ends = ends[~np.any([mode.holds(ends, value) for mode in tried], axis=0)]
         new = fit_modes(setup, heaviest, ends, most, census.log_mass)
         for mode in census.gaussians[: PROBES // 4]:
             new += nested(setup, mode.geometry, [mode.geometry.centre])
         tried += new
         census = _joined(setup.target, census, weighty(new, census.gaussians))
-        if not census.fresh > _LITTLE or (round_ and census.countless):
+        if not census.fresh > _LITTLE:
             break
     return census
 
@@ -100,7 +111,7 @@ def _joined(target: Evaluator, old: Census, gaussians: Sequence[Mode]) -> Census
             if way < floor + BARRIER and not concentric(gaussians[i], gaussians[j]):
                 labels[labels == labels[i]] = labels[j]
     # In a mode with a sound fit, the others were on their way to it.
-    sound = np.array([mode.settled and mode.misfit < MAX_MISFIT for mode in gaussians])
+    sound = np.array([m.misfit < (MAX_MISFIT if m.settled else PLAIN) for m in gaussians])
     keep, fresh = sound | ~np.isin(labels, labels[sound]), ~np.isin(labels, labels[aged])
     kept = list(itertools.compress(gaussians, keep))
     labels = np.unique(labels[keep], return_inverse=True)[1]
@@ -122,20 +133,24 @@ def outline(setup: Setup, census: Census) -> list[Mode]:
     return sorted(kept, key=lambda mode: -mode.log_mass)
 
 
-def check_census(census: Census, draws: Numbers, log_z: float) -> Findings:
+def check_census(setup: Setup, census: Census, draws: Numbers, log_z: float) -> Findings:
     """Check that the search came to an end, and that the draws reach each mode that it weighed.
 
     Where the modes are countless the reference lists none, so the second check stands for both.
     """
-    modes, radius = census.gaussians, np.sqrt(draws.shape[1]) + 3
-    shares = np.minimum(np.exp([mode.log_mass - log_z for mode in modes]), 1)
-    seen = np.array([np.mean(mode.distance(draws) < radius) for mode in modes])
-    missed = np.where(seen < shares / 10, shares, 0) * [mode.misfit < 2 for mode in modes]
-    where = np.array2string(modes[missed.argmax()].geometry.centre, precision=3, threshold=6)
+
+    def missed(mode: Mode) -> bool:
+        seen = np.mean(mode.distance(draws) < np.sqrt(draws.shape[1]) + 3)
+        least = log_z + np.log(max(10 * seen, 2 * _LITTLE))
+        heavy = mode.misfit < 2 and seen < 0.1 and mode.log_mass > least
+        return bool(heavy and log_mass_of(setup, mode.geometry) > least)
+
+    lost = next(filter(missed, census.gaussians), None)
+    where = lost and np.array2string(lost.geometry.centre, precision=3, threshold=6)
     unfinished = census.fresh > _LITTLE and not census.countless
     return {
         "search_unfinished": finding(bool(unfinished), modes=census.size, share=census.fresh),
-        "mode_not_reached": finding(missed.max() > 2 * _LITTLE, where=where),
+        "mode_not_reached": finding(bool(lost), where=where or ""),
     }
 
 
@@ -143,10 +158,7 @@ def described(census: Census, draws: Numbers) -> str:
     """Say how many modes there are, and which share of the draws each has."""
     if census.countless:
         return f"modes: too many to count; {census.size} were weighed"
-    heights = [
-        m.log_mass - m.geometry.log_jacobian() - m.distance(draws) ** 2 / 2
-        for m in census.gaussians
-    ]
+    heights = [mode.log_density(draws) for mode in census.gaussians]
     counts = np.bincount(census.labels[np.argmax(heights, axis=0)], minlength=census.size)
     shown = " ".join(f"{weight:.2f}" for weight in np.sort(counts)[::-1][:_SHOWN] / len(draws))
     weights = f", with weights of about {shown}{' …' * (census.size > _SHOWN)}"

@@ -39,6 +39,19 @@ class Mode(NamedTuple):
         """Return how many standard deviations points lie from the centre."""
         return np.linalg.norm(self.geometry.backward(x), axis=-1)
 
+    def log_density(self, x: Numbers) -> np.ndarray:
+        """Return what this Gaussian makes of −U."""
+        volume = self.geometry.log_jacobian() + x.shape[-1] * np.log(2 * np.pi) / 2
+        return np.asarray(self.log_mass - volume - self.distance(x) ** 2 / 2)
+
+    def explains(self, x: Numbers, value: Numbers) -> np.ndarray:
+        """Mark the points where U is not far below what this Gaussian makes of it."""
+        return -value < self.log_density(x) + 1 + x.shape[-1] / 4
+
+    def holds(self, x: Numbers, value: Numbers) -> np.ndarray:
+        """Mark the minima of U that are this mode's."""
+        return (self.distance(x) < 1) & self.explains(x, value)
+
 
 def fit_mode(setup: Setup, geometry: Geometry, floor: float = -np.inf) -> Mode:
     """Fit a Gaussian to its own draws, again and again. It slides out of a dip that has no mass.
@@ -76,13 +89,16 @@ def fit_mode(setup: Setup, geometry: Geometry, floor: float = -np.inf) -> Mode:
 
 def merged(setup: Setup, modes: Sequence[Mode]) -> Mode:
     """Return one Gaussian for several that lie along a ridge."""
-    centres, dim = np.array([mode.geometry.centre for mode in modes]), setup.target.layout.dim
+    centres = np.array([mode.geometry.centre for mode in modes])
     own = np.mean([mode.geometry.widths**2 for mode in modes], axis=0)
     geometry = Geometry(centres.mean(axis=0), np.sqrt(centres.var(axis=0) + own))
-    cloud = mirrored_cloud(setup.rng, PROBES**2, dim)
-    mode = _weighed(geometry, cloud, setup.target.where_valid(geometry.forward(cloud))[0])
-    least = max(mode.log_mass for mode in modes)
-    return Mode(geometry, max(mode.log_mass, least))
+    return Mode(geometry, max(log_mass_of(setup, geometry), *(mode.log_mass for mode in modes)))
+
+
+def log_mass_of(setup: Setup, geometry: Geometry) -> float:
+    """Weigh a Gaussian with many more draws than its fit had."""
+    cloud = mirrored_cloud(setup.rng, PROBES**2, len(geometry.centre))
+    return _weighed(geometry, cloud, setup.target.where_valid(geometry.forward(cloud))[0]).log_mass
 
 
 def _weighed(geometry: Geometry, cloud: np.ndarray, value: Numbers) -> Mode:
@@ -112,12 +128,13 @@ def fit_modes(
 
     One that is negligible `beside` this ln mass is not fitted to the end.
     """
-    narrow, left, found = shrunk(like, 8), np.asarray(ends), list[Mode]()
+    if not len(x := np.asarray(ends)):
+        return []
+    narrow, floor, value = shrunk(like, 8), beside + 2 * np.log(NEGLIGIBLE), setup.target(x)[0]
+    left, found = np.arange(len(x)), list[Mode]()
     while len(left) and len(found) < most:
-        found.append(
-            sound_fit(setup, narrow._replace(centre=left[0]), beside + 2 * np.log(NEGLIGIBLE))
-        )
-        left = left[1:][~(found[-1].distance(left[1:]) < 1)]
+        found.append(sound_fit(setup, narrow._replace(centre=x[left[0]]), floor))
+        left = left[1:][~found[-1].holds(x[left[1:]], value[left[1:]])]
     return found
 
 
@@ -180,7 +197,10 @@ def _covers(kept: Mode, mode: Mode) -> bool:
         return False
     if concentric(kept, mode) or (mode.nested and _unlike(kept.geometry, mode.geometry)):
         return False
-    return not mode.settled or bool(max(distance, mode.distance(kept.geometry.centre)) < _SAME)
+    if max(distance, mode.distance(kept.geometry.centre)) < _SAME:
+        return True
+    centre = mode.geometry.centre
+    return not mode.settled and bool(kept.explains(centre, -mode.log_density(centre)))
 
 
 def concentric(a: Mode, b: Mode) -> bool:

@@ -20,12 +20,11 @@ from jax_plmc._adapt import (
 from jax_plmc._findings import MAX_ROUNDS, PROBES, Findings, finding
 from jax_plmc._modes import reference
 from jax_plmc._modes.census import Census, check_census, described, outline, take_census
-from jax_plmc._modes.gaussians import MAX_MODES, PLAIN, Mode, draws_in, fit_mode, weights_of
-from jax_plmc._modes.product import fit_product
+from jax_plmc._modes.gaussians import PLAIN, Mode, draws_in, fit_mode, weights_of
 from jax_plmc._modes.reference import Reference
 from jax_plmc._modes.scouts import Scouts
 from jax_plmc._results import log_ratios
-from jax_plmc._space import Geometry, projection_radius
+from jax_plmc._space import projection_radius
 from jax_plmc._types import Numbers
 from jax_plmc.kernels import NO_TRAFFIC, TEMPERED, Ladder, Rungs, Traffic, Trajectory
 
@@ -96,7 +95,8 @@ def temper(
     }
     draws, note = window.draws.reshape(-1, landmarks.shape[1]), "modes: 1 found"
     if modes:
-        findings |= check_census(census, draws, ladder.offsets.sum() + geometry.log_jacobian())
+        log_z = ladder.offsets.sum() + geometry.log_jacobian()
+        findings |= check_census(setup, census, draws, log_z)
         note = described(census, draws)
     return _with_ladder(setup, state, ladder), note, findings
 
@@ -114,11 +114,7 @@ def _first_ladder(
     exact = False  # Whether the Gaussians are so good that the shortest ladder will do.
     if separate:
         landmarks, home = reference.draws_from(rng, modes, _POINTS), modes[0].geometry
-        geometry = setup.limits.imposed_on(reference.plain(home))
-        if census.size > MAX_MODES:
-            entries = setup.limits.imposed_on(Geometry(home.centre, home.widths))
-            product = fit_product(setup, entries, census)
-            geometry = entries if product else geometry
+        product, geometry = census.product or (None, setup.limits.imposed_on(reference.plain(home)))
         picks = rng.multinomial(len(chains.x), weights_of(modes))
         own = [draws_in(setup, [m], PROBES + n)[:n] for m, n in zip(modes, picks, strict=True) if n]
         x = rng.permutation(np.concatenate(own))
@@ -133,7 +129,7 @@ def _first_ladder(
         landmarks = np.concatenate([chains.cloud, reference.draws_from(rng, modes, _POINTS // 4)])
         leapfrogs = min(max(int(tuning.gradients), _LEAPFROGS), 4 * _LEAPFROGS)
         trajectory = Trajectory(leapfrogs, max(tuning.parameters.step_range, _RANGE))
-    local = [] if product or census.countless else modes
+    local = [] if census.countless else modes
     prior = scouts.prior(_POINTS // 4, tuning.geometry)
     prior = tuning.coupling.backward(prior) if tuning.coupling and len(prior) else prior
     mixture = Reference.of(tuning.geometry, local, product, landmarks, prior).matched(

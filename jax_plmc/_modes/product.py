@@ -1,10 +1,13 @@
 """A reference for modes that are a product of choices in each entry, and too many to list."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from jax_plmc._adapt import Setup
 from jax_plmc._findings import LARGE, MAX_ROUNDS
-from jax_plmc._modes.census import Census
+from jax_plmc._modes.gaussians import Mode
 from jax_plmc._space import Geometry
 from jax_plmc.kernels import Product
 
@@ -13,9 +16,18 @@ _WELLS = 12  # In one entry, at most.
 _EFFECTIVE = 0.1  # The share of importance draws that a product must leave effective.
 
 
-def fit_product(setup: Setup, geometry: Geometry, census: Census) -> Product | None:
+class Factors(NamedTuple):
+    """A product law, and the geometry whose y it is in."""
+
+    law: Product
+    geometry: Geometry
+
+
+def fit_product(setup: Setup, modes: Sequence[Mode]) -> Factors | None:
     """Fit U along each entry through the heaviest mode. Return the product, if it fits U."""
-    centres = geometry.backward(np.array([mode.geometry.centre for mode in census.gaussians]))
+    home = modes[0].geometry
+    geometry = setup.limits.imposed_on(Geometry(home.centre, home.widths))
+    centres = geometry.backward(np.array([mode.geometry.centre for mode in modes]))
     if (dim := centres.shape[1]) > LARGE:
         return None
     margin = 8 + np.ptp(centres, axis=0) / 4
@@ -30,7 +42,8 @@ def fit_product(setup: Setup, geometry: Geometry, census: Census) -> Product | N
     total = np.logaddexp.reduce(weights)
     effective = np.exp(2 * total - np.logaddexp.reduce(2 * weights)) / len(y)
     log_mass = total - np.log(len(y)) + geometry.log_jacobian()
-    return product if effective > _EFFECTIVE and log_mass > census.log_mass - 0.2 else None
+    whole = log_mass > np.logaddexp.reduce([mode.log_mass for mode in modes]) - 0.2
+    return Factors(product, geometry) if effective > _EFFECTIVE and whole else None
 
 
 def _along_lines(grid: np.ndarray, heights: np.ndarray) -> Product:
