@@ -69,7 +69,7 @@ def look_for_modes(scouts: Scouts, state: Adaptation, may_temper: bool) -> tuple
         if not len(ends) and not inside:
             return coupled, Modes()
         home = fit_mode(setup, geometry)
-        found = [home, *inside, *(_pursued(setup, home.geometry, end) for end in ends[:1])]
+        found = [home, *inside, *(_pursued(setup, home, end) for end in ends[:1])]
         if not (best := max(found, key=_mass)).log_mass > home.log_mass + _FAR_HEAVIER:
             others = fit_modes(
                 setup,
@@ -150,10 +150,10 @@ def _parted_from(setup: Setup, state: Adaptation, ends: Numbers) -> Numbers:
     return ends[parted(setup.target, state.chains.cloud.mean(axis=0, dtype=float), ends)]
 
 
-def _pursued(setup: Setup, like: Geometry, end: Numbers) -> Mode:
-    """Return the heaviest Gaussian that an end leads to, however far that is."""
-    mode = fit_modes(setup, like, end[None])[0]
-    if not mode.settled and mode.log_mass > -np.inf:
+def _pursued(setup: Setup, home: Mode, end: Numbers) -> Mode:
+    """Return the heaviest Gaussian that an end leads to, however far, if it can rival `home`."""
+    mode = fit_modes(setup, home.geometry, end[None], beside=home.log_mass)[0]
+    if not mode.settled and mode.log_mass > home.log_mass - 4 * _FAR_HEAVIER:
         with contextlib.suppress(ValueError):  # What U does so far out condemns no target.
             geometry = first_geometry(setup.rng, setup.target, end[None])[0]
             mode = max(mode, sound_fit(setup, geometry), key=_mass)
