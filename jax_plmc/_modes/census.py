@@ -28,7 +28,7 @@ from jax_plmc._modes.product import Factors, fit_product
 from jax_plmc._modes.scouts import Scouts
 from jax_plmc._types import Numbers
 
-_ROUNDS = 8
+_ROUNDS, _JOININGS = 8, 4
 _LITTLE, _MUCH = 0.01, 0.1  # Shares of the mass.
 _RIDGE = 4  # Gaussians. More than so many light ones in one mode are merged.
 _SHOWN = 8  # Weights in the summary.
@@ -97,7 +97,7 @@ def _joined(target: Evaluator, old: Census, gaussians: Sequence[Mode]) -> Census
     centres, aged = np.array([mode.geometry.centre for mode in gaussians]), labels < len(known)
     gaps, heights = np.array([mode.distance(centres) for mode in gaussians]), target(centres)[0]
     gaps = np.where(aged[:, None] & aged, np.inf, np.minimum(gaps, gaps.T))
-    for _ in range(_ROUNDS // 2):  # Each mode tries its nearest other, as in Borůvka's algorithm.
+    for _ in range(_JOININGS):  # Each mode tries its nearest other, as in Borůvka's algorithm.
         gaps[labels[:, None] == labels] = np.inf
         least = gaps.min(axis=1)
         first = np.array([np.where(labels == k, least, np.inf).argmin() for k in np.unique(labels)])

@@ -103,22 +103,16 @@ class Model:
         from numpyro import handlers
         from numpyro.distributions import biject_to
 
-        def draw(key: Array) -> Position:
-            trace = handlers.trace(
-                handlers.seed(handlers.substitute(self._call, self._params), key)
-            ).get_trace()
+        def draw(words: Array) -> Position:
+            key = jax.random.wrap_key_data(words, impl="threefry2x32")
+            model = handlers.seed(handlers.substitute(self._call, self._params), key)
+            trace = handlers.trace(model).get_trace()
             free = {n: biject_to(trace[n]["fn"].support).inv(trace[n]["value"]) for n in self.start}
             return {n: z.reshape(self.start[n].shape) for n, z in free.items()}
 
-        keys = np.random.default_rng(seed_from(key, 7)).integers(
-            2**32, size=(size, 2), dtype=np.uint32
-        )
+        words = np.random.default_rng(seed_from(key, 7)).integers(2**32, size=(size, 2), dtype="u4")
         try:
-            return jax.device_get(
-                quickly(
-                    lambda k: jax.vmap(draw)(jax.random.wrap_key_data(k, impl="threefry2x32")), keys
-                )
-            )
+            return jax.device_get(quickly(jax.vmap(draw), words))
         except (NotImplementedError, TypeError, ValueError):
             return None
 

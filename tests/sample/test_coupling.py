@@ -173,6 +173,16 @@ def test_the_kernel_keeps_the_map_and_is_exact_only_with_its_jacobian(result, mo
         assert_funnel(draws(61))
 
 
+def test_a_step_through_the_map_has_a_derivative(result):
+    start = jax.tree.map(lambda a: a[0], result.chains.positions)
+
+    def moved(x):
+        state = result.kernel.init(start | {"x": x})
+        return result.kernel.step(KEY, state)[0].position["x"].sum()
+
+    assert 0 < np.abs(jax.jit(jax.jacfwd(moved))(start["x"])).max() < np.inf
+
+
 def test_a_checkpoint_keeps_the_map(result, tmp_path):
     first = of_funnel(checkpoint=tmp_path)
     (tmp_path / "state.npz").unlink()  # As if it had stopped after the warm-up.

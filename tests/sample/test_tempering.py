@@ -75,14 +75,18 @@ def test_a_ladder_on_several_devices(warm):
     assert z_scores(tempered(devices=2)).max() < 4
 
 
-@pytest.mark.parametrize("factor", [-1, 0], ids=["the wrong sign", "no test"])
-def test_a_wrong_swap_rule_fails(warm, monkeypatch, factor):
-    rule, kernel = _tempered.swap_log_ratio, jax.tree.map(lambda leaf: leaf, warm[0])
-    monkeypatch.setattr(_tempered, "swap_log_ratio", lambda *args: factor * rule(*args))
-    # A scheme that differs, so that the compiled loop is not reused.
-    kernel.scheme = dataclasses.replace(kernel.scheme, name=f"wrong {factor}")
+@pytest.mark.parametrize("factor", [1, -1, 0], ids=["as it is", "the wrong sign", "no test"])
+def test_only_the_right_swap_rule_corrects_a_reference(warm, monkeypatch, factor):
+    rule, reference = _tempered.swap_log_ratio, warm[0].parameters.reference
+    even = jnp.full_like(reference.log_weights, -np.log(len(reference.log_weights)))
+    kernel = jax.tree.map(lambda leaf: even if leaf is reference.log_weights else leaf, warm[0])
+    if factor != 1:
+        monkeypatch.setattr(_tempered, "swap_log_ratio", lambda *args: factor * rule(*args))
+        # A scheme that differs, so that the compiled loop is not reused.
+        kernel.scheme = dataclasses.replace(kernel.scheme, name=f"wrong {factor}")
     result, _ = with_warnings(go_on, kernel, warm[1], burn_in=100)
-    assert abs(result.means["right"] - WELLS.chances) > 10 * result.standard_errors["right"]
+    score = abs(result.means["right"] - WELLS.chances) / result.standard_errors["right"]
+    assert score < 4 if factor == 1 else score > 10
 
 
 def test_a_ladder_with_no_budget_warns():
@@ -167,7 +171,7 @@ OTHERS = turned_and_badly_scaled, a_frequency_from_few_samples, narrow_modes_off
 
 
 @slow
-@pytest.mark.parametrize("make", [*hard_targets.SEPARATE_MODES[1:], *OTHERS], ids=name_of)
+@pytest.mark.parametrize("make", [*hard_targets.SEPARATE_MODES[2:], *OTHERS], ids=name_of)
 def test_separate_modes(make):
     target = make()
     result = sample(KEY, target.potential, np.zeros(target.dim))

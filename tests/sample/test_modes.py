@@ -1,0 +1,117 @@
+"""The search for modes, the reference that is fitted to them, and the verdict on both."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy
+from common import KEY, assert_law, assert_mean, assert_same, name_of, with_warnings
+from models import applied_models, evidence, hard_targets
+
+from jax_plmc import interop, sample
+from jax_plmc._modes import census, ladder
+from jax_plmc.kernels import Mixture, Product
+
+slow = pytest.mark.slow
+
+
+def of(target, key=KEY, **options):
+    start = np.zeros(target.dim) + target.start
+    return sample(key, target.potential, start, bounds=target.bounds, **options)
+
+
+def assert_evidence(result, target):
+    assert abs(result.log_z - target.log_z) < min(4 * result.log_z_error, 0.05)
+    assert not hard_targets.errors(target, result.draws)[2] > 0.02
+
+
+def test_the_truths_agree_with_quadratures_made_elsewhere():
+    truths = 235.855940, -1.745642, -14.590491, -1.198962, np.log(31), -23.693741
+    targets = [make() for make in evidence.EVIDENCE.values()]
+    np.testing.assert_allclose([target.log_z for target in targets], truths, atol=1e-4)
+    assert targets[-1].chances == pytest.approx(0.567322, abs=1e-3)
+
+
+@pytest.mark.parametrize("part", ["Student", "product"])
+def test_a_reference_draws_what_its_potential_says(part):
+    """Its first entry has the law of its one part, and its density is SciPy's."""
+    means, widths = np.array([[1.0, -2]]), np.array([[0.5, 3]])
+    weights = np.array([0, -np.inf]) if part == "Student" else np.array([-np.inf, 0])
+    product = Product(np.log(np.full((2, 2), 0.5)), means[[0, 0]], widths[[0, 0]])
+    volumes = np.log(widths).sum(axis=1)
+    mixture = Mixture(weights, means, widths, 1 / widths, volumes, product, np.array(6.0))
+    noise = np.random.default_rng(0).normal(size=(20_000, 10))
+    y = jax.vmap(lambda z: mixture.draw(z[:2], 0.5, z[2:]))(noise)
+    moments = means[0], np.diag(widths[0] ** 2)
+    first, whole = {
+        "Student": (scipy.stats.t(6, 1, 0.5), scipy.stats.multivariate_t(*moments, df=6)),
+        "product": (scipy.stats.norm(1, 0.5), scipy.stats.multivariate_normal(*moments)),
+    }[part]
+    assert_law(y[:, :1], first)
+    np.testing.assert_allclose(jax.vmap(mixture.potential)(y[:9]), -whole.logpdf(y[:9]), rtol=1e-5)
+
+
+def test_a_spike_inside_a_slab_is_found_unasked():
+    target = evidence.spike_and_slab()
+    result = of(target)
+    assert_evidence(result, target)
+    assert "modes: 2 found, with weights of about 0.9" in result.summary()
+    assert "from all between the bounds" in result.summary()
+
+
+@slow
+@pytest.mark.parametrize("name", evidence.EVIDENCE, ids=name_of)
+def test_the_evidence_problems(name):
+    target = evidence.EVIDENCE[name]()
+    result = of(target, jax.random.key(0), tempering=True)
+    assert_evidence(result, target)
+    assert result.num_gradients < 1e7
+
+
+@slow
+def test_a_product_of_wells_gets_a_product_for_a_reference_and_keeps_it(tmp_path):
+    target = hard_targets.many_wells()
+    result, again = (of(target, checkpoint=tmp_path) for _ in range(2))
+    assert_evidence(result, target)
+    assert result.num_gradients < 2e7 and "too many to count" in result.summary()
+    assert_same(again.kernel.parameters, result.kernel.parameters)
+    assert_same(again.draws, result.draws)
+
+
+@slow
+def test_a_search_that_still_finds_mass_warns(monkeypatch):
+    monkeypatch.setattr(census, "_ROUNDS", 1)
+    said = with_warnings(of, hard_targets.forty_gaussians(), num_chains=256)[1]
+    assert "was still finding mass" in said
+
+
+@slow
+def test_a_mode_that_the_chains_never_reach_warns(monkeypatch):
+    monkeypatch.setattr(ladder, "outline", lambda setup, found: found.gaussians[:1])
+    said = with_warnings(of, hard_targets.unlike_gaussians(), num_chains=256)[1]
+    assert "never reached a heavy mode near [-" in said
+
+
+@slow
+def test_a_model_is_searched_from_its_prior():
+    """The two modes are 15,000 of their widths apart."""
+    numpyro = pytest.importorskip("numpyro")
+    prior, centres = scipy.stats.norm(0, 1000), np.array([0.0, 1500])
+
+    def model():
+        theta = numpyro.sample("theta", numpyro.distributions.Normal(0, 1000))
+        numpyro.factor("y", jax.nn.logsumexp(jax.scipy.stats.norm.logpdf(theta, centres, 0.1)))
+
+    result = interop.sample_numpyro(KEY, model, tempering=True)
+    assert "descents, from the prior" in result.summary()
+    assert abs(result.log_z - np.log(prior.pdf(centres).sum())) < 4 * result.log_z_error
+    assert_mean(result.draws["theta"] > 750, prior.pdf(1500) / prior.pdf(centres).sum())
+
+
+@slow
+def test_free_labels_share_the_mass_evenly_full_size():
+    model, args = applied_models.mixture()
+    result = interop.sample_numpyro(KEY, model, *map(jnp.asarray, args))
+    order = np.argsort(result.draws["means"]) @ [9, 3, 1]
+    assert "modes: 6 found" in result.summary()
+    assert_mean(order[..., None] == [5, 7, 11, 15, 19, 21], 1 / 6)
