@@ -122,13 +122,15 @@ class HostEvaluator(Evaluator):
                     self._as_far_as_it_goes(partial(program, self._function), b) for b in batches
                 ]
 
-        def in_turn(some: np.ndarray) -> list[np.ndarray]:
+        def in_turn(some: list[Numbers]) -> list[np.ndarray]:
             with nan_allowed():
                 return list(map(np.asarray, [program(self._function, batch) for batch in some]))
 
         threads = len(batches) * self._batch * self.cost.work // _THREAD_WORK
         threads = min(threads, len(batches), cores()) if self.cost.unsplit >= self._batch else 1
-        shares = np.array_split(batches, max(threads, 1))
+        shares = [list(share) for share in np.array_split(batches, max(threads, 1))]
+        # Another thread would not see a caller's `enable_x64`, and would round NumPy's float64.
+        shares = jax.device_put(shares) if threads > 1 else shares
         return [rows for share in self._here.map(in_turn, shares) for rows in share]
 
     def _as_far_as_it_goes(self, evaluate: Callable[..., Numbers], batch: np.ndarray) -> np.ndarray:

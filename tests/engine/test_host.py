@@ -1,6 +1,33 @@
+import jax
+import numpy as np
 import threadpoolctl
+from common import QUARTIC_SECOND_MOMENT, assert_mean, bowl, quartic
 
-from jax_plmc._engine import single_blas
+from jax_plmc._adapt import begin
+from jax_plmc._engine import HostEvaluator, single_blas
+from jax_plmc._potential import Potential
+from jax_plmc._sample.on_host import window_on_host
+from jax_plmc._space import Geometry, Layout
+
+
+def evaluator(potential, dim):
+    layout = Layout.of(np.zeros(dim))
+    return HostEvaluator(Potential(potential).trace(layout), layout)
+
+
+def test_the_threads_of_an_evaluator_keep_a_context_of_float64(monkeypatch):
+    monkeypatch.setattr("jax_plmc._engine.evaluator._THREAD_WORK", 1)
+    x = np.random.default_rng(0).normal(size=(5000, 3))
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True):
+        np.testing.assert_allclose(evaluator(bowl, 3)(x)[1], x, rtol=1e-14)
+
+
+def test_a_window_in_numpy_is_exact_even_with_a_long_step():
+    x = np.zeros((1024, 2))
+    tuning = begin(Geometry(np.zeros(2), np.ones(2)), x).tuning.but(step_size=0.6)
+    window = window_on_host(evaluator(quartic, 2), tuning, np.random.default_rng(0), x, 128)
+    assert window.accepted.mean() < 0.9
+    assert_mean(window.draws[:, 16:] ** 2, QUARTIC_SECOND_MOMENT)
 
 
 def blas_threads():
