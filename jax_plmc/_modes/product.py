@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._adapt import Setup
-from jax_plmc._findings import LARGE, MAX_ROUNDS
-from jax_plmc._modes.gaussians import Mode
+from jax_plmc._findings import LARGE, MAX_ROUNDS, NEGLIGIBLE
+from jax_plmc._modes.gaussians import BARRIER, Mode, weights_of
 from jax_plmc._space import Geometry
+from jax_plmc._types import Numbers
 from jax_plmc.kernels import Product
 
-_POINTS = 512  # Along each entry.
+_POINTS = 512  # Along each entry, at least.
+_MARGIN, _WIDENINGS = 8, 4  # The first is in widths of the heaviest mode.
+_DEEP = 10  # A rise of U that leaves no mass.
 _WELLS = 12  # In one entry, at most.
 _EFFECTIVE = 0.1  # The share of importance draws that a product must leave effective.
 
@@ -30,20 +33,38 @@ def fit_product(setup: Setup, modes: Sequence[Mode]) -> Factors | None:
     centres = geometry.backward(np.array([mode.geometry.centre for mode in modes]))
     if (dim := centres.shape[1]) > LARGE:
         return None
-    margin = 8 + np.ptp(centres, axis=0) / 4
-    grid = np.linspace(centres.min(axis=0) - margin, centres.max(axis=0) + margin, _POINTS).T
-    lines = (np.where(np.arange(dim) == i, grid[i, :, None], centres[0]) for i in range(dim))
-    heights = np.array([setup.target.where_valid(geometry.forward(line))[0] for line in lines])
-    product = _along_lines(grid, heights)
+    product = _along_lines(*_lines(setup, geometry, centres))
 
     noise = setup.rng.standard_normal((2, 4 * _POINTS, dim))
     y = np.array([product.draw(*pair) for pair in noise.swapaxes(0, 1)])
     weights = product.potential(y) - setup.target.where_valid(geometry.forward(y))[0]
     total = np.logaddexp.reduce(weights)
     effective = np.exp(2 * total - np.logaddexp.reduce(2 * weights)) / len(y)
-    log_mass = total - np.log(len(y)) + geometry.log_jacobian()
-    whole = log_mass > np.logaddexp.reduce([mode.log_mass for mode in modes]) - 0.2
+    # It must also have each mode that is known, of which its own draws can say nothing.
+    heights = total - np.log(len(y)) - product.potential(centres)
+    lacking = -setup.target(geometry.forward(centres))[0] > heights + BARRIER
+    whole = weights_of(modes) @ lacking < NEGLIGIBLE
     return Factors(product, geometry) if effective > _EFFECTIVE and whole else None
+
+
+def _lines(setup: Setup, geometry: Geometry, centres: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    """Return y and U along each entry, as far out as wells with any mass keep coming."""
+    dim, (low, high) = centres.shape[1], np.quantile(centres, [0, 1], axis=0)
+
+    def along(margin: float) -> tuple[np.ndarray, np.ndarray]:
+        size = int(np.clip(np.max(high - low) + 2 * margin, _POINTS, 8 * _POINTS))
+        grid = np.linspace(low - margin, high + margin, size).T
+        lines = (np.where(np.arange(dim) == i, grid[i, :, None], centres[0]) for i in range(dim))
+        return grid, np.array([setup.target.where_valid(geometry.forward(y))[0] for y in lines])
+
+    for _ in range(_WIDENINGS):
+        span = np.max(high - low)
+        grid, heights = along(_MARGIN + 1.25 * span)
+        inside = np.where(heights < heights.min(axis=1, keepdims=True) + _DEEP, grid, np.nan)
+        low, high = np.fmin(low, np.nanmin(inside, 1)), np.fmax(high, np.nanmax(inside, 1))
+        if np.max(high - low) < span + 2 * _MARGIN:
+            break
+    return along(_MARGIN)
 
 
 def _along_lines(grid: np.ndarray, heights: np.ndarray) -> Product:
@@ -52,7 +73,8 @@ def _along_lines(grid: np.ndarray, heights: np.ndarray) -> Product:
     mass /= mass.sum(axis=1, keepdims=True)
     rising = np.diff(heights, append=np.inf) > 0
     slopes = np.cumsum(np.diff(rising, prepend=False), axis=1)
-    shares = np.array([np.bincount(*row, _POINTS + 1) for row in zip(slopes, mass, strict=True)])
+    rows = zip(slopes, mass, strict=True)
+    shares = np.array([np.bincount(*row, grid.shape[1] + 1) for row in rows])
     size = np.clip(np.sum(shares > 1e-4, axis=1).max(), 2, 2 * _WELLS)
     owned = slopes == np.argsort(-shares, axis=1).T[:size, :, None]
     for _ in range(MAX_ROUNDS):

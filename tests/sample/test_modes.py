@@ -79,6 +79,19 @@ def test_a_product_of_wells_gets_a_product_for_a_reference_and_keeps_it(tmp_path
 
 
 @slow
+def test_a_product_has_the_light_wells_beyond_those_that_were_found():
+    """Rastrigin's function. The wells at ±2 hold 2% of each entry, and an eighth of the whole."""
+
+    def potential(x):
+        return (x**2 + 10 - 10 * jnp.cos(2 * np.pi * x)).sum(axis=-1)
+
+    x, step = np.linspace(-5.12, 5.12, 10_001, retstep=True)
+    log_z = 6 * np.log(np.sum(np.exp(-potential(x[:, None]))) * step)
+    result = sample(KEY, potential, np.full(6, 0.3), bounds=(-5.12, 5.12), tempering=True)
+    assert abs(result.log_z - log_z) < 4 * result.log_z_error
+
+
+@slow
 def test_a_search_that_still_finds_mass_warns(monkeypatch):
     monkeypatch.setattr(census, "_ROUNDS", 1)
     said = with_warnings(of, hard_targets.forty_gaussians(), num_chains=256)[1]
