@@ -14,6 +14,9 @@ import numpy as np
 import scipy
 
 import jax_plmc
+from jax_plmc._engine import HostEvaluator
+from jax_plmc._potential import Potential
+from jax_plmc._space import Layout
 
 ROOT = Path(__file__).parent.parent
 KEY = np.zeros(2, np.uint32)  # jax.random.PRNGKey(0), with no need to start a back end.
@@ -51,6 +54,11 @@ def bowl(x, mean=0.0):
 
 def square(x):
     return x**2
+
+
+def evaluator(potential, dim):
+    layout = Layout.of(np.zeros(dim))
+    return HostEvaluator(Potential(potential).trace(layout), layout)
 
 
 def z_score(values, truth):

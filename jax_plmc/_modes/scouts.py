@@ -8,6 +8,7 @@ import numpy as np
 
 from jax_plmc._adapt import Adaptation, Setup
 from jax_plmc._findings import LARGE, PROBES
+from jax_plmc._modes.branches import Branches
 from jax_plmc._modes.gaussians import Mode
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
@@ -15,6 +16,7 @@ from jax_plmc._types import Numbers
 _FEWEST, _MOST = 96, 2048  # Scouts in a round.
 _CANDIDATES = 4096  # At a time. A candidate costs one gradient, and a scout some forty.
 _QUICK, _THOROUGH = 5e7, 1e9  # Nanoseconds, for the scouts of a round and again for its candidates.
+_SHORT = 1000  # Operations. A quick search compiles no second form of a longer potential.
 _HOMEWARD = 0.98  # The cosine between the way downhill and the way to a known mode.
 
 
@@ -49,7 +51,9 @@ class Scouts:
         outliers = state.chains.outliers[np.isfinite(state.chains.outliers).all(axis=1)]
         given = [rng.permutation(starts)[: 2 * size], outliers[:PROBES]]
         prior = self.prior(max(size, self._affordable // 2), geometry)
-        return self._sent(around_chains, around_start, *line, *given, prior, self._odd([geometry]))
+        return self._sent(
+            around_chains, around_start, *line, *given, prior, self._hidden([geometry])
+        )
 
     def among(self, found: Sequence[Mode]) -> np.ndarray:
         """Return points of the prior, between and around the modes, and made of their entries."""
@@ -67,7 +71,7 @@ class Scouts:
         aside = known[0].forward(y.mean(axis=0) + widest * noise[1])
         crossed = rng.permuted(rng.choice(centres, size // 4), axis=0)
         prior, images = self.prior(size, known[0]), _images(rng, centres, size // 4)
-        return self._sent(between, aside, crossed, images, prior, self._odd(known))
+        return self._sent(between, aside, crossed, images, prior, self._hidden(known))
 
     def prior(self, size: int, home: Geometry) -> np.ndarray:
         """Return draws of the model's prior, or of the uniform law between finite bounds, if any.
@@ -119,11 +123,22 @@ class Scouts:
         self.sent += sum(map(len, points))
         return np.concatenate(points)
 
-    def _odd(self, known: list[Geometry]) -> np.ndarray:
-        """Return the few of many candidates where downhill is least like the way to a known mode.
+    def _hidden(self, known: list[Geometry]) -> np.ndarray:
+        """Return starts for the narrow modes beside a wide one, whose basins scouts would miss."""
+        dear = self.setup.target.cost.operations > _SHORT and not self.thorough
+        if dear or not (branches := self._branches):
+            return self._odd(known)
+        before = branches.target.gradients
+        ends = branches.ends(self.setup.rng, known[0], max(self._affordable, PROBES // 2))
+        self.setup.target.gradients += branches.target.gradients - before
+        return np.concatenate([self._odd(known), ends])
 
-        A narrow mode beside a wide one has a small basin, which the scouts would miss.
-        """
+    @functools.cached_property
+    def _branches(self) -> Branches | None:
+        return Branches.of(self.setup.target)
+
+    def _odd(self, known: list[Geometry]) -> np.ndarray:
+        """Return those of many candidates where downhill is least like the way to a known mode."""
         rng, home = self.setup.rng, known[0]
         dim = len(home.centre)
         if dim > LARGE // 4 or len(known) > PROBES // 2:

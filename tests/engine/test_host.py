@@ -1,18 +1,12 @@
 import jax
 import numpy as np
 import threadpoolctl
-from common import QUARTIC_SECOND_MOMENT, assert_mean, bowl, quartic
+from common import QUARTIC_SECOND_MOMENT, assert_mean, bowl, evaluator, quartic
 
 from jax_plmc._adapt import begin
-from jax_plmc._engine import HostEvaluator, single_blas
-from jax_plmc._potential import Potential
+from jax_plmc._engine import single_blas
 from jax_plmc._sample.on_host import window_on_host
-from jax_plmc._space import Geometry, Layout
-
-
-def evaluator(potential, dim):
-    layout = Layout.of(np.zeros(dim))
-    return HostEvaluator(Potential(potential).trace(layout), layout)
+from jax_plmc._space import Geometry
 
 
 def test_the_threads_of_an_evaluator_keep_a_context_of_float64(monkeypatch):

@@ -7,15 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy
-from common import KEY, assert_law, assert_mean, assert_same, bowl, name_of, with_warnings
+from common import (
+    KEY,
+    assert_law,
+    assert_mean,
+    assert_same,
+    bowl,
+    evaluator,
+    name_of,
+    with_warnings,
+)
 from models import hard_targets
 
 import jax_plmc
 from jax_plmc import diagnostics, sample
 from jax_plmc._adapt.coupling import refit_coupling
-from jax_plmc._engine import HostEvaluator
-from jax_plmc._potential import Potential
-from jax_plmc._space import Coupling, Layout, pulled_back
+from jax_plmc._space import Coupling, pulled_back
 
 slow = pytest.mark.slow
 START = {"scale": 1.0, "x": np.zeros(4)}
@@ -51,11 +58,6 @@ def random_map():
     return Coupling(rng.normal(size=5), scores, reach, floor, rates, prior, likelihood)
 
 
-def target_of(potential, dim):
-    layout = Layout.of(np.zeros(dim))
-    return HostEvaluator(Potential(potential).trace(layout), layout)
-
-
 @pytest.mark.parametrize("only_scales", [False, True])
 @pytest.mark.parametrize("hub", [0.3, -3.0, 1e3])
 def test_the_inverse_the_jacobian_and_the_gradient(x64, hub, only_scales):
@@ -85,7 +87,7 @@ def test_a_fit_near_the_mouth_holds_far_down_the_neck():
         theta = (mu / tau**2 + y / errors**2) / precision + noise / precision**0.5
         return np.column_stack([theta, mu, log_tau]), noise
 
-    target = target_of(hard_targets.centred_schools().potential, 10)
+    target = evaluator(hard_targets.centred_schools().potential, 10)
     coupling, _ = refit_coupling(target, None, draws(rng.uniform(-0.7, 3, 1024))[0], True, False)
     x, noise = draws(rng.uniform(-7, 3, 1000))
     assert coupling.hubs == [9, 8]
@@ -107,7 +109,7 @@ def test_the_map_does_not_follow_a_scale_beyond_where_it_levels_off():
         return np.column_stack([logit, np.log(scale) + scale * noise])
 
     x = draws(rng.logistic(size=512))
-    coupling, _ = refit_coupling(target_of(potential, 11), None, x, True, True)
+    coupling, _ = refit_coupling(evaluator(potential, 11), None, x, True, True)
     far, farther = (coupling.backward(draws(np.full(1000, t)))[:, 1:] for t in (-8, -11))
     assert coupling.hubs[0] == 0
     assert_mean(far - farther, 0)
@@ -122,7 +124,7 @@ def test_a_random_walk_is_scaled_by_its_step_and_nothing_else_is():
 
     log_step, noise = 0.3 * rng.normal(size=(512, 1)), rng.normal(size=(512, 120))
     x = np.hstack([log_step, np.exp(log_step) * noise[:, :100].cumsum(axis=1), noise[:, 100:]])
-    coupling, _ = refit_coupling(target_of(potential, 121), None, x, True, False)
+    coupling, _ = refit_coupling(evaluator(potential, 121), None, x, True, False)
     assert coupling.hubs == [0] and coupling.only_scales
     expected = np.repeat([0, -2, 0], [1, 100, 20])
     np.testing.assert_allclose(coupling.rates[0] / log_step.std(), expected, atol=1e-3)
@@ -147,7 +149,7 @@ def test_targets_with_no_hubs_get_no_map(dim):
         (lambda x: bowl(x @ inverse), rng.normal(size=(512, dim)) @ root),
         (lambda x: jnp.sum(jnp.exp(x) - x), np.log(rng.exponential(size=(512, dim)))),
     ):
-        assert refit_coupling(target_of(potential, dim), None, x, True, False)[0] is None
+        assert refit_coupling(evaluator(potential, dim), None, x, True, False)[0] is None
 
 
 def test_all_results_are_in_the_users_variables(result):

@@ -1,15 +1,28 @@
 """The search for modes, the reference that is fitted to them, and the verdict on both."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy
-from common import KEY, assert_law, assert_mean, assert_same, name_of, with_warnings
+from common import (
+    KEY,
+    assert_law,
+    assert_mean,
+    assert_same,
+    bowl,
+    evaluator,
+    name_of,
+    with_warnings,
+)
 from models import applied_models, evidence, hard_targets
 
 from jax_plmc import interop, sample
 from jax_plmc._modes import census, ladder
+from jax_plmc._modes.branches import Branches
+from jax_plmc._space import Geometry
 from jax_plmc.kernels import Mixture, Product
 
 slow = pytest.mark.slow
@@ -49,6 +62,36 @@ def test_a_reference_draws_what_its_potential_says(part):
     }[part]
     assert_law(y[:, :1], first)
     np.testing.assert_allclose(jax.vmap(mixture.potential)(y[:9]), -whole.logpdf(y[:9]), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "least",
+    [
+        jnp.min,
+        lambda terms: -jax.jit(jax.nn.logsumexp)(-terms),
+        lambda terms: -functools.reduce(jnp.logaddexp, -terms),
+    ],
+    ids=["min", "logsumexp", "logaddexp"],
+)
+def test_each_term_of_a_maximum_leads_to_its_own_mode(least):
+    centres, widths = 9 * np.eye(20)[:3], np.array([[2], [0.1], [0.01]])
+    branches = Branches.of(evaluator(lambda x: least(jax.vmap(bowl)((x - centres) / widths)), 20))
+    ends = branches.ends(np.random.default_rng(0), Geometry(np.zeros(20), np.ones(20)), 100)
+    assert np.linalg.norm((ends[:, None] - centres) / widths, axis=2).min(axis=0).max() < 1
+
+
+def test_a_maximum_with_a_constant_or_for_each_row_is_no_branch():
+    def potential(x):
+        return jax.nn.softplus(x[0]) + jnp.clip(x[1], 0, 1) + jnp.logaddexp(x, -x).sum()
+
+    assert Branches.of(evaluator(potential, 3)) is None
+
+
+@slow
+def test_a_narrow_component_far_from_the_wide_one_gets_its_weight():
+    """In 30 dimensions no descent of the whole potential falls into its basin."""
+    target = evidence.random_mixture(0, 2)
+    assert_evidence(of(target), target)
 
 
 def test_a_spike_inside_a_slab_is_found_unasked():
@@ -94,6 +137,7 @@ def test_a_product_has_the_light_wells_beyond_those_that_were_found():
 @slow
 def test_a_search_that_still_finds_mass_warns(monkeypatch):
     monkeypatch.setattr(census, "_ROUNDS", 1)
+    monkeypatch.setattr(Branches, "of", lambda target: None)
     said = with_warnings(of, hard_targets.forty_gaussians(), num_chains=256)[1]
     assert "was still finding mass" in said
 

@@ -164,7 +164,8 @@ def a_frequency_from_few_samples():
 
 def narrow_modes_off_the_line():
     """The wide mode's basin holds the start and nearly all of space."""
-    return hard_targets.mixture([0.45, 0.35, 0.2], 14 * np.eye(16)[:3], [0.85, 1.4, 0.8])
+    target = hard_targets.mixture([0.45, 0.35, 0.2], 14 * np.eye(16)[:3], [0.85, 1.4, 0.8])
+    return target._replace(potential=jax.checkpoint(target.potential))  # Hides its three terms.
 
 
 OTHERS = turned_and_badly_scaled, a_frequency_from_few_samples, narrow_modes_off_the_line

@@ -1,0 +1,134 @@
+"""Descents that follow one term of a maximum in U, whether or not that term is winning.
+
+Where U takes a maximum, a minimum or a log-sum-exp of several terms, its values and gradients show
+nothing of a term that loses by far. The region in which a narrow one wins can be too small for any
+search to hit. The trace of U has them all. These descents only suggest starts, so a maximum that
+means something else costs a little time and does no harm.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from jax_plmc._adapt import descend_each
+from jax_plmc._engine import Evaluator, HostEvaluator
+from jax_plmc._findings import PROBES
+from jax_plmc._potential import Potential
+from jax_plmc._space import Geometry, Layout
+from jax_plmc._types import Foreign, Numbers
+
+_LOSING = {"max": -1e30, "reduce_max": -1e30, "min": 1e30, "reduce_min": 1e30}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # And where each keeps its body.
+
+
+@dataclasses.dataclass(frozen=True)
+class Branches:
+    """U with one term kept in each maximum. Its argument is x, and then the terms' numbers."""
+
+    target: Evaluator
+    sizes: list[int]
+
+    @classmethod
+    def of(cls, target: Evaluator) -> "Branches | None":
+        """Return None if U has no maximum of terms that vary, or cannot be taken apart."""
+        value, dim = target.energy.value, target.layout.dim
+        whole = _flattened(value.code.jaxpr)
+        if value.calls_back or not 0 < len(forks := _forks(whole)) <= PROBES:
+            return None
+
+        def potential(z: Array, data: list[Numbers]) -> Array:
+            return _evaluate(whole, [*data, z[:dim]], dict(zip(forks, z[dim:], strict=True)))
+
+        layout = Layout.of(np.zeros(dim + len(forks), target.layout.dtype))
+        try:
+            energy = Potential(potential, (value.data,)).trace(layout)
+        except (NotImplementedError, TypeError, ValueError):  # It needs its custom derivative.
+            return None
+        sizes = [sum(math.prod(v.aval.shape) for v in whole.equations[i].invars) for i in forks]
+        return cls(HostEvaluator(energy, layout), sizes)
+
+    def ends(self, rng: np.random.Generator, geometry: Geometry, most: int) -> Numbers:
+        """Go downhill from a Gaussian's centre, each time with another choice of terms."""
+        dim, size = len(geometry.centre), min(PROBES * math.prod(self.sizes), most)
+        terms = np.unique(rng.integers(self.sizes, size=(size, len(self.sizes))), axis=0)
+
+        def objective(z: Numbers) -> tuple[Numbers, Numbers]:
+            value, g = self.target.where_valid(np.c_[geometry.forward(z[:, :dim]), z[:, dim:]])
+            return value, np.c_[geometry.pull(g[:, :dim]), g[:, dim:]]
+
+        starts = np.c_[rng.standard_normal((len(terms), dim)), terms]
+        return geometry.forward(descend_each(objective, starts, self.target.epsilon)[0][:, :dim])
+
+
+class _Flat(NamedTuple):
+    """A trace, with the calls that hold a maximum written out."""
+
+    jaxpr: Foreign
+    equations: list[Foreign]
+    output: Foreign
+
+
+def _takes_maximum(equation: Foreign) -> bool:
+    if body := equation.params.get(_CALLS.get(equation.primitive.name)):
+        return not body.consts and any(map(_takes_maximum, body.jaxpr.eqns))
+    return equation.primitive.name in _LOSING and not equation.outvars[0].aval.shape
+
+
+def _flattened(whole: Foreign) -> _Flat:
+    equations = []
+
+    def copy(jaxpr: Foreign, arguments: list[Foreign]) -> list[Foreign]:
+        names = dict(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(atoms: list[Foreign]) -> list[Foreign]:
+            return [atom if isinstance(atom, Literal) else names[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            operands, name = read(equation.invars), equation.primitive.name
+            if name in _CALLS and _takes_maximum(equation):
+                results = copy(equation.params[_CALLS[name]].jaxpr, operands)
+            else:
+                results = [Var(variable.aval) for variable in equation.outvars]
+                equations.append(equation.replace(invars=operands, outvars=results))
+            names.update(zip(equation.outvars, results, strict=True))
+        return read(jaxpr.outvars)
+
+    return _Flat(whole, equations, copy(whole, whole.invars)[0])
+
+
+def _variables(equation: Foreign) -> Iterator[Foreign]:
+    return (atom for atom in equation.invars if not isinstance(atom, Literal))
+
+
+def _forks(flat: _Flat) -> list[int]:
+    """Return the places of the maxima in which every term depends on x."""
+    varying, forks = {flat.jaxpr.invars[-1]}, []
+    for place, equation in enumerate(flat.equations):
+        terms = [variable for variable in _variables(equation) if variable in varying]
+        varying.update(equation.outvars if terms else ())
+        if len(terms) == len(equation.invars) and _takes_maximum(equation):
+            forks += [place] * jnp.issubdtype(terms[0].aval.dtype, jnp.floating)
+    return forks
+
+
+def _evaluate(flat: _Flat, arguments: list[Numbers], kept: dict[int, Array]) -> Array:
+    """Run the trace. A term that is left out stays so, which a log-sum-exp's later steps need."""
+    values = dict(zip(flat.jaxpr.invars, arguments, strict=True))
+    for place, equation in enumerate(flat.equations):
+        inputs = list(dict.fromkeys(_variables(equation)))
+        for first, variable in enumerate(inputs if place in kept else ()):
+            terms = values[variable]
+            numbers = first + jnp.arange(terms.size, dtype=kept[place].dtype).reshape(terms.shape)
+            losing = _LOSING[equation.primitive.name]
+            values[variable] = jnp.where(numbers == kept[place], terms, losing)
+        info = flat.jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+        step = Jaxpr([], inputs, equation.outvars, [equation], equation.effects, info)
+        results = jaxpr_as_fun(ClosedJaxpr(step, []))(*map(values.get, inputs))
+        values.update(zip(equation.outvars, results, strict=True))
+    return jnp.asarray(values[flat.output])
