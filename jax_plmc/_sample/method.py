@@ -25,6 +25,7 @@ from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALT, Levels
 
 _MAX_VARIATION = 7.0  # Of the curvature, from its median to its 98th percentile.
 _LONG = 4  # Leapfrogs. Chains that needed more to arrive would crawl with single steps.
+_WINDING, _FEW = 32, 4  # Leapfrogs and dimensions.
 _SURE = 3  # Standard errors within the tolerance, before a bias counts as absent.
 _NEED_EXACT = {
     "noisy": "rounding spoils the potential",
@@ -66,6 +67,16 @@ def choose(
             return trial
         state = trial.state
     return Choice(settle(setup, with_scheme(setup, state, PROJECTED_MALT), patience), against)
+
+
+def curved(problem: Problem, choice: Choice, found: Findings) -> bool:
+    """Whether a ladder would serve better than long trajectories along a thin, bent ridge.
+
+    In few dimensions its reference can be fitted to the whole ridge, the narrow ends included.
+    """
+    settings, long = problem.settings, choice.state.tuning.gradients >= _WINDING
+    free = settings.scheme is None and settings.may_temper and not settings.coupling
+    return bool(free and long and problem.layout.dim <= _FEW and not failed(found, *_NEED_EXACT))
 
 
 def finish(problem: Problem, setup: Setup, choice: Choice) -> Choice:

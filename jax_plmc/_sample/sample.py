@@ -56,8 +56,8 @@ def sample(
         min_ess: The effective sample size to reach in every entry, by thinning. The default gives
             way where draws are dear, down to 2,000, or if there are too few for it. A value of
             yours is obeyed, and raises the default `num_draws` if it must.
-        tempering: None tempers if the target shows separate modes. True always does, which gives
-            `log_z`, and False never.
+        tempering: None tempers if the target shows separate modes, or a thin curved ridge in few
+            dimensions. True always does, which gives `log_z`, and False never.
         bounds: `(lower, upper)`, each a number or a pytree like the position, with ±inf for none.
         **options: Any other keyword of `warmup` or `run`. `burn_in` is added to the warm-up.
 

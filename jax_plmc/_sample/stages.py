@@ -19,7 +19,7 @@ from jax_plmc._modes import Modes, Scouts, look_among_chains, look_for_modes, te
 from jax_plmc._noise import seed_from
 from jax_plmc._run import progress_bar
 from jax_plmc._sample.chains import HostChains
-from jax_plmc._sample.method import Choice, choose, finish
+from jax_plmc._sample.method import Choice, choose, curved, finish
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Tuned
 from jax_plmc._space import Geometry
@@ -73,15 +73,21 @@ def _stages(
         stage("choosing the method and its step")
         choice = choose(problem, setup, choice.state, found, bool(modes.candidates))
         modes = Modes() if futile else look_among_chains(setup, choice.state, modes)
-    if not modes.separate and (modes.candidates or not settings.tempering):
+    for_ladder = "asked" if settings.tempering else None
+    if curved(problem, choice, found):  # Any map has failed to straighten it.
+        choice = choice._replace(state=_adapt.uncoupled(setup, choice.state))
+        for_ladder = for_ladder or "the target is curved"
+    if not modes.separate and (modes.candidates or not for_ladder):
         stage("settling")
         choice = finish(problem, setup, choice)
         modes = try_candidates(setup, choice.state, modes)
     census = f"modes: {max(len(modes.separate), 1)} found"
-    if settings.tempering or (modes.separate and settings.may_temper):
+    if modes.separate and settings.may_temper:
+        for_ladder = "the target has separate modes"
+    if for_ladder:
         stage("building the ladder")
         state, census, of_ladder = temper(scouts, choice.state, modes.separate)
-        choice = Choice(state, "the target has separate modes" if modes.separate else "asked")
+        choice = Choice(state, for_ladder)
         found |= of_ladder
     notes = [f"method: {choice.state.tuning.scheme.name}, as {choice.reason}"]
     notes += [census, f"search for modes: {scouts.covered}"]

@@ -112,6 +112,17 @@ def test_the_evidence_problems(name):
 
 
 @slow
+def test_a_thin_ridge_gets_a_ladder_unasked_and_its_far_end_its_mass():
+    result = of(evidence.rosenbrock(), jax.random.key(0))
+    assert "as the target is curved" in result.summary() and result.num_gradients < 1e7
+    x = np.linspace(-3, 3, 6001)  # Given x, y is normal about x², and cut off at 5.
+    below, whole = (
+        scipy.stats.norm.cdf(y, x**2, 200**-0.5) @ np.exp(-((1 - x) ** 2)) for y in (4.5, 5)
+    )
+    assert_mean(result.draws[..., 1] < 4.5, below / whole)
+
+
+@slow
 def test_a_product_of_wells_gets_a_product_for_a_reference_and_keeps_it(tmp_path):
     target = hard_targets.many_wells()
     result, again = (of(target, checkpoint=tmp_path) for _ in range(2))
