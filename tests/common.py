@@ -105,7 +105,7 @@ def finish(process, timeout=600):
 def name_of(target):
     """A test's id. Targets that take half a minute or more are marked, for CI to pass over."""
     name = getattr(target, "__name__", target)
-    long = ("phi4_chain", "shells", "shells_10", "mcycle_gp-accel_gp")
+    long = ("shells", "shells_10", "mcycle_gp-accel_gp")
     return name + "-full_size" * (name in long)
 
 

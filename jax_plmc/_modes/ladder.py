@@ -35,6 +35,7 @@ _STICKY = 3  # or if the chains take so many round trips to forget their past.
 _ROUGH_ROUNDS, _SHORT_ROUNDS = 2, 5  # The first only mend steps and places.
 _LEAPFROGS, _RANGE = 4, 10.0  # Swaps do the travelling, so moves can be short.
 _MIN_TRIPS = 2  # For each ladder, in a window.
+_UNDERFLOW = 80  # An offset is wrong by this at least, if a side of its bridge is zero.
 _POINTS = 4096  # To which the broad part is fitted.
 
 
@@ -55,13 +56,14 @@ def temper(
         ladder, work = state.tuning.parameters, length * state.tuning.gradients
         chains, window = run_window(setup, state.tuning, state.chains, length)
         chains, traffic = chains._replace(rungs=window.memory), window.statistics
-        ratios = log_ratios(ladder, traffic)
-        ladder = ladder._replace(offsets=np.where(np.isfinite(ratios), ratios, ladder.offsets))
+        shifts = log_ratios(ladder, traffic) - ladder.offsets
+        mended = np.nan_to_num(shifts, posinf=_UNDERFLOW, neginf=-_UNDERFLOW)
+        ladder = ladder._replace(offsets=ladder.offsets + mended)
         mixing, trips = mixing_in(geometry, window.draws, length), traffic.round_trips * length
         # The first pair refuses draws of the reference that are beyond a wall, however close it is.
         even = traffic.swapped[1:].min() > (1 - _MAX_REFUSAL) * traffic.swapped.mean()
         enough = _pairs_for(traffic) == len(ladder.offsets) and round_ >= _SHORT_ROUNDS
-        settled = even & mixing.settled & (trips >= _MIN_TRIPS) & enough
+        settled = even & mixing.settled & (trips >= _MIN_TRIPS) & enough & np.isfinite(shifts).all()
         time = max(mixing.time, length / max(trips, 0.01) / 2)
         state = state._replace(chains=chains, mixing=Mixing(settled, time=time))
         if settled or chains.steps + 2 * work > setup.limits.warm_up_steps:
@@ -139,7 +141,8 @@ def _first_ladder(
         scouts.evaluations(per_entry=150),
     )
     pairs = _PAIRS - exact if local or product else 4 * _PAIRS
-    betas, log_z = np.linspace(0, 1, pairs + 1) ** 2, np.nan_to_num(census.log_mass, neginf=0)
+    betas = np.linspace(0, 1, pairs + 1) ** 2
+    log_z = np.nan_to_num(census.log_mass - tuning.geometry.log_jacobian(), neginf=0)  # In y.
     ladder = Ladder(betas, np.ones(pairs), np.diff(betas) * log_z, mixture.mixture, trajectory)
 
     y, zeros = tuning.geometry.backward(chains.x), np.zeros((len(chains.x), pairs))

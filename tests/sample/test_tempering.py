@@ -181,6 +181,13 @@ def test_separate_modes(make):
     assert abs(result.log_z - target.log_z) < min(4 * result.log_z_error, 0.1)
 
 
+@slow
+def test_log_z_in_units_far_from_one():
+    """The volume of a unit of y is e⁻⁴⁶⁰, far beyond what a bridge's terms can hold."""
+    result = sample(KEY, lambda x: jnp.sum((1e10 * x) ** 2) / 2, np.zeros(20), tempering=True)
+    assert abs(result.log_z - 10 * np.log(2e-20 * np.pi)) < 4 * result.log_z_error
+
+
 def correlated_gaussian():
     def potential(x):
         return x[0] ** 2 / 2 + jnp.sum((x[1:] - 0.9 * x[:-1]) ** 2) / (2 * 0.19)
