@@ -24,7 +24,7 @@ from jax_plmc._modes.gaussians import PLAIN, Mode, draws_in, fit_mode, weights_o
 from jax_plmc._modes.reference import Reference
 from jax_plmc._modes.scouts import Scouts
 from jax_plmc._results import log_ratios
-from jax_plmc._space import projection_radius
+from jax_plmc._space import Geometry, projection_radius
 from jax_plmc._types import Numbers
 from jax_plmc.kernels import NO_TRAFFIC, TEMPERED, Ladder, Rungs, Traffic, Trajectory
 
@@ -81,6 +81,8 @@ def temper(
                 and (np.sum(1 - traffic.swapped) > _POOR or sticky)
             )
             mixture = mixture.grown(setup.rng, y) if poor else mixture.refitted(y)
+            # The draws are scarcest just where the reference lacks mass.
+            mixture = _matched(setup, scouts, geometry, mixture, [Mode(geometry)] * mixture.free)
             ladder = ladder._replace(reference=mixture.mixture)
             if mixture.free:
                 ladder = ladder._replace(
@@ -134,12 +136,8 @@ def _first_ladder(
     local = [] if census.countless else modes
     prior = scouts.prior(_POINTS // 4, tuning.geometry)
     prior = tuning.coupling.backward(prior) if tuning.coupling and len(prior) else prior
-    mixture = Reference.of(tuning.geometry, local, product, landmarks, prior).matched(
-        rng,
-        lambda y: setup.target.where_valid(tuning.geometry.forward(y))[0],
-        local,
-        scouts.evaluations(per_entry=150),
-    )
+    mixture = Reference.of(tuning.geometry, local, product, landmarks, prior)
+    mixture = _matched(setup, scouts, tuning.geometry, mixture, local)
     pairs = _PAIRS - exact if local or product else 4 * _PAIRS
     betas = np.linspace(0, 1, pairs + 1) ** 2
     log_z = np.nan_to_num(census.log_mass - tuning.geometry.log_jacobian(), neginf=0)  # In y.
@@ -149,6 +147,17 @@ def _first_ladder(
     rungs = Rungs(y[rng.integers(len(y), size=(len(y), pairs - 1))], zeros, zeros[:, 0], NO_TRAFFIC)
     state = Adaptation(tuning, chains._replace(rungs=rungs))
     return _with_ladder(setup, state, ladder), mixture, tuning.geometry.backward(landmarks)
+
+
+def _matched(
+    setup: Setup, scouts: Scouts, geometry: Geometry, mixture: Reference, last: Sequence[Mode]
+) -> Reference:
+    """Match the reference's last parts to the target."""
+
+    def potential(y: np.ndarray) -> Numbers:
+        return setup.target.where_valid(geometry.forward(y))[0]
+
+    return mixture.matched(setup.rng, potential, last, scouts.evaluations(per_entry=150))
 
 
 def _with_ladder(setup: Setup, state: Adaptation, ladder: Ladder) -> Adaptation:
