@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jax_plmc._adapt.coupling.cloud import Cloud, hubs_of
-from jax_plmc._adapt.coupling.reach import reined_in
+from jax_plmc._adapt.coupling.reach import down_the_neck, reined_in
 from jax_plmc._adapt.coupling.regression import fit_entries
 from jax_plmc._adapt.coupling.scaling import fit_scaling, scalers
 from jax_plmc._adapt.population import Population
@@ -110,7 +110,29 @@ def _entry_by_entry(
     if old and kept + _GAIN < refitted:
         return old, False
     better = hubs_of(old) != best.hubs or refitted + _GAIN < kept
-    return _with_spares(reined_in(target, fit_entries(cloud, best.hubs), cloud.x)), better
+    return _with_spares(reined_in(target, _fitted(target, cloud, best.hubs), cloud.x)), better
+
+
+def _fitted(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
+    """Fit the draws, and points down the neck too if the first fit would be a wall there.
+
+    Among the draws, the likelihood's noise hides errors in the prior's mean. A neck magnifies them.
+    """
+    first = fit_entries(cloud, hubs)
+    if (deep := down_the_neck(target, first, cloud.x)) is None or not len(deep.x):
+        return first
+
+    def misfit(points: Cloud, coupling: Coupling) -> float:
+        slopes = points.through(coupling).gradient * cloud.through(coupling).x.std(axis=0)
+        return float(np.mean(np.delete(slopes, hubs, axis=1) ** 2))
+
+    if not misfit(deep, first) > 2 * misfit(cloud, first):
+        return first
+    second = fit_entries(cloud, hubs, deep)
+    before, after = _costs(cloud, [first, second])
+    return (
+        second if after < before + _GAIN and misfit(deep, second) < misfit(deep, first) else first
+    )
 
 
 def _costs(cloud: Cloud, maps: Sequence[Coupling | None]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jax_plmc._adapt.coupling.cloud import Cloud
 from jax_plmc._arrays import spaced
 from jax_plmc._engine import Evaluator
 from jax_plmc._findings import PROBES
@@ -10,6 +11,7 @@ from jax_plmc._types import Numbers
 
 _REACH = 12.0  # Standard deviations of a hub, for a map that holds beyond the draws.
 _OUT_OF_REACH = 50.0  # A rise of U. Some of it may be due to the map, and not to a lack of mass.
+_NECK, _DEPTHS = 0.2, (2, 8)  # A rate of the log precision, and standard deviations of the hub.
 _BEYOND = 0.4  # Of the farthest draw's distance. The run's many chains go about so much farther.
 
 
@@ -28,6 +30,17 @@ def outposts(target: Evaluator, hubs: list[int], u: Numbers, value: Numbers) -> 
     pushes = np.linspace(0.1, 0.8, 8)[:, None, None] * own * (ends - np.median(u, axis=0))
     far = (ends + pushes).reshape(-1, u.shape[1])
     return far[target.where_valid(far)[0] < np.quantile(value, 0.9) + _OUT_OF_REACH]
+
+
+def down_the_neck(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Cloud | None:
+    """Return points farther down the main hub's neck than the draws, if it has one."""
+    rates = np.asarray(coupling.rates)
+    main = int(np.abs(rates.sum(axis=1)).argmax())
+    if rates[main].max() < _NECK > -rates[main].min():
+        return None
+    u, hub = np.array(coupling.backward(x[::4])), coupling.hubs[main]
+    u[:, hub] += np.sign(rates[main].sum()) * x[:, hub].std() * np.linspace(*_DEPTHS, len(u))
+    return Cloud.at(target, coupling.forward(u))
 
 
 def reined_in(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:

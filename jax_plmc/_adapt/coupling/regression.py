@@ -19,10 +19,11 @@ _PENALTY = 3.0  # It removes a weight that is within 2 √3 standard errors of z
 _EXACT = 1e-10  # A divergence that is all rounding.
 
 
-def fit_entries(cloud: Cloud, hubs: Sequence[int]) -> Coupling:
-    """Fit every other entry to the hubs."""
+def fit_entries(cloud: Cloud, hubs: Sequence[int], more: Cloud | None = None) -> Coupling:
+    """Fit every other entry to the hubs, at draws and at any `more` points."""
     origin, sd, size = cloud.x.mean(axis=0), cloud.x.std(axis=0), len(hubs)
     sd = np.where(sd > 0, sd, 1)
+    cloud = Cloud(*map(np.concatenate, zip(cloud, more, strict=True))) if more else cloud
     x, g = (cloud.x - origin) / sd, cloud.gradient * sd
     free = np.setdiff1d(np.arange(len(sd)), hubs)
     weights = np.zeros((len(sd), 4 + 5 * size))
