@@ -56,6 +56,7 @@ def test_a_regression_has_no_tf32_unless_the_user_chose_it(chosen):
 
 
 def test_the_programs_of_sample_and_of_tempering_compile(monkeypatch):
+    monkeypatch.setattr("jax_plmc._sample.chains._COMPILATION", 0)  # A GPU has no windows in NumPy.
     jobs, started = {}, chains.started
 
     def watched(job, *rest):
