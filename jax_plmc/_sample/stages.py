@@ -64,10 +64,8 @@ def _stages(
     found |= {} if modes.separate else check_smoothness(rng, target, geometry, plain.chains.cloud)
     futile = not modes.separate and bool(failed(found, "noisy", "heavy_tails"))
     setup = setup._replace(limits=problem.limits(geometry.dense, futile))
-    scouts.setup, choice = (
-        setup,
-        Choice(_adapt.with_gamma(setup, plain if futile else state, gamma)),
-    )
+    scouts.setup = setup
+    choice = Choice(_adapt.with_gamma(setup, plain if futile else state, gamma))
 
     if not modes.separate:
         stage("choosing the method and its step")

@@ -36,7 +36,7 @@ def down_the_neck(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Cloud
     """Return points farther down the main hub's neck than the draws, if it has one."""
     rates = np.asarray(coupling.rates)
     main = int(np.abs(rates.sum(axis=1)).argmax())
-    if rates[main].max() < _NECK > -rates[main].min():
+    if np.abs(rates[main]).max() < _NECK:
         return None
     u, hub = np.array(coupling.backward(x[::4])), coupling.hubs[main]
     u[:, hub] += np.sign(rates[main].sum()) * x[:, hub].std() * np.linspace(*_DEPTHS, len(u))
