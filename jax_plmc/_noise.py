@@ -9,6 +9,7 @@ of one chain. Steps 2k and 2k + 1 take the two independent outputs of one Box–
 Within the limits below, which `run` enforces, no two draws share a counter.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -82,12 +83,57 @@ def seed_from(key: Unchecked, purpose: int = 0) -> Numbers:
 
 def normal(seed: Words, slot: Array, pair: Array, side: Array, dtype: DTypeLike) -> Array:
     """Return the standard normals of step `2 * pair + side`. The indices are uint32 arrays."""
-    # No step reaches the counter's top bit, so it is free to mark float64's second word.
-    words = [
-        threefry(seed, (slot, pair + np.uint32(word << 31)))
-        for word in range(np.dtype(dtype).itemsize // 4)
-    ]
+    words = [_words(seed, slot, pair, word) for word in range(np.dtype(dtype).itemsize // 4)]
     return box_muller([a for a, _ in words], [b for _, b in words], side, dtype)
+
+
+def normal_pairs(seed: Words, slot: Array, pair: Array, dtype: DTypeLike, staged: bool) -> Array:
+    """Return the normals of both sides, on a new last axis, in the way that suits a CPU.
+
+    LLVM unrolls so short an axis, and runs the cipher and the logarithm once for both sides. With
+    `staged` those two get a pass each, which is quicker than one long chain of operations, but
+    which XLA does not share among threads.
+    """
+    slot, pair = slot[..., None], pair[..., None]
+    shape = (*jnp.broadcast_shapes(slot.shape, pair.shape)[:-1], 2)
+    side = lax.broadcasted_iota(jnp.uint32, shape, len(shape) - 1)
+    if not staged:
+        return normal(seed, slot, pair, side, dtype)
+
+    def both(word: int) -> Array:
+        return _apart(lambda: jnp.where(side == 0, *_words(seed, slot, pair, word)))
+
+    words = [both(word) for word in range(np.dtype(dtype).itemsize // 4)]
+    radius, angle = ([w[..., i : i + 1] for w in words] for i in (0, 1))
+    return _apart(lambda: box_muller(radius, angle, side, dtype))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def normal_of_step(seed: Words, step: Count, size: int, dtype: DTypeLike) -> Array:
+    """Return the noise of a step that is taken by itself. Here two entries share a transform."""
+    step = jnp.asarray(step).astype(jnp.uint32)
+
+    def in_pairs() -> Array:
+        slots = lax.iota(jnp.uint32, -(-size // 16) * 8)  # Whole vector registers.
+        return normal_pairs(seed, slots, step[None], dtype, staged=True).ravel()[:size]
+
+    def fused() -> Array:
+        entry = lax.iota(jnp.uint32, size)
+        return normal(seed, entry >> 1, step, entry & 1, dtype)
+
+    return lax.platform_dependent(cpu=in_pairs, default=fused)
+
+
+def _words(seed: Words, slot: Array, pair: Array, word: int) -> tuple[Numbers, Numbers]:
+    # No step reaches the counter's top bit, so it is free to mark float64's second word.
+    return threefry(seed, (slot, pair + np.uint32(word << 31)))
+
+
+def _apart(compute: Callable[[], Array]) -> Array:
+    """Compute an array once. On a CPU only a branch keeps XLA from repeating it in every use."""
+    compute = jax.jit(compute)  # So that it is traced once.
+    like = jax.eval_shape(compute)
+    return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros_like(like))
 
 
 def normal_at(

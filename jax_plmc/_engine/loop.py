@@ -1,7 +1,9 @@
 """The pure core: start a tile of chains, and advance it. Chains lead in every array passed."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -11,7 +13,7 @@ from jax import Array, lax
 
 from jax_plmc._engine.plan import VALUE_CHECK_INTERVAL, Plan
 from jax_plmc._engine.totals import add, no_totals, segment_length
-from jax_plmc._noise import Stream, normal, normal_at
+from jax_plmc._noise import Stream, normal_at, normal_pairs
 from jax_plmc._space import project_flat, project_in_one_pass
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Count, Numbers, PyTree
@@ -66,9 +68,15 @@ def tile_by_tile(
     """Apply a function below to one tile after another, so that each stays in the cache."""
     if plan.tiles == 1:
         return function(plan, shared, batch)
-    tiles = jax.tree.map(lambda a: a.reshape(plan.tiles, plan.tile, *a.shape[1:]), batch)
-    output = lax.map(lambda tile: function(plan, shared, tile), tiles)
-    return jax.tree.map(lambda a: a.reshape(plan.tiles * plan.tile, *a.shape[2:]), output)
+    shape = plan.lanes, plan.tiles // plan.lanes, plan.tile
+    tiles = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), batch)
+    one_tile = jax.jit(functools.partial(function, plan))  # The lanes share its trace.
+    outputs = [
+        lax.map(lambda tile: one_tile(shared, tile), jax.tree.map(itemgetter(lane), tiles))
+        for lane in range(plan.lanes)
+    ]
+    size = plan.tiles * plan.tile
+    return jax.tree.map(lambda *a: jnp.concatenate(a).reshape(size, *a[0].shape[2:]), *outputs)
 
 
 def probe(plan: Plan, shared: Shared, x: Array) -> Probe:
@@ -156,43 +164,58 @@ class _Tile:
         first = ((clock.origin + clock.first) // plan.block + jnp.int32(number)) * plan.block
         noise = _block_noise(plan, self.seed, self.ids[0], self.stepper, first)
 
+        def take_step(carry: Carry, k: Array) -> tuple[Carry, Array]:
+            carry = self.accumulate(self.move(carry, noise(k), first + k), first + k)
+            return carry, carry.y
+
         def take_steps(
             state: tuple[Carry, Array], group: Array
         ) -> tuple[tuple[Carry, Array], None]:
             (carry, kept), path = state, []
-            for k in (group + k for k in range(plan.unroll)):
-                carry = self.accumulate(self.move(carry, noise(k), first + k), first + k)
-                path.append(carry.y)
-            return (carry, self.keep(kept, path, first + group)), None
+            for k in range(plan.unroll):
+                carry, y = take_step(carry, group + k)
+                path.append(y)
+            return (carry, self.keep(kept, jnp.stack(path), first + group)), None
 
         groups = jnp.arange(0, plan.block, plan.unroll, dtype=jnp.int32)
-        (carry, kept), _ = lax.scan(take_steps, state, groups)
+        if plan.tiny:  # To find a draw's slot takes as many kernels as the step.
+            carry, path = lax.scan(take_step, state[0], groups)
+            kept = self.keep(state[1], path, first)
+        else:
+            (carry, kept), _ = lax.scan(take_steps, state, groups)
         return self.check_value(carry, first + plan.block), kept
 
     def move(self, carry: Carry, noise: Array, step: Array) -> Carry:
         """Project, apply the scheme, and count."""
-        stepper, clock, index = self.stepper, self.clock, step - self.clock.origin
+        plan, stepper, clock, index = self.plan, self.stepper, self.clock, step - self.clock.origin
         active = clock.running(index)
         # A masked step that projects nothing can hand on P(y) for y, so that y need not be kept.
         # But ∇U may overflow there, which would spoil a gradient of the run.
         in_place = not self.differentiable and not stepper.scheme.adjusted
 
-        def tally(counts: Counts, outside: Array) -> Counts:
-            # Worked out here, inside the branch: XLA runs a small CPU step twice as fast if it has
-            # at most eight kernels.
+        def project(y: Array, counts: Counts) -> tuple[Array, Counts]:
+            # All is worked out here, inside the branch: XLA runs a small CPU step twice as fast if
+            # it has at most eight kernels.
+            index, one = step - clock.origin, project_flat if plan.cpu else project_in_one_pass
+            radius = jnp.where(clock.running(index) | (not in_place), dynamics.radius, jnp.inf)
+            p, outside = plan.over_chains(lambda y: one(y, radius))(y)
             late = clock.running(index, clock.burn_in + (clock.total - clock.burn_in) // 2)
             counts = _count(counts, "projected", outside & clock.running(index, clock.burn_in))
-            return _count(counts, "projected_late", outside & late)
+            return p, _count(counts, "projected_late", outside & late)
 
         def move_one(y: Array, p: Array, memory: PyTree, noise: Array, chain: Array) -> PyTree:
             known: PyTree = {"projected": (y, p), "stream": Stream(self.seed, step, chain)}
+            known["unroll"] = plan.leapfrogs
             return stepper.move(y, memory, noise, dataclasses.replace(dynamics, **known))
 
         p, counts, dynamics = carry.y, carry.counts, self.dynamics(step)
-        if dynamics.radius is not None:
-            radius = jnp.where(active, dynamics.radius, jnp.inf) if in_place else dynamics.radius
-            p, counts = _project(self.plan, p, radius, counts, tally)
-        *moved, info = self.plan.over_chains(move_one)(carry.y, p, carry.memory, noise, self.ids)
+        if dynamics.radius is not None and plan.cpu:
+            # One plain sum, with a margin for rounding, mostly shows that there is nothing to do.
+            near = plan.over_chains(lambda y: jnp.sum(y**2))(p) >= 0.99 * dynamics.radius**2
+            p, counts = lax.cond(near.any(), project, lambda *same: same, p, counts)
+        elif dynamics.radius is not None:  # On a GPU, a branch waits for the host.
+            p, counts = project(p, counts)
+        *moved, info = plan.over_chains(move_one)(carry.y, p, carry.memory, noise, self.ids)
         y, memory = _select(active, tuple(moved), (p if in_place else carry.y, carry.memory))
         if stepper.scheme.adjusted:
             counts = _count(counts, "accepted", info.accepted & clock.running(index, clock.burn_in))
@@ -214,7 +237,7 @@ class _Tile:
 
         return plan.over_chains(add_one)(carry)
 
-    def keep(self, kept: Array, path: list[Array], first_step: Array) -> Array:
+    def keep(self, kept: Array, path: Array, first_step: Array) -> Array:
         """Write the draws among these positions."""
         clock, capacity = self.clock, self.plan.capacity
         if not capacity:
@@ -228,7 +251,7 @@ class _Tile:
         is_draw = ((since + 1) % clock.thin == 0) & (slots >= 0) & (slots < capacity)
         nowhere = capacity + 1 + jnp.arange(len(path), dtype=jnp.int32)
         places = kept.at[jnp.where(is_draw, slots, nowhere)]
-        return places.set(jnp.stack(path), mode="drop", unique_indices=True)
+        return places.set(path, mode="drop", unique_indices=True)
 
     def check_value(self, carry: Carry, end: Array) -> Carry:
         """Flag the chains where U is not finite, if a look is due after the steps before `end`."""
@@ -245,23 +268,6 @@ class _Tile:
         else:  # A branch would wait for the host, and a look is due after nearly every block.
             valid = jnp.isfinite(value(y)) | ~due
         return carry._replace(invalid=carry.invalid | ~valid)
-
-
-def _project(
-    plan: Plan, y: Array, radius: Array, counts: Counts, tally: Callable[[Counts, Array], Counts]
-) -> tuple[Array, Counts]:
-    """Project a tile, and `tally` the chains that were outside."""
-
-    def project(y: Array, counts: Counts) -> tuple[Array, Counts]:
-        one = project_flat if plan.cpu else project_in_one_pass
-        p, outside = plan.over_chains(lambda y: one(y, radius))(y)
-        return p, tally(counts, outside)
-
-    if not plan.cpu:  # On a GPU, a branch waits for the host.
-        return project(y, counts)
-    # One plain sum, with a margin for rounding, mostly shows that there is nothing to do.
-    near = plan.over_chains(lambda y: jnp.sum(y**2) >= 0.99 * radius**2)(y)
-    return lax.cond(near.any(), project, lambda *same: same, y, counts)
 
 
 def _count(counts: Counts, name: str, event: Array) -> Counts:
@@ -281,13 +287,13 @@ def _block_noise(
             plan.chain_axis,
         )
 
-    # With a pair's two steps as the minor axis, LLVM unrolls that axis and runs the cipher and the
-    # logarithm once for both. The slots must lack that axis, or it cannot see that they are equal.
     slots = first_slot + lax.iota(jnp.uint32, plan.tile * size).reshape(plan.tile, size)
     slots = slots.T if plan.chains_last else slots
-    shape = (plan.block // 2, slots.size, 2)
-    pair, side = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 2))
-    block = normal(seed, slots.reshape(1, -1, 1), pair + jnp.uint32(first_step // 2), side, dtype)
+    pairs = lax.iota(jnp.uint32, plan.block // 2) + jnp.uint32(first_step // 2)
+    counters = slots.reshape(1, -1), pairs[:, None]
+    if plan.tiny:  # One step's slots would not fill the vector registers.
+        counters = tuple(a.ravel() for a in jnp.broadcast_arrays(*counters))
+    block = normal_pairs(seed, *counters, dtype, plan.staged).reshape(len(pairs), -1, 2)
 
     def noise(k: Array) -> Array:
         k = k.astype(jnp.uint32)

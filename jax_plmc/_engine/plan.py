@@ -20,11 +20,14 @@ gradient leaves no trace, and U can cost several gradients: it is looked at only
 
 _LANES = 16  # float32 entries in the widest vector register.
 _NARROW = 32  # Up to this width, a vector register is better filled across chains.
+_TINY = 2**7  # Entries in a tile.
 _TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
 _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
 _TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
-_LONG_BLOCK, _UNROLL = 64, 8
+_LANES_OF_TILES = 4  # Each is compiled anew.
+_LONG_BLOCK, _UNROLL, _LEAPFROGS = 64, 8, 16
 _FEW_OPERATIONS = 64  # A longer gradient gains little from unrolling, and is slow to compile.
+_UNROLLED = 2048  # Operations, in all the gradients of a trajectory that are unrolled.
 _SHARED_TILE, _SHARED_DRAWS = 64, 128
 _INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
 
@@ -43,6 +46,10 @@ class Plan:
     segments: int  # Stretches of time over which each chain's observables are summed apart.
     compiler_options: tuple[tuple[str, Option], ...]
     alone: bool = False  # Whether its calls must take turns: see `lapack`.
+    tiny: bool = False  # Whether starting a kernel costs a CPU more than the kernel's work.
+    staged: bool = False  # Whether the noise takes two passes: see `normal_pairs`.
+    lanes: int = 1  # Loops that share the tiles. XLA gives each a thread, even under `jit`.
+    leapfrogs: int = 1  # The gradients of a scheme's own loop that the compiler sees at once.
 
     @property
     def chain_axis(self) -> int:
@@ -80,10 +87,14 @@ def make_plan(
 ) -> Plan:
     """Plan a run. An eager one goes in chunks; a traced one is a single batch and call."""
     batches, tiles, tile, cpu = 1, 1, math.ceil(num_chains / num_devices), platform == "cpu"
+    lanes = 1
     if cpu and eager:
         batches, tiles, tile = _cpu_tiles(cost, tile, cores() if num_devices == 1 else 1)
     elif cpu:
         tiles = math.ceil(tile / _unsplit(cost, _TRACED_TILE))
+        if cost.unsplit >= tile and num_devices == 1:
+            lanes = min(tiles, cores(), _LANES_OF_TILES)
+            tiles = math.ceil(tiles / lanes) * lanes
         tile = math.ceil(tile / tiles)
     block = VALUE_CHECK_INTERVAL  # On a GPU, a loop of unknown length waits for the host.
     if cpu:
@@ -91,7 +102,8 @@ def make_plan(
     block = 2 if cost.loops else block  # Masked steps cost as much as any.
     capacity = num_draws
     if eager and num_draws:  # The same for any number of draws, so that one program serves.
-        capacity = min(max((2**21 if cpu else 2**24) // (num_chains * cost.dim), 1), 2**11)
+        entries = num_chains * cost.dim
+        capacity = max(min((2**21 if cpu else 2**24) // entries, 2**11), 2**19 // entries, 1)
     chains_last = cpu and cost.width <= _NARROW and tile >= _LANES
     options = _cpu_options(cost, batches, tile, chains_last) if cpu and eager else {}
     segments = math.ceil(_INDEPENDENT_MEANS / num_chains)
@@ -100,7 +112,18 @@ def make_plan(
     if not cpu and not cost.loops and cost.operations <= _FEW_OPERATIONS:
         block, unroll = _LONG_BLOCK, _UNROLL
     layout = tiles, tile, chains_last, block, unroll
-    return Plan(*layout, cpu, capacity, segments, tuple(options.items()), cpu and not cost.unsplit)
+    return Plan(
+        *layout,
+        cpu,
+        capacity,
+        segments,
+        tuple(options.items()),
+        alone=cpu and not cost.unsplit,
+        tiny=cpu and tile * cost.width <= _TINY,
+        staged=cpu and eager,
+        lanes=lanes,
+        leapfrogs=1 if cpu else min(max(_UNROLLED // cost.operations, 1), _LEAPFROGS),
+    )
 
 
 def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -> Plan:
@@ -126,6 +149,8 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
         tile=math.ceil(tile / tiles),
         chains_last=chains_last,
         block=2,
+        tiny=False,
+        staged=False,
         capacity=min(max(2**18 // (tile * cost.dim), 4), _SHARED_DRAWS),
         compiler_options=tuple((_THOROUGH_OPTIONS if dear else QUICK_OPTIONS).items()),
     )
@@ -151,7 +176,7 @@ def _entries(cost: Cost) -> int:
 
 def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int]:
     """Return the number of batches, of tiles in a batch and of chains in a tile."""
-    entries = _entries(cost)
+    entries = max(_entries(cost), cost.width // 4)
     batches = max(min(threads, num_chains * entries // _SMALLEST_TILE, num_chains), 1)
     chains = math.ceil(num_chains / batches)
     tiles = math.ceil(chains / _unsplit(cost, max(_TILE_ENTRIES // entries, _LANES)))

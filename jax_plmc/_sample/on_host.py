@@ -1,12 +1,14 @@
 """A scheme on NumPy's arrays, with a column for each chain, which needs no loop to be compiled."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jax_plmc._adapt import DRAWS, Tuning, Window, typical
+from jax_plmc._arrays import Tree, iterate
 from jax_plmc._engine import Evaluator
 from jax_plmc._space import projection_radius
 from jax_plmc._types import Count, Numbers, PyTree, Scalar
@@ -65,6 +67,11 @@ class _Columns:
         tuning, dim = self.tuning, self.target.layout.dim
         self.step_size, self.parameters = tuning.step_size, tuning.parameters
         self.radius: Scalar = projection_radius(dim, tuning.step_size, tuning.gamma, tuning.theta)
+
+    def repeat(
+        self, times: int, step: Callable[..., Tree], state: Tree, gradients: int = 1
+    ) -> Tree:
+        return iterate(np, times, step, state)
 
     def project(self, y: Numbers) -> Numbers:
         outside = (length := np.linalg.norm(y, axis=0)) > self.radius

@@ -1,6 +1,7 @@
 """What is timed: the targets, and the grids of sizes."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,14 +11,23 @@ import scipy
 from jax import Array
 
 from jax_plmc import targets
-from jax_plmc._types import Json
+from jax_plmc._types import Json, PyTree
 
 _ROWS = 1000  # Of the logistic regression's data.
 _MAX_ENTRIES = 2**24  # In all chains: a few hundred MB for the hungriest contestant.
+_LAYERS, _NETWORK_ROWS = (24, 512, 512, 1), 64
+_WEIGHTS = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(_LAYERS))
+
+GRIDS = "full", "headline", "dimension", "devices", "calls", "quick"
 
 
 class Case(NamedTuple):
-    """One timing. `sweep` names what varies among the cases that it is plotted with."""
+    """One timing. `sweep` names what varies among the cases that it is plotted with.
+
+    `target` names a model, on which an eager `run` of `plmc` is timed. Another call follows a
+    slash: `jit` is that run under `jit`, `step` is `kernel.step` in a loop of one's own, `draws`
+    keeps every draw, `malt` runs `projected_malt`, and `sample` is a whole call of `sample`.
+    """
 
     target: str
     dim: int
@@ -25,14 +35,26 @@ class Case(NamedTuple):
     dtype: str = "float32"
     sweep: str = "dim"
 
+    @property
+    def _model(self) -> str:
+        return self.target.partition("/")[0]
+
+    @property
+    def _call(self) -> str:
+        return self.target.partition("/")[2] or "run"
+
     def steps(self, work: float) -> int:
         """Return the number of steps that makes about `work` updates of a double-well entry."""
-        cost = self.dim + (3 * _ROWS + _ROWS * self.dim / 100) * (self.target == "logistic")
+        cost = self.dim + (3 * _ROWS + _ROWS * self.dim / 100) * (self._model == "logistic")
         return int(np.clip(work / (self.chains * cost + 500), 16, 200_000))
 
 
 def cases(grid: str = "full") -> list[Case]:
-    """Return the cases of a grid: `"full"`, `"headline"`, `"dimension"` or `"quick"`."""
+    """Return the cases of a grid.
+
+    `"full"`, `"headline"`, `"dimension"` and `"quick"` time `plmc`. `"devices"` times it,
+    `projected_malt` and `sample` across dimension. `"calls"` has the other ways to call a kernel.
+    """
 
     def by_dim(target: str, dims: tuple[int, ...], dtype: str = "float32") -> list[Case]:
         few = target == "logistic"
@@ -42,12 +64,24 @@ def cases(grid: str = "full") -> list[Case]:
         return [Case("double_well", d, 256) for d in (2, 100)]
     if grid == "dimension":
         return by_dim("double_well", (2, 10, 100, 1000, 10_000))
+    if grid == "devices":
+        targets = "double_well", "double_well/malt", "double_well/sample"
+        return [Case(target, dim, 1024) for dim in (100, 1000, 10) for target in targets]
+    if grid == "calls":
+        return [
+            *by_dim("double_well", (100, 1000)),
+            *by_dim("double_well/jit", (100,)),
+            *by_dim("double_well/step", (100,)),
+            Case("double_well/draws", 3, 4),
+            *by_dim("logistic", (25,)),
+            Case("network", _WEIGHTS, 4),
+        ]
     if grid == "headline":
         single = [Case("double_well", d, 1, sweep="chains") for d in (2, 100, 1000)]
         others = by_dim("ginzburg_landau", (1000,)) + by_dim("logistic", (25,))
         return by_dim("double_well", (2, 10, 100, 1000)) + others + single
     if grid != "full":
-        raise ValueError(f"grid must be full, headline, dimension or quick; got grid={grid!r}.")
+        raise ValueError(f"grid must be one of {', '.join(GRIDS)}; got grid={grid!r}.")
     found = []
     for dtype in ("float32", "float64"):
         for target, dims, dim in (
@@ -66,9 +100,10 @@ class Model(NamedTuple):
 
     potential: Callable[..., Array]
     args: tuple[Json, ...]
-    numpy_gradient: Callable[[np.ndarray], np.ndarray]
+    numpy_gradient: Callable[[np.ndarray], np.ndarray] | None
     gamma: float
     step_size: float = 2**-10  # Plain Langevin is stable at it, on every target.
+    start: PyTree = None  # Of one chain, if it is no vector of zeros.
 
 
 def logistic_potential(w: Array, design: Array, labels: Array) -> Array:
@@ -87,19 +122,40 @@ def logistic_data(dim: int, dtype: str = "float32") -> tuple[np.ndarray, np.ndar
 
 def model(case: Case) -> Model:
     """Build a case's target."""
-    if case.target == "double_well":
+    if case._model == "double_well":
         potential = targets.double_well(case.dim, 1.0, 4.0).potential
         return Model(potential, (), _well_gradient, gamma=3)
-    if case.target == "ginzburg_landau":
+    if case._model == "ginzburg_landau":
         side = round(case.dim ** (1 / 3))
         potential = targets.ginzburg_landau(side).potential
         return Model(potential, (), functools.partial(_lattice_gradient, side), gamma=3)
-    if case.target != "logistic":
+    if case._model == "network":
+        return _network(case.dtype)
+    if case._model != "logistic":
         raise ValueError(
-            f"target must be double_well, ginzburg_landau or logistic; got {case.target!r}."
+            f"target must be double_well, ginzburg_landau, logistic or network; got {case.target!r}."
         )
     data = logistic_data(case.dim, case.dtype)
     return Model(logistic_potential, data, functools.partial(_logistic_gradient, *data), gamma=1)
+
+
+def _network(dtype: str) -> Model:
+    """Return a regression by a network of tanh units, whose position is a list of layers."""
+
+    def potential(layers: PyTree, inputs: Array, outputs: Array) -> Array:
+        for layer in layers:
+            linear = inputs @ layer["w"] / len(layer["w"]) ** 0.5 + layer["b"]
+            inputs = jnp.tanh(linear)
+        prior = sum(jnp.sum(a**2) for layer in layers for a in layer.values())
+        return (jnp.sum((linear[:, 0] - outputs) ** 2) + prior) / 2
+
+    rng = np.random.default_rng(0)
+    inputs = rng.standard_normal((_NETWORK_ROWS, _LAYERS[0])).astype(dtype)
+    start = [
+        {"w": rng.standard_normal(shape).astype(dtype), "b": np.zeros(shape[1], dtype)}
+        for shape in itertools.pairwise(_LAYERS)
+    ]
+    return Model(potential, (inputs, np.sin(inputs[:, 0])), None, gamma=3, start=start)
 
 
 def _well_gradient(x: np.ndarray) -> np.ndarray:

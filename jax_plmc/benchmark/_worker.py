@@ -8,7 +8,6 @@ import math
 import platform
 import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -18,106 +17,30 @@ import numpy as np
 import jax_plmc
 from jax_plmc._engine import cores
 from jax_plmc._types import Json, PyTree
-from jax_plmc.benchmark._cases import Case, Model, model
+from jax_plmc.benchmark._cases import Case
+from jax_plmc.benchmark._contestants import BLOCK, Contestant, contestants_for
 
-Contestant = Callable[[int, int], np.ndarray]
-"""From a seed and a number of steps to the final positions. Each starts and ends on the host."""
-
-_BLOCK = 16  # Steps that a peer scans, inside a loop whose length needs no compilation.
 _OVERHEAD = 0.1  # The share of a timed call that may go to transfers and other fixed costs.
 _SECONDS_FOR_WORK = 4e-9
-
-
-def _ours(case: Case, target: Model) -> Contestant:
-    # ϑ = 2 keeps the lattice inside the ball; the cost does not depend on it.
-    kernel = jax_plmc.plmc(
-        target.potential, target.step_size, gamma=target.gamma, theta=2, args=target.args
-    )
-    start = jax_plmc.Chains(np.zeros((case.chains, case.dim), case.dtype))
-    return lambda seed, steps: np.asarray(
-        jax_plmc.run(jax.random.key(seed), kernel, start, max(steps, 1)).draws
-    )
-
-
-def _scanned(case: Case, target: Model, step_all: Callable[..., jax.Array]) -> Contestant:
-    @jax.jit
-    def simulate(key: jax.Array, blocks: int, x: jax.Array, args: PyTree) -> jax.Array:
-        def block(number: jax.Array, x: jax.Array) -> jax.Array:
-            keys = jax.random.split(jax.random.fold_in(key, number), _BLOCK)
-            return jax.lax.scan(lambda x, key: (step_all(key, x, args), None), x, keys)[0]
-
-        return jax.lax.fori_loop(0, blocks, block, x)
-
-    start = np.zeros((case.chains, case.dim), case.dtype)
-    return lambda seed, steps: np.asarray(
-        simulate(jax.random.key(seed), steps // _BLOCK, start, target.args)
-    )
-
-
-def _blackjax(case: Case, target: Model) -> Contestant:
-    blackjax = importlib.import_module("blackjax")
-    sgld = blackjax.sgld(lambda x, args: -jax.grad(target.potential)(x, *args))
-
-    def step_all(key: jax.Array, x: jax.Array, args: PyTree) -> jax.Array:
-        if case.chains == 1:  # As its users would write it: with no split and no vmap.
-            return sgld.step(key, x[0], args, target.step_size)[None]
-        keys = jax.random.split(key, case.chains)
-        return jax.vmap(lambda key, x: sgld.step(key, x, args, target.step_size))(keys, x)
-
-    return _scanned(case, target, step_all)
-
-
-def _plain_jax(case: Case, target: Model) -> Contestant:
-    def step_all(key: jax.Array, x: jax.Array, args: PyTree) -> jax.Array:
-        gradient = jax.vmap(lambda x: jax.grad(target.potential)(x, *args))(x)
-        h = target.step_size
-        return x - h * gradient + (2 * h) ** 0.5 * jax.random.normal(key, x.shape, x.dtype)
-
-    return _scanned(case, target, step_all)
-
-
-def _numpy(case: Case, target: Model) -> Contestant:
-    def simulate(seed: int, steps: int) -> np.ndarray:
-        rng, x = np.random.default_rng(seed), np.zeros((case.chains, case.dim), case.dtype)
-        noise, h = np.empty_like(x), target.step_size
-        for _ in range(steps):
-            x -= h * target.numpy_gradient(x)
-            x += (2 * h) ** 0.5 * rng.standard_normal(dtype=x.dtype, out=noise)
-        return x
-
-    return simulate
+_FIXED_LENGTH = "jit", "draws", "sample"  # Another length of these is another compilation.
 
 
 def time_case(case: Case, work: float, repeats: int) -> list[dict[str, Json]]:
     """Time all contestants, taking turns, so that a noisy machine hits all alike."""
-    on_cpu, target = jax.default_backend() == "cpu", model(case)
-    builders = {"jax_plmc": _ours}
-    if importlib.util.find_spec("blackjax"):
-        builders["blackjax"] = _blackjax
-    else:
-        builders["plain jax"] = _plain_jax
-    if on_cpu:
-        builders["numpy"] = _numpy
     jax.block_until_ready(jnp.sum(jax.random.key_data(jax.random.key(0))))  # Wakes the compiler.
-
-    contestants, rows = {}, {}
-    for name, build in builders.items():
-        contestants[name] = contestant = build(case, target)
-        first, x = _timed(contestant, 0, _BLOCK)
-        second = first if name == "numpy" else _timed(contestant, 0, _BLOCK)[0]
-        steps, fixed = _long_enough(contestant, second, work)
-        rows[name] = {**case._asdict(), "contestant": name, "steps": steps, "seconds": []}
-        rows[name] |= {
-            "fixed_seconds": fixed,
-            "mean_square": float(np.mean(np.square(x), dtype=float)),
-        }
-        if name != "numpy":
-            rows[name] |= {"first_call_seconds": first, "compile_seconds": max(first - second, 0)}
+    contestants, rows = contestants_for(case), {}
+    for name, contestant in contestants.items():
+        rows[name] = {**case._asdict(), "contestant": name} | _tried(case, contestant, work)
+        if name == "numpy":
+            del rows[name]["first_call_seconds"], rows[name]["compile_seconds"]
         if name == "jax_plmc":  # A process's peak never falls, so only the first can be told.
             rows[name]["peak_memory_bytes"] = _peak_memory()
     for seed in range(1, repeats + 1):
         for name, contestant in contestants.items():
-            rows[name]["seconds"].append(_timed(contestant, seed, rows[name]["steps"])[0])
+            seconds, draws = _timed(contestant, seed, rows[name]["steps"])
+            rows[name]["seconds"].append(seconds)
+            if case._call == "sample" and seed == repeats:  # Its step is an effective draw.
+                rows[name]["steps"] = _least_ess(draws) / case.chains
 
     for row in rows.values():
         nanoseconds = 1e9 * np.array(row["seconds"]) / (row["steps"] * case.chains * case.dim)
@@ -129,18 +52,37 @@ def time_case(case: Case, work: float, repeats: int) -> list[dict[str, Json]]:
     return list(rows.values())
 
 
+def _tried(case: Case, contestant: Contestant, work: float) -> dict[str, Json]:
+    """Make the first calls, and choose the steps of the timed ones."""
+    fixed = case._call in _FIXED_LENGTH
+    steps = BLOCK * math.ceil(case.steps(10 * work) / BLOCK) if fixed else BLOCK
+    first, x = _timed(contestant, 0, steps)
+    second = _timed(contestant, 0, steps)[0]
+    row = {"first_call_seconds": first, "compile_seconds": max(first - second, 0), "seconds": []}
+    if not fixed:
+        steps, row["fixed_seconds"] = _long_enough(contestant, second, work)
+    squares = [np.square(leaf).ravel() for leaf in jax.tree.leaves(x)]
+    return row | {"steps": steps, "mean_square": float(np.concatenate(squares).mean(dtype=float))}
+
+
+def _least_ess(draws: np.ndarray) -> float:
+    """Return the least effective sample size of the entries and of their squares."""
+    sizes = (jax_plmc.diagnostics.ess(x, across_chains=len(x) >= 64) for x in (draws, draws**2))
+    return float(min(size.min() for size in sizes))
+
+
 def _long_enough(contestant: Contestant, one_block: float, work: float) -> tuple[int, float]:
     """Return the steps that make a call's fixed cost a small part of it, and that cost."""
-    steps, seconds, fixed = _BLOCK, one_block, min(_timed(contestant, 0, 0)[0] for _ in range(2))
+    steps, seconds, fixed = BLOCK, one_block, min(_timed(contestant, 0, 0)[0] for _ in range(2))
     wanted = max(fixed / _OVERHEAD, work * _SECONDS_FOR_WORK)
     while seconds < wanted:
         factor = min(1.2 * wanted / max(seconds - fixed, seconds / 16), 32)
-        steps = _BLOCK * math.ceil(steps * factor / _BLOCK)
+        steps = BLOCK * math.ceil(steps * factor / BLOCK)
         seconds = wanted if factor < 4 else _timed(contestant, 0, steps)[0]
     return steps, fixed
 
 
-def _timed(contestant: Contestant, seed: int, steps: int) -> tuple[float, np.ndarray]:
+def _timed(contestant: Contestant, seed: int, steps: int) -> tuple[float, PyTree]:
     began = time.perf_counter()
     x = contestant(seed, steps)
     return time.perf_counter() - began, x

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_plmc._checks import is_traced, number
-from jax_plmc._noise import Stream, normal_at, seed_from
+from jax_plmc._noise import Stream, normal_at, normal_of_step, seed_from
 from jax_plmc._potential import Function, Potential
 from jax_plmc._space import Bounds, Coupling, Geometry, Layout, ravel
 from jax_plmc._tracing import Static, freeze, thaw, trace
@@ -101,8 +101,8 @@ class Kernel:
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """Take one step of one chain."""
         layout = Layout.of(state.position)
-        shape = (layout.dim + self.scheme.extra_noise,)
-        return self.move(state, _noise_of_step(seed_from(key), state.step, shape, layout.dtype))
+        size = layout.dim + self.scheme.extra_noise
+        return self.move(state, normal_of_step(seed_from(key), state.step, size, layout.dtype))
 
     def move(self, state: State, noise: PyTree) -> tuple[State, Info]:
         """Take one step with the given standard normal noise, flat or shaped like the position.
@@ -180,9 +180,6 @@ def stepper_of(kernel: Kernel, layout: Layout) -> Stepper:
     coupling = kernel._coupling and kernel._coupling.astype(layout.dtype)
     energy = kernel._potential.trace(layout)
     return Stepper(kernel.scheme, energy, geometry, step_size, *settings, coupling)
-
-
-_noise_of_step = jax.jit(normal_at, static_argnums=(2, 3))
 
 
 @jax.jit

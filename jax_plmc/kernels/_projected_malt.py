@@ -4,14 +4,12 @@ Leapfrog is reversible and keeps volume under any force that depends on the posi
 projection costs the test none of its exactness. The trajectory is Riou-Durand and Vogrinc's MALT.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jax_plmc._arrays import iterate
 from jax_plmc._checks import count, number
 from jax_plmc._potential import Function
 from jax_plmc._tracing import Static
@@ -55,7 +53,6 @@ def _stretch(num_leapfrogs: Count) -> Count:
 def _update(y: Array, here: Point, noise: Array, dynamics: StepDynamics) -> tuple[Array, Point]:
     # The first windows of a warm-up pass NumPy's arrays, with a column for each chain.
     xp = np if isinstance(y, np.ndarray) else jnp
-    loop = partial(iterate, np) if xp is np else partial(lax.fori_loop, 0)
     num_leapfrogs, step_range, friction = dynamics.parameters
     # Half a χ² of two degrees is exponential.
     log_uniform = -(noise[-4:-2] ** 2 + noise[-2:] ** 2) / 2
@@ -73,12 +70,14 @@ def _update(y: Array, here: Point, noise: Array, dynamics: StepDynamics) -> tupl
 
     def glide_and_refresh(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         q, before, force, heat = state
-        q, after, force = loop(stretch, leapfrog, (q, before, force))
+        q, after, force = dynamics.repeat(stretch, leapfrog, (q, before, force))
         refreshed = keep * after + xp.sqrt(1 - keep**2) * dynamics.stream.normal(k, y)
         return q, refreshed, force, heat + (after - before) * (after + before) / 2
 
     start = y, noise[:-4], here.force, xp.zeros_like(y)
-    end, _, force, heat = loop(num_leapfrogs // stretch, glide_and_refresh, start)
+    end, _, force, heat = dynamics.repeat(
+        num_leapfrogs // stretch, glide_and_refresh, start, stretch
+    )
     value = dynamics.potential(end)
     # NaN compares false.
     accept = (log_uniform[1] < here.value - value - heat.sum(axis=0)) & xp.isfinite(value)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_plmc._arrays import Tree
 from jax_plmc._noise import NO_STREAM, Stream
 from jax_plmc._space import project_flat
-from jax_plmc._types import Foreign, PyTree
+from jax_plmc._types import Count, Foreign, PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,12 +48,28 @@ class StepDynamics(Dynamics):
         parameters: The scheme's own settings.
         projected: A point and its projection, if the loop has made that for a whole tile.
         stream: Further noise for this step.
+        unroll: How many gradients of `repeat` the compiler should see at once.
     """
 
     value_and_gradient: Callable[[Array], tuple[Array, Array]]
     parameters: PyTree = None
     projected: tuple[Array, Array] | None = None
     stream: Stream = NO_STREAM
+    unroll: int = 1
+
+    def repeat(
+        self, times: Count, step: Callable[[Count, Tree], Tree], state: Tree, gradients: Count = 1
+    ) -> Tree:
+        """Apply `step(i, state)`, which takes so many gradients, for i = 0, …, times − 1."""
+        first = 0
+        if self.unroll > 1 and isinstance(times, int):
+            # A loop would begin by copying the state that it is given, so one turn goes before it.
+            first = times if times * gradients <= self.unroll else int(gradients <= self.unroll)
+            for i in range(first):
+                state = step(i, state)
+            if first == times:
+                return state
+        return jax.lax.fori_loop(first, times, step, state)
 
     def gradient(self, y: Array) -> Array:
         return self.value_and_gradient(y)[1]

@@ -142,6 +142,7 @@ def _update(y: Array, rungs: Rungs, noise: Array, dynamics: StepDynamics) -> tup
     swap = in_turn & (-jnp.sum(more[:, -2:] ** 2, axis=1) / 2 < log_ratio)
     rising = jnp.concatenate([jnp.ones(1, y.dtype), rungs.rising])
     ys, u, v, rising = (_swapped(a, swap) for a in (ys, u, v, rising))
+    rising = lax.optimization_barrier(rising)  # Or a GPU copies it, to shift it in place.
 
     def move(
         k: Array, y: Array, u: Array, v: Array, noise: Array, beta: Array, h: Array
