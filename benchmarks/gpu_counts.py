@@ -1,23 +1,40 @@
-"""What one step asks of a GPU, counted in XLA's program. It needs no GPU, and times nothing.
+"""What we ask of a GPU: launches and memory in XLA's programs, and the traffic of `sample`.
+
+It needs no GPU, and times nothing.
 
 Usage: pip install ".[cuda-compiler]" && JAX_PLATFORMS=cpu python benchmarks/gpu_counts.py
 """
 
+import contextlib
+import dataclasses
 import functools
 import math
 import re
+import sys
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
+from harness import print_header, print_row
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jax_plmc
-from jax_plmc._engine import Job, loop, plan
-from jax_plmc._potential import trace_observables
+from jax_plmc._engine import Ensemble, HostEvaluator, Job, Placement, evaluator, loop, memory, plan
+from jax_plmc._potential import Potential, trace_observables
 from jax_plmc._run import flat_start
-from jax_plmc.kernels import stepper_of
+from jax_plmc._tracing import Static
+from jax_plmc.benchmark._cases import logistic_data, logistic_potential
+from jax_plmc.kernels import (
+    TEMPERED,
+    Ladder,
+    Mixture,
+    Stepper,
+    Trajectory,
+    stepper_of,
+    with_settings,
+)
 
 GPUS = {  # NVIDIA's figures: capability, multiprocessors, GHz, GB/s, L2 MiB, GiB, threads, KiB.
     "A100": ((8, 0), 108, 1.41, 1555, 40, 40, 2048, 164),
@@ -49,7 +66,7 @@ def device(name):
 
 
 def compiled(function, arguments, gpu):
-    """Return the text of a function's program, as compiled for a GPU."""
+    """Return a function's program, as compiled for a GPU."""
     sharding = NamedSharding(Mesh([device(gpu)], ("gpu",)), PartitionSpec())
 
     def abstract(leaf):
@@ -57,23 +74,25 @@ def compiled(function, arguments, gpu):
         weak = kind.weak_type
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=weak)
 
-    return jax.jit(function).lower(*jax.tree.map(abstract, arguments)).compile().as_text()
+    return jax.jit(function).lower(*jax.tree.map(abstract, arguments)).compile()
 
 
 def loop_of(job, gpu):
     """Compile the loop of a job as an eager run on a GPU would. Also return its block length."""
     if job.most_chains:
-        chosen = plan.shared_plan(job.cost, job.most_chains, "gpu", 1)
+        chosen = plan.shared_plan(job.cost, job.num_chains, "gpu", 1)
     else:
         draws = job.draws_by(job.num_steps)
         chosen = plan.make_plan(job.cost, job.num_chains, draws, "gpu", 1, eager=True)
+    size = chosen.tiles * chosen.tile
     state = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct((chosen.tile, *a.shape), a.dtype),
+        lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype),
         (job.layout.flat, job.shapes[0]),
     )
     carry = loop.first_carry(chosen, *state, job.stepper.scheme.adjusted, job.shapes[1])
-    arguments = job.shared(), (np.zeros(chosen.tile, np.uint32), carry)
-    return compiled(functools.partial(loop.advance, chosen), arguments, gpu), chosen.block
+    arguments = job.shared(), (np.zeros(size, np.uint32), carry)
+    function = functools.partial(loop.tile_by_tile, loop.advance, chosen)
+    return compiled(function, arguments, gpu), chosen.block
 
 
 def job_of(kernel, dim, chains, thin=None):
@@ -89,11 +108,12 @@ class Counts(NamedTuple):
     waits: float = 0  # Branches and loop conditions that the host must read.
 
 
-def step_counts(text, block):
+def step_counts(program, block):
     """Return the counts for one step: those of a block, over the steps that it holds.
 
     Each block ends with one wait for its loop's condition, which is not counted here.
     """
+    text = program.as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", text, re.DOTALL | re.M))
 
     def size(shape):
@@ -134,17 +154,142 @@ def step_counts(text, block):
     return Counts(*max((count(body) for body, trips in loops(entry) if not trips), key=sum) / block)
 
 
-def main():
-    from fresh import print_header, print_row
+def tempered(potential, dim, rungs=8, leapfrogs=8):
+    """Return a ladder's kernel. Its numbers are arbitrary, since it is only compiled."""
+    pairs, parts = np.ones(rungs - 1, "f4"), np.ones((2, dim), "f4")
+    reference = Mixture(parts[:, 0], parts, parts, parts, parts[:, 0], degrees=np.float32(6))
+    trajectory = Trajectory(Static(leapfrogs), 10.0)
+    ladder = Ladder(np.linspace(0, 1, rungs, dtype="f4"), pairs, pairs, reference, trajectory)
+    return with_settings(jax_plmc.kernels.Kernel(TEMPERED, potential, 2**-7, gamma=3), ladder)
 
+
+@contextlib.contextmanager
+def gpu_plan():
+    """Make every choice as for a GPU, but run on the CPU."""
+    init = Placement.__init__
+
+    def as_gpu(self, devices):
+        init(self, devices)
+        self.platform = "gpu"
+
+    with mock.patch.object(Placement, "__init__", as_gpu):
+        yield
+
+
+def traffic(call):
+    """Return a call's result, its waits outside the step loop, and all the bytes that it fetched.
+
+    A wait is Python's, for a result. A compiled loop also reads its own condition at each turn.
+    """
+    waits, fetched, waiting = [], [], []
+
+    def watched(function, fetches):
+        def watch(tree, *args, **options):
+            arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array)]
+            arrays = [a for a in arrays if not isinstance(a, jax.core.Tracer)]
+            if not arrays or waiting:
+                return function(tree, *args, **options)
+            frame, callers = sys._getframe(), set()
+            while frame := frame.f_back:
+                callers.add(frame.f_code.co_qualname)
+            waits.append("Ensemble.advance" not in callers)
+            fetched.append(fetches * sum(a.nbytes for a in arrays))
+            waiting.append(True)
+            try:
+                return function(tree, *args, **options)
+            finally:
+                waiting.pop()
+
+        return watch
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(gpu_plan())
+        ways = (jax, "device_get"), (np, "asarray"), (np, "array"), (jax, "block_until_ready")
+        for module, name in ways:
+            watch = watched(getattr(module, name), name != "block_until_ready")
+            stack.enter_context(mock.patch.object(module, name, watch))
+        return call(), sum(waits), sum(fetched)
+
+
+def recorded(call):
+    """Run a call on the GPU's plan, and return the rules that it launched and its jobs."""
+    rules, jobs, launch, init = {}, {}, HostEvaluator.launch, Ensemble.__init__
+
+    def launched(self, rule, *args, **static):
+        rules[rule] = args, static
+        return launch(self, rule, *args, **static)
+
+    def started(self, job, *rest):
+        jobs[job.stepper.scheme.name, job.num_chains] = job
+        init(self, job, *rest)
+
+    with (
+        gpu_plan(),
+        mock.patch.object(HostEvaluator, "launch", launched),
+        mock.patch.object(Ensemble, "__init__", started),
+    ):
+        call()
+    return rules, list(jobs.values())
+
+
+def regression_memory(rows, gpu="T4", **options):
+    """Return the bytes of each program of `run` and `sample`, for 10 weights and 1,024 chains.
+
+    `sample` runs on a thousand rows, and what it ran is then compiled for all the rows.
+    """
+    key, start, small = jax.random.key(0), np.zeros(10, "f4"), logistic_data(10)
+    large = np.zeros((rows, 10), "f4"), np.zeros(rows, "f4")
+    rules, jobs = recorded(
+        lambda: jax_plmc.sample(key, logistic_potential, start, args=small, **options)
+    )
+    layout, found = jobs[0].layout, {}
+    energy = Potential(logistic_potential, large).trace(layout)
+
+    def enlarged(a):
+        return dataclasses.replace(a, energy=energy) if isinstance(a, Stepper) else a
+
+    def for_gpu(name, function, options, placement, *arguments):
+        found[function.__name__ if callable(name) else name[0].__name__] = compiled(
+            function, arguments, gpu
+        )
+        return mock.MagicMock()
+
+    def under_jit(data):
+        kernel = jax_plmc.plmc(logistic_potential, 1e-6, gamma=1, args=data)
+        return jax_plmc.run(key, kernel, start, 100, num_chains=1024).draws
+
+    with gpu_plan(), mock.patch.object(evaluator, "compile_once", for_gpu):
+        target = HostEvaluator(energy, layout)
+        for rule, (args, static) in rules.items():
+            target.launch(rule, *map(enlarged, args), **static)
+        found["run under jit"] = compiled(under_jit, (large,), gpu)
+    for job in jobs:
+        job = dataclasses.replace(job, stepper=enlarged(job.stepper))
+        found[f"{job.stepper.scheme.name}, {job.num_chains} chains"] = loop_of(job, gpu)[0]
+    kernel = jax_plmc.plmc(logistic_potential, 1e-6, gamma=1, args=large)
+    found["run"] = loop_of(job_of(kernel, 10, 1024, thin=10), gpu)[0]
+    return {name: memory.needed_by(program) for name, program in found.items()}
+
+
+def main():
     well = jax_plmc.targets.double_well(100).potential
-    print_header("kernel", "draws", "GPU", "launches", "copies", "MB moved", "waits")
-    for name in KERNELS:
-        kernel = getattr(jax_plmc, name)(well, 2**-7, **{} if "ula" in name else {"gamma": 3})
-        for thin in (None, 10) if name in ("plmc", "projected_lm") else (None,):
-            for gpu in GPUS:
-                counts = step_counts(*loop_of(job_of(kernel, 100, 4096, thin), gpu))
-                print_row(f"`{name}`", "yes" if thin else "no", gpu, *(f"{n:.3g}" for n in counts))
+    kernels = {
+        name: getattr(jax_plmc, name)(well, 2**-7, **{} if "ula" in name else {"gamma": 3})
+        for name in KERNELS
+    }
+    kernels["projected_malt, 32"] = jax_plmc.projected_malt(well, 2**-7, gamma=3, num_leapfrogs=32)
+    kernels["tempered"] = tempered(well, 100)
+    print_header("kernel", *(f"{gpu}: {name}" for gpu in GPUS for name in Counts._fields))
+    for name, kernel in kernels.items():
+        counts = (step_counts(*loop_of(job_of(kernel, 100, 4096), gpu)) for gpu in GPUS)
+        print_row(f"`{name}`", *(f"{n:.3g}" for on_one in counts for n in on_one))
+    for options in ({}, {"tempering": True}):
+        for name, size in regression_memory(2_000_000, **options).items():
+            print(f"{name}: {size / 1e9:.2f} GB on a T4")
+    for seed in range(5):
+        call = functools.partial(jax_plmc.sample, jax.random.key(seed), well, np.zeros(100))
+        result, waits, size = traffic(call)
+        print(f"sample: {waits} waits, {size / 1e6:.0f} MB for {result.draws.nbytes / 1e6:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """What lets one function run on NumPy's arrays, with no compilation, and under a trace."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import TypeVar
 
@@ -17,6 +18,18 @@ Tree = TypeVar("Tree")
 def array_module(*trees: PyTree) -> ModuleType:
     """Return NumPy for concrete values, on which it needs no compilation, and else `jax.numpy`."""
     return jnp if is_traced(trees) else np
+
+
+@contextlib.contextmanager
+def tracing_rules() -> Iterator[None]:
+    """Give a trace NumPy's broadcasting and promotion, whatever the user has set, and no TF32."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+        np.errstate(all="ignore"),
+    ):
+        yield
 
 
 def select(condition: Flag, new: Tree, old: Tree) -> Tree:

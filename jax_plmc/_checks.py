@@ -58,6 +58,14 @@ def nan_allowed() -> Iterator[None]:
         yield
 
 
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """Return a context with the highest precision of matrix products, unless the user chose one.
+
+    A GPU's default, TF32, keeps ten bits of a product: enough to move a posterior by 0.3 sd.
+    """
+    return jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest")
+
+
 def number(
     name: str, value: Unchecked, *, at_least: float | None = None, finite: bool = True
 ) -> Unchecked:

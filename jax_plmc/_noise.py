@@ -12,7 +12,6 @@ Within the limits below, which `run` enforces, no two draws share a counter.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -21,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jax_plmc._arrays import array_module
 from jax_plmc._types import Count, Numbers, Unchecked
 
 Words: TypeAlias = Numbers | Sequence[Numbers]
@@ -68,17 +68,20 @@ def seed_from(key: Unchecked, purpose: int = 0) -> Numbers:
     The hash keeps `key(1)` from being `key(0)` one step later. Each `purpose` gives an unrelated
     seed.
     """
+    seed: Words = np.array([[purpose], [0x504C4D43]], np.uint32)
+    for words in words_of(key).reshape(-1, 2, 1):
+        seed = threefry(words, seed)
+    return array_module(seed).concatenate(seed)
+
+
+def words_of(key: Unchecked) -> Numbers:
+    """Return a key's own words. In NumPy they spare an eager call some hundred compilations."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     if getattr(key, "dtype", None) != np.uint32 or key.shape not in ((2,), (4,)):
         raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
-    # NumPy spares an eager call some hundred tiny compilations.
-    xp: ModuleType = jnp if isinstance(key, jax.core.Tracer) else np
-    seed: Words = np.array([[purpose], [0x504C4D43]], np.uint32)
-    for words in xp.asarray(key).reshape(-1, 2, 1):
-        seed = threefry(words, seed)
-    return xp.concatenate(seed)
+    return array_module(key).asarray(key)
 
 
 def normal(seed: Words, slot: Array, pair: Array, side: Array, dtype: DTypeLike) -> Array:

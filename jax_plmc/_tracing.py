@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
-from jax_plmc._checks import setting
+from jax_plmc._checks import full_precision
 from jax_plmc._types import Foreign, Numbers, PyTree
 
 _OCCASION = jax.make_user_context()
@@ -54,9 +54,7 @@ def trace(
     numbers: bool = True,
 ) -> Traced:
     """Trace `function(x, inputs)`. With `numbers`, the floats written in it become data as well."""
-    # A GPU's default, TF32, keeps ten bits of a product: enough to move a posterior by 0.3 sd.
-    precision = setting("jax_default_matmul_precision") or "highest"
-    with jax.default_matmul_precision(precision), _OCCASION(object()):
+    with full_precision(), _OCCASION(object()):
         closed, shapes = jax.make_jaxpr(lambda a, x: function(x, a), return_shape=True)(inputs, x)
     data = dict(zip(closed.jaxpr.invars[:-1], jax.tree.leaves(inputs), strict=True))
     equations: list[Foreign] = []

@@ -6,7 +6,7 @@ from jax_plmc._adapt.coupling import recoupled, through
 from jax_plmc._adapt.population import Population
 from jax_plmc._adapt.preconditioner import first_of_kind, points_for
 from jax_plmc._adapt.start import first_positions
-from jax_plmc._adapt.state import Adaptation, Schedule, Setup
+from jax_plmc._adapt.state import Adaptation, Schedule, Setup, imposed
 from jax_plmc._adapt.step_size import STABLE, capped, with_step
 from jax_plmc._adapt.tuning import FIRST_TRAJECTORY, Tuning, with_ball
 from jax_plmc._adapt.window import measure
@@ -32,10 +32,8 @@ def start_chains(setup: Setup, geometry: Geometry, size: int) -> tuple[Adaptatio
         x = xp.where((rows < good.sum())[:, None], starts[shuffled[rows % len(good)]], x)
     of_tails, gamma = check_tails(setup.rng, target, geometry)
     found |= refuse(of_tails | check_support(setup.rng, target, geometry), target.layout)
-    state = begin(
-        setup.limits.imposed_on(first_of_kind(geometry, setup.limits.kind, size, target.cost.work)),
-        x,
-    )
+    geometry = first_of_kind(geometry, setup.limits.kind, size, target.cost.work)
+    state = begin(imposed(setup.limits.geometry, geometry), x)
     return with_gamma(setup, state, gamma), found
 
 

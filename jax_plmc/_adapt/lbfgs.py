@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jax_plmc._arrays import array_module, iterate
-from jax_plmc._types import Count, Numbers
+from jax_plmc._engine import Evaluator
+from jax_plmc._types import Count, Flag, Numbers
 
 Objective: TypeAlias = Callable[[Numbers], tuple[Numbers, Numbers]]
 """From rows of points to their values and gradients, in units in which U's own scale is 1."""
@@ -70,6 +71,23 @@ def descend(state: Descent, objective: Objective, epsilon: float) -> Descent:
         xp.where(better, xp.maximum(4 * _length(step), 1), _length(step) / 4),
         *(xp.concatenate([old[:, 1:], new[:, None]], 1) for old, new in pairs),
     )
+
+
+def descend_together(
+    target: Evaluator, objective: Objective, y: Numbers, move: Flag | bool = True
+) -> Descent:
+    """Descend until no row is going, in a loop that can be traced. Rows that stop stay put."""
+
+    def evaluated(state: tuple[Count, Descent]) -> tuple[Count, Descent]:
+        going, new = state[1].going, descend(state[1], objective, target.epsilon)
+        both = zip(new, state[1], strict=True)
+        return state[0] + 1, Descent(*(target.xp.where(going, a.T, b.T).T for a, b in both))
+
+    def going(state: tuple[Count, Descent]) -> Flag:
+        return move & (state[0] < MAX_EVALUATIONS) & state[1].going.any()
+
+    first: tuple[Count, Descent] = 0, Descent.at(y, *objective(y))
+    return target.repeat(going, evaluated, first)[1]
 
 
 def descend_each(objective: Objective, y: Numbers, epsilon: float) -> tuple[np.ndarray, ...]:

@@ -73,10 +73,19 @@ def refit(
     fitted = fitted._replace(axes=found, stretches=stretches)
     along = geometry._replace(centre=None).backward(fitted.stretch(found))
     change = _change(xp.append(factors, xp.where(stretches == 1, 1, xp.linalg.norm(along, axis=1))))
-    return _cheapest(fitted, change, len(axes), kind) if xp is np else (fitted, change)
+    return cheapest(fitted, change, len(axes), kind) if xp is np else (fitted, change)
 
 
-def _cheapest(
+def with_spare_axes(geometry: Geometry) -> Geometry:
+    """Return the same map with as many axes as a compiled `refit` gives."""
+    dim, none = len(geometry.centre), geometry.axes is None
+    axes, stretches = (np.zeros((0, dim)), np.ones(0)) if none else geometry[-2:]
+    spares = np.zeros((max(min(_RANK, dim) - len(axes), 0), dim))
+    stretches = np.append(stretches, np.ones(len(spares)))
+    return geometry._replace(axes=np.vstack([axes, spares]), stretches=stretches)
+
+
+def cheapest(
     fitted: Geometry, change: Scalar, rank: int, kind: str | None
 ) -> tuple[Geometry, Scalar]:
     """Drop the axes that are not used, or go dense if that saves more steps than it costs."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_plmc._adapt.lbfgs import MAX_EVALUATIONS, Descent, descend
+from jax_plmc._adapt.lbfgs import descend_together
 from jax_plmc._adapt.population import typical
 from jax_plmc._arrays import stand_ins
 from jax_plmc._engine import Evaluator
@@ -58,9 +58,8 @@ def first_geometry(
         geometry, before, rounds = state
         if xp is np:
             geometry = _away_from_walls(target, geometry, cloud)
-        fit = _fit_scale(target, geometry, cloud)
-        moved, height = _downhill(target, fit, cloud, rounds > 1)
-        geometry = fit.geometry._replace(centre=fit.geometry.forward(moved))
+        scale, moved, height = target.at_once(_scaled_and_moved, geometry, cloud, rounds > 1)
+        geometry = Geometry(geometry.centre + scale * moved, scale)
         still = (xp.abs(moved).max() < 0.5) | (xp.abs(before - height) < 0.1)
         lost = hopeless(refuse(check_bounded(geometry, start), layout))
         # The last round fits the scale alone.
@@ -90,6 +89,13 @@ def _inside(target: Evaluator, geometry: Geometry, y: np.ndarray) -> tuple[Numbe
     explained = 4 * (slopes + slopes[lowest]) * xp.linalg.norm(y - xp.asarray(y)[lowest], axis=1)
     rounding = 16 * target.epsilon * xp.abs(value[lowest])
     return xp.where(value - value[lowest] > WALL + explained + rounding, np.inf, value), g
+
+
+def _scaled_and_moved(
+    target: Evaluator, geometry: Geometry, cloud: np.ndarray, move: Flag | bool
+) -> tuple[Numbers, Numbers, Scalar]:
+    fit = _fit_scale(target, geometry, cloud)
+    return fit.geometry.scale, *_downhill(target, fit, cloud, move)
 
 
 def _fit_scale(target: Evaluator, geometry: Geometry, cloud: np.ndarray) -> _Fit:
@@ -133,15 +139,7 @@ def _downhill(
         value, gradient = target.where_valid(geometry.forward(points + shift))
         return value.mean()[None], geometry.pull(gradient.mean(axis=0))[None]
 
-    def evaluated(state: tuple[Count, Descent]) -> tuple[Count, Descent]:
-        return state[0] + 1, descend(state[1], objective, target.epsilon)
-
-    def going(state: tuple[Count, Descent]) -> Flag:
-        return move & (state[0] < MAX_EVALUATIONS) & state[1].going[0]
-
-    origin = 0 * cloud[:1]
-    first: tuple[Count, Descent] = 0, Descent.at(origin, *objective(origin))
-    end = target.repeat(going, evaluated, first)[1]
+    end = descend_together(target, objective, 0 * cloud[:1], move)
     return end.y[0], end.value[0]
 
 

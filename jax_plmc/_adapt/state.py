@@ -27,11 +27,11 @@ class Limits(NamedTuple):
     coupling: bool | None = False  # Whether to fit a coupling map, or None for where it pays.
     effort: float = np.inf  # The gradients of all chains together that count as cheap.
 
-    def imposed_on(self, fitted: Geometry) -> Geometry:
-        """Return a geometry with the user's centre and preconditioner, where there are any."""
-        given = self.geometry
-        centre = fitted.centre if given.centre is None else given.centre
-        return (fitted if given.scale is None else given)._replace(centre=centre)
+
+def imposed(given: Geometry, fitted: Geometry) -> Geometry:
+    """Return a geometry with the user's centre and preconditioner, where there are any."""
+    centre = fitted.centre if given.centre is None else given.centre
+    return (fitted if given.scale is None else given)._replace(centre=centre)
 
 
 class Setup(NamedTuple):

@@ -10,9 +10,12 @@ import jax.numpy as jnp
 
 from jax_plmc._checks import setting
 from jax_plmc._engine.lapack import MARK, most_unsplit
+from jax_plmc._engine.memory import fitting, peak_bytes
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Foreign, PyTree
 from jax_plmc.kernels import Stepper
+
+_STATES = 8  # Arrays like the position, in a step apart from its gradient.
 
 
 class Cost(NamedTuple):
@@ -27,6 +30,14 @@ class Cost(NamedTuple):
     memory: int = 0
     loops: bool = False  # Whether a step may repeat that work many times,
     gradients: int = 1  # and how often it does, where that is known.
+    scratch: int = 0  # The bytes that a chain's gradient holds at once,
+    data: int = 0  # and those that all chains share.
+
+    def fitting(self, platform: str, threads: int = 1) -> int:
+        """Return the most chains that may step together."""
+        abreast = 1 + self.memory // self.dim  # A scheme may move each point that it remembers.
+        most = fitting(abreast * self.scratch, self.data, platform, threads)
+        return min(most, max(self.unsplit, 1)) if platform == "cpu" else most
 
 
 def signature(tree: PyTree) -> tuple[Hashable, ...]:
@@ -39,11 +50,19 @@ def signature(tree: PyTree) -> tuple[Hashable, ...]:
 def cost_of(stepper: Stepper) -> Cost:
     """Measure the trace of the gradient."""
     points = jax.ShapeDtypeStruct((MARK, stepper.dim), stepper.dtype)
-    traced = _abstract(_gradients, signature((stepper.energy.value_and_gradient, points)))[0]
-    sizes = [(stepper.dim, 1), *_sizes(traced.jaxpr)]
+    return _cost(signature((stepper.energy.value_and_gradient, points)), stepper.noise_size)
+
+
+@functools.lru_cache(maxsize=128)
+def _cost(key: tuple[Foreign, ...], noise_size: int) -> Cost:
+    traced = _abstract(_gradients, key)[0]
+    *data, points = (variable.aval for variable in traced.jaxpr.invars)
+    dim, itemsize = points.shape[1], points.dtype.itemsize
+    sizes = [(dim, 1), *_sizes(traced.jaxpr)]
     width, work = max(size for size, _ in sizes), sum(size * times for size, times in sizes)
-    operations = sum(times for _, times in sizes)
-    return Cost(stepper.dim, stepper.noise_size, width, work, operations, most_unsplit(traced))
+    operations, shared = sum(n for _, n in sizes), sum(a.size * a.dtype.itemsize for a in data)
+    cost = Cost(dim, noise_size, width, work, operations, most_unsplit(traced), data=shared)
+    return cost._replace(scratch=peak_bytes(traced) + (_STATES * dim + noise_size) * itemsize)
 
 
 def shapes_of(stepper: Stepper, observables: Traced) -> tuple[PyTree, PyTree]:

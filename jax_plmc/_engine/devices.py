@@ -1,5 +1,6 @@
 """The devices of a run: where its batches of chains live."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -29,6 +30,13 @@ def _resolve(devices: Unchecked) -> tuple[Foreign, ...]:
     if len(set(chosen)) != len(chosen) or len({device.platform for device in chosen}) != 1:
         raise ValueError(f"devices must be distinct devices of one platform; got {devices!r}.")
     return chosen
+
+
+def on_devices(devices: Unchecked) -> contextlib.AbstractContextManager[None]:
+    """Return a context in which all that is not spread over `devices` runs on the first of them."""
+    own: Sequence[Foreign] = [] if devices is None else _resolve(devices)
+    own = [device for device in own if device.process_index == jax.process_index()]
+    return jax.default_device(own[0]) if own else contextlib.nullcontext()
 
 
 class Placement:
@@ -76,7 +84,7 @@ class Placement:
         """Bring arrays, whole, to the host of every process."""
         if self.distributed:
             return multihost_utils.process_allgather(tree, tiled=True)
-        return jax.tree.map(np.asarray, tree)
+        return jax.tree.map(np.asarray, jax.device_get(tree))
 
     def agree(self, *values: int) -> list[int]:
         """Return the first process's values, so that all processes act alike."""

@@ -6,6 +6,7 @@ import time
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jax_plmc._engine import host, loop
@@ -19,6 +20,8 @@ from jax_plmc.kernels import Probe
 PROBED = 128
 """About how many chains are probed at a time."""
 
+_PIECES = 16
+
 
 class Ensemble:
     """Starts a job's chains and advances them chunk by chunk. Only NumPy arrays go in and out."""
@@ -28,7 +31,8 @@ class Ensemble:
         self.job, self.placement = job, placement
         where = placement.platform, len(placement.devices)
         if job.most_chains:
-            plan = shared_plan(job.cost, job.most_chains, *where)
+            width = job.most_chains if placement.platform == "cpu" else job.num_chains
+            plan = shared_plan(job.cost, width, *where)
         else:
             draws = job.draws_by(job.num_steps)
             plan = make_plan(job.cost, job.num_chains, draws, *where, eager=True)
@@ -73,13 +77,23 @@ class Ensemble:
             self._carries[index], kept = self._advance(shared, batch)
             if high > low or stop == job.num_steps:
                 rows = slice(index * self._size, (index + 1) * self._size)
-                kept = placement.fetch(kept)[: job.num_chains - rows.start]
-                draws[rows, low:high], self.positions[rows] = kept[:, : high - low], kept[:, -1]
+                made, last = self._fetch(kept, high - low)
+                size = job.num_chains - rows.start
+                draws[rows, low:high], self.positions[rows] = made[:size], last[:size]
 
         self._advance.compiled.result()  # Compilation is no part of the pace.
         began = time.perf_counter()
         placement.map(advance_batch, range(len(self._carries)))
         self._advance.pace = (stop - first) * self._load / max(time.perf_counter() - began, 1e-6)
+
+    def _fetch(self, kept: jax.Array, made: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the draws of a chunk and its last positions. Little else leaves a GPU."""
+        if self.plan.cpu:
+            whole = self.placement.fetch(kept)
+            return whole[:, :made], whole[:, -1]
+        *pieces, last = _in_pieces(kept)
+        *pieces, last = self.placement.fetch([*pieces[: -(-made // _piece(kept))], last])
+        return np.concatenate([*pieces, last], axis=1)[:, :made], last[:, 0]
 
     @property
     def pace(self) -> float | None:
@@ -123,3 +137,14 @@ class Ensemble:
 
     def _join(self, batches: list[PyTree], size: int) -> PyTree:
         return jax.tree.map(lambda *a: np.concatenate(a)[:size], *self.placement.fetch(batches))
+
+
+def _piece(kept: jax.Array) -> int:
+    return math.ceil(kept.shape[1] / _PIECES)
+
+
+@jax.jit
+def _in_pieces(kept: jax.Array) -> list[jax.Array]:
+    """Cut along the draws in one fixed way, since each length of a slice would be a compilation."""
+    capacity = kept.shape[1] - 1
+    return jnp.split(kept, [*range(_piece(kept), capacity, _piece(kept)), capacity], axis=1)

@@ -1,7 +1,7 @@
 """The potential and its gradient at any number of points: under a trace, or for the host."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from types import ModuleType
 
@@ -9,21 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_plmc._arrays import Tree, repeat
+from jax_plmc._arrays import Tree, repeat, tracing_rules
 from jax_plmc._checks import nan_allowed
 from jax_plmc._engine.callbacks import errors_unlogged, raised_by_potential
 from jax_plmc._engine.cost import cost_of
 from jax_plmc._engine.devices import Placement
-from jax_plmc._engine.lapack import over_rows
-from jax_plmc._engine.plan import QUICK_OPTIONS, cores
+from jax_plmc._engine.lapack import MARK, most_unsplit
+from jax_plmc._engine.memory import fitting, peak_bytes
+from jax_plmc._engine.plan import cores, quick_options
+from jax_plmc._engine.portable import as_on_host, portable
 from jax_plmc._engine.programs import compile_once
 from jax_plmc._potential import Energy
 from jax_plmc._space import Coupling, Geometry, Layout, with_coupling
 from jax_plmc._tracing import Traced
-from jax_plmc._types import Flag, Numbers, Scalar
+from jax_plmc._types import Flag, Numbers, PyTree, Scalar
 from jax_plmc.kernels import PLMC, Stepper
 
-_BATCH = 32
+_BATCH, _GPU_BATCH = 32, 256
 _THREAD_WORK = 2**22  # Array entries, which repay the start of a thread.
 
 
@@ -31,6 +33,8 @@ class Evaluator:
     """Evaluates under a trace. `gradients` counts them, here and in the chains."""
 
     xp: ModuleType = jnp
+    fuses = False  # Whether `at_once` compiles its rule.
+    batch = _BATCH  # Points that are evaluated together.
 
     def __init__(self, energy: Energy, layout: Layout) -> None:
         self.energy, self.layout = energy, layout
@@ -82,6 +86,10 @@ class Evaluator:
         self.gradients, state = repeat(self.xp, lambda both: going(both[1]), counted, first)
         return state
 
+    def at_once(self, rule: Callable[..., Tree], *args: PyTree, **static: Hashable) -> Tree:
+        """Return `rule(self, *args, **static)`. A GPU runs it as one program, with one wait."""
+        return rule(self, *args, **static)
+
     def _rows(self, points: Numbers) -> Numbers:
         self.gradients += len(points)
         return _evaluate(self.energy.value_and_gradient, points)
@@ -95,19 +103,45 @@ class HostEvaluator(Evaluator):
     def __init__(self, energy: Energy, layout: Layout) -> None:
         super().__init__(jax.device_put(energy), layout)
         self._lowest: tuple[float, Numbers | None] = np.inf, None  # U so far, and where.
-        self._batch = int(np.clip(2**17 // self.cost.width, 4, _BATCH))
         self._here = here = Placement(None)
-        options = QUICK_OPTIONS if here.platform == "cpu" else {}
-        self._function = here.put(energy.value_and_gradient, split=False)
-        points = np.zeros((self._batch, layout.dim), layout.dtype)
-        name = _evaluate, here.devices
-        self._program = compile_once(name, _evaluate, options, self._function, points)
+        cpu, width = here.platform == "cpu", self.cost.width
+        batches = (2**17 // width, 4, _BATCH) if cpu else (2**22 // width, _BATCH, _GPU_BATCH)
+        room = fitting(self.cost.scratch, self.cost.data, here.platform, cores() if cpu else 1)
+        self.batch = min(int(np.clip(*batches)), room)
+        self.fuses = not cpu and not energy.value_and_gradient.calls_back
+        self._function = here.put(self.energy.value_and_gradient, split=False)
+        points = np.zeros((self.batch, layout.dim), layout.dtype)
+        options = quick_options(here.platform)
+        self._program = compile_once(_evaluate, _evaluate, options, here, self._function, points)
+
+    def at_once(self, rule: Callable[..., Tree], *args: PyTree, **static: Hashable) -> Tree:
+        if not self.fuses:
+            return rule(self, *args, **static)
+        output, gradients = self._here.fetch(self.launch(rule, *args, **static))
+        self.gradients += float(gradients)
+        return jax.tree.map(as_on_host, output)
+
+    def launch(self, rule: Callable[..., PyTree], *args: PyTree, **static: Hashable) -> PyTree:
+        """Start a rule on the device, and wait for nothing. Also return its count of gradients."""
+        layout, here = self.layout.within(None), self._here
+
+        def program(shared: PyTree, args: PyTree) -> PyTree:
+            target = Evaluator(shared[0], layout).through(shared[1])
+            with tracing_rules():
+                return rule(target, *args, **static), target.gradients
+
+        inputs = here.put(
+            ((self.energy, self._coupling), jax.tree.map(portable, args)), split=False
+        )
+        found = compile_once((rule, *static.items()), program, {}, here, *inputs)
+        with nan_allowed():
+            return found.compiled.result()(*inputs)
 
     def _rows(self, points: Numbers) -> Numbers:
-        padded = np.concatenate([points, points[:1].repeat(-len(points) % self._batch, axis=0)])
+        padded = np.concatenate([points, points[:1].repeat(-len(points) % self.batch, axis=0)])
         self.gradients += len(padded)
         with nan_allowed():
-            outputs = self._all(padded.reshape(-1, self._batch, self.layout.dim))
+            outputs = self._all(padded.reshape(-1, self.batch, self.layout.dim))
         both = np.concatenate([np.empty((0, self.layout.dim + 1)), *outputs])[: len(points)]
         if np.any(lower := both[:, 0] < self._lowest[0]):
             best = np.where(lower, both[:, 0], np.inf).argmin()
@@ -124,10 +158,12 @@ class HostEvaluator(Evaluator):
 
         def in_turn(some: list[Numbers]) -> list[np.ndarray]:
             with nan_allowed():
-                return list(map(np.asarray, [program(self._function, batch) for batch in some]))
+                return self._here.fetch([program(self._function, batch) for batch in some])
 
-        threads = len(batches) * self._batch * self.cost.work // _THREAD_WORK
-        threads = min(threads, len(batches), cores()) if self.cost.unsplit >= self._batch else 1
+        if self.fuses:
+            return in_turn(list(batches))
+        threads = len(batches) * self.batch * self.cost.work // _THREAD_WORK
+        threads = min(threads, len(batches), cores()) if self.cost.unsplit >= self.batch else 1
         shares = [list(share) for share in np.array_split(batches, max(threads, 1))]
         # Another thread would not see a caller's `enable_x64`, and would round NumPy's float64.
         shares = jax.device_put(shares) if threads > 1 else shares
@@ -151,6 +187,20 @@ class HostEvaluator(Evaluator):
                 bad = size
             size = (good + bad) // 2
         return output
+
+
+def over_rows(function: Callable[..., PyTree], rows: Numbers) -> PyTree:
+    """Apply a function to each row, as `vmap` does, but to no more at a time than is safe."""
+    batched, platform = jax.vmap(function), Placement(None).platform
+    marked = jax.make_jaxpr(batched)(jax.ShapeDtypeStruct((MARK, *rows.shape[1:]), rows.dtype))
+    most = fitting(
+        peak_bytes(marked), sum(getattr(a, "nbytes", 0) for a in marked.consts), platform
+    )
+    most = min(most, max(most_unsplit(marked), 1)) if platform == "cpu" else most
+    if most >= len(rows):
+        return batched(rows)
+    size = max(k for k in range(1, most + 1) if len(rows) % k == 0)
+    return jax.lax.map(function, rows, batch_size=size)
 
 
 def _evaluate(function: Traced, x: Numbers) -> jax.Array:

@@ -3,34 +3,23 @@
 import contextlib
 import functools
 import math
-import os
 import sys
 import threading
-from pathlib import Path
 
 import jax
 import numpy as np
 import threadpoolctl
 
+from jax_plmc._engine.memory import limit_of, memory_limit
 from jax_plmc._space import Layout
 from jax_plmc._types import Foreign, PyTree
 
 _ALIGNMENT = 64  # JAX takes over a buffer so aligned without copying it.
+_RESIDENT = 1 / 64  # Of a GPU's memory.
 
 
 class TooManyDraws(MemoryError, ValueError):
     """The draws asked for cannot fit in memory."""
-
-
-def memory_limit() -> float:
-    """Return the bytes that this process could hold at most: the machine's, or its container's."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
 
 
 def check_fits(layout: Layout, num_chains: int, num_draws: int) -> None:
@@ -93,6 +82,23 @@ def as_jax(tree: PyTree) -> PyTree:
         return tree
     with jax.default_device(cpu):  # Naming the device in `device_put` would commit them to it.
         return jax.tree.map(lambda a: jax.device_put(a) if _is_numeric(a) else a, tree)
+
+
+def for_indexing(draws: PyTree, platform: str) -> PyTree:
+    """Place the draws of a run so that a look at one of them does not send all to a GPU.
+
+    JAX moves a free array to the default device for each operation. So draws that take little of
+    their GPU go there once, and any others are tied to the host.
+    """
+    if platform == jax.default_backend() == "cpu":
+        return draws
+    size = sum(a.nbytes for a in jax.tree.leaves(draws) if isinstance(a, jax.Array))
+    small = platform != "cpu" and size < (limit_of(platform) or 0) * _RESIDENT
+
+    def placed(a: jax.Array) -> jax.Array:
+        return jax.device_put(np.asarray(a)) if small else jax.device_put(a, a.sharding)
+
+    return jax.tree.map(lambda a: placed(a) if isinstance(a, jax.Array) else a, draws)
 
 
 def _is_numeric(leaf: object) -> bool:

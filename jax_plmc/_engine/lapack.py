@@ -6,11 +6,11 @@ that same pool. As many such calls at once as there are cores, two on Colab, the
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 
-from jax_plmc._types import Foreign, Numbers, PyTree
+from jax_plmc._types import Foreign
 
 MARK = 7919
 """A batch size by which to tell a chain's own arrays from shared data."""
@@ -24,17 +24,6 @@ _CUBES |= dict.fromkeys(("svd", "eig", "schur", "hessenberg", "tridiagonal"), 30
 def most_unsplit(jaxpr: Foreign) -> int:
     """Return how many chains may go together, from a trace of `MARK`; 0 if one is too many."""
     return min(_limits(jaxpr), default=sys.maxsize)
-
-
-def over_rows(function: Callable[..., PyTree], rows: Numbers) -> PyTree:
-    """Apply a function to each row, as `vmap` does."""
-    batched = jax.vmap(function)
-    if jax.default_backend() == "cpu":
-        marked = jax.ShapeDtypeStruct((MARK, *rows.shape[1:]), rows.dtype)
-        if (most := max(most_unsplit(jax.make_jaxpr(batched)(marked)), 1)) < len(rows):
-            size = max(k for k in range(1, most + 1) if len(rows) % k == 0)
-            return jax.lax.map(function, rows, batch_size=size)
-    return batched(rows)
 
 
 def _limits(jaxpr: Foreign) -> Iterator[int]:

@@ -65,15 +65,15 @@ class Carry(NamedTuple):
 def tile_by_tile(
     function: Callable[..., PyTree], plan: Plan, shared: PyTree, batch: PyTree
 ) -> PyTree:
-    """Apply a function below to one tile after another, so that each stays in the cache."""
+    """Apply a function below to one tile after another, so that each fits its memory."""
     if plan.tiles == 1:
         return function(plan, shared, batch)
-    shape = plan.lanes, plan.tiles // plan.lanes, plan.tile
+    shape = plan.threads, plan.tiles // plan.threads, plan.tile
     tiles = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), batch)
-    one_tile = jax.jit(functools.partial(function, plan))  # The lanes share its trace.
+    one_tile = jax.jit(functools.partial(function, plan))  # The loops share its trace.
     outputs = [
-        lax.map(lambda tile: one_tile(shared, tile), jax.tree.map(itemgetter(lane), tiles))
-        for lane in range(plan.lanes)
+        lax.map(lambda tile: one_tile(shared, tile), jax.tree.map(itemgetter(i), tiles))
+        for i in range(plan.threads)
     ]
     size = plan.tiles * plan.tile
     return jax.tree.map(lambda *a: jnp.concatenate(a).reshape(size, *a[0].shape[2:]), *outputs)

@@ -1,4 +1,4 @@
-"""How to cut the chains into batches and lay them out. Every CPU-only choice is made here."""
+"""How to cut the chains into batches and lay them out. Every choice by platform is made here."""
 
 import dataclasses
 import math
@@ -24,7 +24,7 @@ _TINY = 2**7  # Entries in a tile.
 _TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
 _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
 _TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
-_LANES_OF_TILES = 4  # Each is compiled anew.
+_MOST_LOOPS = 4  # Side by side under `jit`. Each is compiled anew.
 _LONG_BLOCK, _UNROLL, _LEAPFROGS = 64, 8, 16
 _FEW_OPERATIONS = 64  # A longer gradient gains little from unrolling, and is slow to compile.
 _UNROLLED = 2048  # Operations, in all the gradients of a trajectory that are unrolled.
@@ -38,18 +38,18 @@ class Plan:
 
     tiles: int  # Tiles that one call takes in turn, on each device.
     tile: int  # Chains that step together.
-    chains_last: bool  # Whether chains are the minor axis inside the loop.
-    block: int  # Steps in the inner scan: a power of two.
-    unroll: int  # Steps that the compiler sees at once.
-    cpu: bool  # Whether noise is drawn a block ahead, and branches skip what is not needed.
     capacity: int  # The most draws that one call returns.
     segments: int  # Stretches of time over which each chain's observables are summed apart.
-    compiler_options: tuple[tuple[str, Option], ...]
-    alone: bool = False  # Whether its calls must take turns: see `lapack`.
+    block: int = 1  # Steps in the inner scan: a power of two.
+    unroll: int = 1  # Steps that the compiler sees at once,
+    leapfrogs: int = 1  # and gradients of a scheme's own loop.
+    chains_last: bool = False  # Whether chains are the minor axis inside the loop.
+    cpu: bool = False  # Whether noise is drawn a block ahead, and branches skip what is not needed.
     tiny: bool = False  # Whether starting a kernel costs a CPU more than the kernel's work.
     staged: bool = False  # Whether the noise takes two passes: see `normal_pairs`.
-    lanes: int = 1  # Loops that share the tiles. XLA gives each a thread, even under `jit`.
-    leapfrogs: int = 1  # The gradients of a scheme's own loop that the compiler sees at once.
+    threads: int = 1  # Loops that share the tiles. XLA runs them side by side, even under `jit`.
+    alone: bool = False  # Whether its calls must take turns: see `lapack`.
+    compiler_options: tuple[tuple[str, Option], ...] = ()
 
     @property
     def chain_axis(self) -> int:
@@ -82,54 +82,30 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def quick_options(platform: str) -> dict[str, Option]:
+    """Return XLA's options for a program that runs only briefly."""
+    return QUICK_OPTIONS if platform == "cpu" else {}
+
+
 def make_plan(
     cost: Cost, num_chains: int, num_draws: int, platform: str, num_devices: int, *, eager: bool
 ) -> Plan:
     """Plan a run. An eager one goes in chunks; a traced one is a single batch and call."""
-    batches, tiles, tile, cpu = 1, 1, math.ceil(num_chains / num_devices), platform == "cpu"
-    lanes = 1
-    if cpu and eager:
-        batches, tiles, tile = _cpu_tiles(cost, tile, cores() if num_devices == 1 else 1)
-    elif cpu:
-        tiles = math.ceil(tile / _unsplit(cost, _TRACED_TILE))
-        if cost.unsplit >= tile and num_devices == 1:
-            lanes = min(tiles, cores(), _LANES_OF_TILES)
-            tiles = math.ceil(tiles / lanes) * lanes
-        tile = math.ceil(tile / tiles)
-    block = VALUE_CHECK_INTERVAL  # On a GPU, a loop of unknown length waits for the host.
-    if cpu:
-        block = 2 ** min(max(int(math.log2(_TILE_ENTRIES / (tile * cost.noise_size))), 1), 6)
-    block = 2 if cost.loops else block  # Masked steps cost as much as any.
-    capacity = num_draws
+    chains, cpu, capacity = math.ceil(num_chains / num_devices), platform == "cpu", num_draws
     if eager and num_draws:  # The same for any number of draws, so that one program serves.
         entries = num_chains * cost.dim
         capacity = max(min((2**21 if cpu else 2**24) // entries, 2**11), 2**19 // entries, 1)
-    chains_last = cpu and cost.width <= _NARROW and tile >= _LANES
-    options = _cpu_options(cost, batches, tile, chains_last) if cpu and eager else {}
-    segments = math.ceil(_INDEPENDENT_MEANS / num_chains)
-    # On a GPU, unrolled steps share the launches for their counters and their draws.
-    unroll = 1
-    if not cpu and not cost.loops and cost.operations <= _FEW_OPERATIONS:
-        block, unroll = _LONG_BLOCK, _UNROLL
-    layout = tiles, tile, chains_last, block, unroll
-    return Plan(
-        *layout,
-        cpu,
-        capacity,
-        segments,
-        tuple(options.items()),
-        alone=cpu and not cost.unsplit,
-        tiny=cpu and tile * cost.width <= _TINY,
-        staged=cpu and eager,
-        lanes=lanes,
-        leapfrogs=1 if cpu else min(max(_UNROLLED // cost.operations, 1), _LEAPFROGS),
-    )
+    plan = Plan(*_even(chains, cost.fitting(platform)), capacity, _segments(num_chains))
+    if not cpu:
+        return _on_gpu(plan, cost)
+    return _on_cpu(plan, cost, chains, cores() if num_devices == 1 else 1, eager)
 
 
 def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -> Plan:
-    """Plan for the windows of a warm-up and the run after it, all in one program.
+    """Plan for the windows of a warm-up and the run after it.
 
-    On a CPU the program takes one small tile, and is called as often as there are chains for it.
+    On a CPU they share a program, which takes one small tile and is called as often as there are
+    chains for it. A GPU's program is as wide as its chains.
     """
     plan = make_plan(cost, most_chains, _SHARED_DRAWS, platform, num_devices, eager=True)
     if not plan.cpu:
@@ -139,15 +115,15 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
             unroll=1,
             capacity=min(plan.capacity, _SHARED_DRAWS),
         )
-    fitting = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
-    tile = min(max(min(fitting, _SHARED_TILE), _LANES), max(most_chains, _LANES))
-    chains_last, dear = cost.width <= _NARROW, most_chains * cost.gradients * cost.work > _DEAR_STEP
-    tiles = 2 ** math.ceil(math.log2(tile / _unsplit(cost, tile)))
+    cached = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
+    tile = min(max(min(cached, _SHARED_TILE), _LANES), max(most_chains, _LANES))
+    dear = most_chains * cost.gradients * cost.work > _DEAR_STEP
+    tiles = 2 ** math.ceil(math.log2(tile / min(tile, cost.fitting("cpu", cores()))))
     return dataclasses.replace(
         plan,
         tiles=tiles,
         tile=math.ceil(tile / tiles),
-        chains_last=chains_last,
+        chains_last=cost.width <= _NARROW,
         block=2,
         tiny=False,
         staged=False,
@@ -158,14 +134,60 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
 
 def thinned_plan(cost: Cost, num_chains: int, platform: str) -> Plan:
     """Plan a traced run that goes from draw to draw. It has no branch: `vmap` would take both."""
-    cpu = platform == "cpu"
-    tiles = math.ceil(num_chains / _unsplit(cost, _TRACED_TILE)) if cpu else 1
-    tile, segments = math.ceil(num_chains / tiles), math.ceil(_INDEPENDENT_MEANS / num_chains)
-    return Plan(tiles, tile, cpu and cost.dim < tile, 1, 1, False, 0, segments, ())
+    cpu, most = platform == "cpu", cost.fitting(platform)
+    tiles, tile = _even(num_chains, min(most, _TRACED_TILE) if cpu else most)
+    return Plan(tiles, tile, 0, _segments(num_chains), chains_last=cpu and cost.dim < tile)
 
 
-def _unsplit(cost: Cost, tile: int) -> int:
-    return min(tile, max(cost.unsplit, 1))
+def _even(chains: int, most: int) -> tuple[int, int]:
+    """Return the fewest tiles that hold the chains, and the chains in each."""
+    tiles = math.ceil(chains / most)
+    return tiles, math.ceil(chains / tiles)
+
+
+def _segments(num_chains: int) -> int:
+    return math.ceil(_INDEPENDENT_MEANS / num_chains)
+
+
+def _on_gpu(plan: Plan, cost: Cost) -> Plan:
+    """Unroll what is short, so that steps share launches and a trajectory copies no state.
+
+    A loop of unknown length waits for the host at each turn, so it turns once for a whole block.
+    """
+    leapfrogs = min(max(_UNROLLED // cost.operations, 1), _LEAPFROGS)
+    if cost.loops:  # Masked steps cost as much as any.
+        return dataclasses.replace(plan, block=2, leapfrogs=leapfrogs)
+    if cost.operations <= _FEW_OPERATIONS:
+        return dataclasses.replace(plan, block=_LONG_BLOCK, unroll=_UNROLL)
+    return dataclasses.replace(plan, block=VALUE_CHECK_INTERVAL)
+
+
+def _on_cpu(plan: Plan, cost: Cost, chains: int, threads: int, eager: bool) -> Plan:
+    """Cut tiles that fit a core's cache, and share them among the cores."""
+    loops = 1
+    if eager:
+        batches, tiles, tile = _cpu_tiles(cost, chains, threads)
+    else:
+        tiles = _even(chains, min(cost.fitting("cpu", threads), _TRACED_TILE))[0]
+        loops = min(tiles, threads, _MOST_LOOPS) if cost.unsplit >= chains else 1
+        tiles = math.ceil(tiles / loops) * loops
+        tile = math.ceil(chains / tiles)
+    steps = 2 ** min(max(int(math.log2(_TILE_ENTRIES / (tile * cost.noise_size))), 1), 6)
+    chains_last = cost.width <= _NARROW and tile >= _LANES
+    options = _cpu_options(cost, batches, tile, chains_last) if eager else {}
+    return dataclasses.replace(
+        plan,
+        tiles=tiles,
+        tile=tile,
+        threads=loops,
+        chains_last=chains_last,
+        block=2 if cost.loops else steps,
+        cpu=True,
+        tiny=tile * cost.width <= _TINY and not cost.loops,
+        staged=eager,
+        alone=not cost.unsplit,
+        compiler_options=tuple(options.items()),
+    )
 
 
 def _entries(cost: Cost) -> int:
@@ -179,9 +201,9 @@ def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int
     entries = max(_entries(cost), cost.width // 4)
     batches = max(min(threads, num_chains * entries // _SMALLEST_TILE, num_chains), 1)
     chains = math.ceil(num_chains / batches)
-    tiles = math.ceil(chains / _unsplit(cost, max(_TILE_ENTRIES // entries, _LANES)))
-    tile = math.ceil(chains / tiles)
-    if cost.width <= _NARROW and 4 * _LANES < tile <= cost.unsplit - _LANES:
+    most = cost.fitting("cpu", threads)
+    tiles, tile = _even(chains, min(max(_TILE_ENTRIES // entries, _LANES), most))
+    if cost.width <= _NARROW and 4 * _LANES < tile <= most - _LANES:
         tile = math.ceil(tile / _LANES) * _LANES
     return math.ceil(num_chains / (tiles * tile)), tiles, tile
 

@@ -7,17 +7,19 @@ contexts, and in the background, so that one compiles while the next is traced.
 import collections
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from jax_plmc._checks import nan_allowed
+from jax_plmc._checks import full_precision, nan_allowed
+from jax_plmc._engine import memory
 from jax_plmc._engine.cost import signature
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.loop import tile_by_tile
-from jax_plmc._engine.plan import QUICK_OPTIONS, Option, Plan
+from jax_plmc._engine.plan import Option, Plan, quick_options
 from jax_plmc._types import Foreign, PyTree
 
 _PROGRAMS: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
@@ -29,12 +31,14 @@ _TURN = threading.Lock()
 class Program:
     """A function that is being compiled. A call waits for it; `outputs` has its shapes at once."""
 
-    def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Option]) -> None:
+    def __init__(
+        self, lowered: jax.stages.Lowered, options: dict[str, Option], platform: str
+    ) -> None:
         self.outputs = lowered.out_info
         self.pace: float | None = None  # Its caller's note of how fast it runs.
         self.alone = False  # Whether it waits for other such programs to finish.
         pool = ThreadPoolExecutor(1)
-        self.compiled = pool.submit(_compile, lowered, options)
+        self.compiled = pool.submit(_compile_to_fit, lowered, options, platform)
         pool.shutdown(wait=False)
 
     def __call__(self, shared: PyTree, batch: PyTree) -> PyTree:
@@ -51,8 +55,8 @@ def program(
 ) -> Program:
     """Return `function(plan, shared, batch)` as a program, which is compiled once."""
     whole = placement.spread(functools.partial(tile_by_tile, function, plan))
-    key = function, plan, placement.devices
-    found = compile_once(key, whole, dict(plan.compiler_options), shared, batch)
+    options = dict(plan.compiler_options)
+    found = compile_once((function, plan), whole, options, placement, shared, batch)
     found.alone = plan.alone
     return found
 
@@ -61,14 +65,15 @@ def compile_once(
     name: Hashable,
     function: Callable[..., PyTree],
     options: dict[str, Option],
+    placement: Placement,
     shared: PyTree,
     batch: PyTree,
 ) -> Program:
     """Return the program kept under `name` for such arguments, or start to compile it."""
-    key = name, signature((shared, batch))
+    key = name, placement.devices, signature((shared, batch))
     found = _PROGRAMS.pop(key, None)
     if found is None or found.failed:  # The cause, such as a full memory, may have passed.
-        found = Program(jax.jit(function).lower(shared, batch), options)
+        found = Program(jax.jit(function).lower(shared, batch), options, placement.platform)
     _PROGRAMS[key] = found
     if len(_PROGRAMS) > _MAX_PROGRAMS:
         _PROGRAMS.popitem(last=False)
@@ -77,9 +82,22 @@ def compile_once(
 
 def quickly(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
     """Call a function that is needed once, compiled as quickly as can be."""
-    options = QUICK_OPTIONS if jax.default_backend() == "cpu" else {}
-    with nan_allowed():
-        return _compile(jax.jit(function).lower(argument), options)(argument)
+    with nan_allowed(), full_precision():
+        lowered = jax.jit(function).lower(argument)
+        return _compile(lowered, quick_options(Placement(None).platform))(argument)
+
+
+def _compile_to_fit(lowered: Foreign, options: dict[str, Option], platform: str) -> Foreign:
+    """Compile, and refuse a program that its device cannot hold."""
+    try:
+        compiled = _compile(lowered, options)
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" in str(error):  # A GPU tries out its kernels as it compiles.
+            raise memory.too_large(platform) from error
+        raise
+    if (needed := memory.needed_by(compiled)) > (memory.limit_of(platform) or math.inf):
+        raise memory.too_large(platform, needed)
+    return compiled
 
 
 def _compile(lowered: Foreign, options: dict[str, Option]) -> jax.stages.Compiled:

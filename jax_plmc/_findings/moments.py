@@ -15,6 +15,7 @@ MAX_DRIFT = 0.05
 _MIN_PIECES = 64  # Fewer chains are cut up, so that the spread of their means says something.
 _SMALL = 2**22  # Entries. NumPy does this many sooner than JAX compiles for them.
 _SLAB = 2**20  # Entries at a time, so that all passes over them stay in the cache.
+_SLABS = 64  # On the device at a time, with one wait for all.
 _FAR = 20  # Typical spreads from the bulk.
 
 
@@ -59,8 +60,10 @@ def moments_of(draws: Numbers, num_superchains: int | None = None) -> Moments:
         size = max(_SLAB // draws[0].size, 1)
         starts = [min(i, len(draws) - size) for i in range(0, len(draws), size)]
         sums = np.empty((3, 2, len(draws), dim), draws.dtype)
-        for i in starts:
-            sums[:, :, i : i + size] = _on_device(draws[i : i + size], centre)
+        for group in np.array_split(starts, math.ceil(len(starts) / _SLABS)):
+            parts = jax.device_get([_on_device(draws[i : i + size], centre) for i in group])
+            for i, part in zip(group, parts, strict=True):
+                sums[:, :, i : i + size] = part
     halves, squares = sums[:2], sums[2]  # (feature, half, piece, entry)
     means = (halves[:, 0] + halves[:, 1]) / 2
     grand = means.mean(axis=1, dtype=float)

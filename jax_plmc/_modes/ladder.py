@@ -11,6 +11,7 @@ from jax_plmc._adapt import (
     Adaptation,
     Mixing,
     Setup,
+    imposed,
     mixing_in,
     run_window,
     step_factor,
@@ -54,7 +55,7 @@ def temper(
     geometry, length = state.tuning.geometry, DRAWS
     for round_ in range(MAX_ROUNDS):
         ladder, work = state.tuning.parameters, length * state.tuning.gradients
-        chains, window = run_window(setup, state.tuning, state.chains, length)
+        chains, window, _ = run_window(setup, state.tuning, state.chains, length)
         chains, traffic = chains._replace(rungs=window.memory), window.statistics
         shifts = log_ratios(ladder, traffic) - ladder.offsets
         mended = np.nan_to_num(shifts, posinf=_UNDERFLOW, neginf=-_UNDERFLOW)
@@ -118,7 +119,8 @@ def _first_ladder(
     exact = False  # Whether the Gaussians are so good that the shortest ladder will do.
     if separate:
         landmarks, home = reference.draws_from(rng, modes, _POINTS), modes[0].geometry
-        product, geometry = census.product or (None, setup.limits.imposed_on(reference.plain(home)))
+        plain = imposed(setup.limits.geometry, reference.plain(home))
+        product, geometry = census.product or (None, plain)
         picks = rng.multinomial(len(chains.x), weights_of(modes))
         own = [draws_in(setup, [m], PROBES + n)[:n] for m, n in zip(modes, picks, strict=True) if n]
         x = rng.permutation(np.concatenate(own))

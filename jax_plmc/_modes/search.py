@@ -116,7 +116,8 @@ def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
         return Modes()
     x = draws_in(setup, [mode for mode, _ in tried], len(chains.x) // len(tried))
     x = tuning.coupling.backward(x) if tuning.coupling else x
-    paths = tuning.placed(setup.run(tuning, chains._replace(x=x), 2 * state.schedule.length).draws)
+    window = setup.run(tuning, chains._replace(x=x), 2 * state.schedule.length)
+    paths = tuning.placed(np.asarray(window.draws))
     home = geometry.backward(chains.cloud)
     for (mode, out), own in zip(tried, np.array_split(paths, len(tried)), strict=True):
         if out:

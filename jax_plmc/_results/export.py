@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_plmc._checks import import_extra, nan_allowed
+from jax_plmc._checks import full_precision, import_extra, nan_allowed
 from jax_plmc._engine import memory_limit, over_rows
 from jax_plmc._space import Layout, sampled_leaves
 from jax_plmc._types import Foreign, Numbers, Position, PyTree, Scalar, Unchecked
@@ -55,7 +55,7 @@ def in_batches(
     def apply(points: Numbers) -> PyTree:
         rows = points.reshape(-1, points.shape[-1])
         output = jax.tree.map(lambda s: np.empty((len(rows), *s.shape), s.dtype), shapes)
-        with nan_allowed():
+        with nan_allowed(), full_precision():
             for i in range(0, len(rows), size):
                 parts = batched(np.resize(rows[i : i + size], (size, rows.shape[1])))
                 for whole, part in zip(*map(jax.tree.leaves, (output, parts)), strict=True):

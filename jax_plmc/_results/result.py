@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_plmc._arrays import array_module
 from jax_plmc._checks import is_traced
-from jax_plmc._engine import Chains, Job, Outcome, as_jax, pool
+from jax_plmc._engine import Chains, Job, Outcome, as_jax, for_indexing, pool
 from jax_plmc._findings import Record
 from jax_plmc._results.export import Source, to_arviz
 from jax_plmc._results.ladder import Tempering, read_ladder
@@ -155,11 +155,12 @@ def make_result(job: Job, outcome: Outcome, groups: int | None = None) -> Result
     )
 
 
-def finished(result: Result, job: Job, kernel: Kernel | None = None) -> Result:
+def finished(result: Result, job: Job, platform: str, kernel: Kernel | None = None) -> Result:
     """Return an eager result as JAX arrays, with the potential as it was for this run."""
     value = job.stepper.energy.value
     value = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, value)
-    result = dataclasses.replace(as_jax(result), kernel=kernel)
+    result = as_jax(result)
+    result = dataclasses.replace(result, draws=for_indexing(result.draws, platform), kernel=kernel)
     return with_source(result, _source_of(value, job.layout))
 
 

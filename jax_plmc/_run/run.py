@@ -5,7 +5,7 @@ import os
 import jax
 
 from jax_plmc._checks import count, is_traced, number, setting, warn
-from jax_plmc._engine import Ensemble, Job, Placement, check_fits, run_whole
+from jax_plmc._engine import Ensemble, Job, Placement, check_fits, on_devices, run_whole
 from jax_plmc._findings import check_run, messages
 from jax_plmc._potential import Observables, trace_observables
 from jax_plmc._results import Result, finished, make_result
@@ -104,7 +104,8 @@ def run(
     findings = check_run(job, outcome, lambda chains: ensemble.probe(ends[chains], num_steps - 1))
     for message in messages(findings, layout):
         warn(message)
-    return finished(make_result(job, outcome), job)
+    with on_devices(devices):
+        return finished(make_result(job, outcome), job, placement.platform)
 
 
 def under_transformation(*inputs: PyTree) -> bool:

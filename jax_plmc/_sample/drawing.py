@@ -92,7 +92,7 @@ def draw(problem: Problem, request: Request) -> Result:
         converged=np.asarray(not problem.warned),
         _notes=notes,
     )
-    return finished(result, run.job, problem.kernel(tuned.tuning))
+    return finished(result, run.job, problem.placement.platform, problem.kernel(tuned.tuning))
 
 
 def run_lengths(

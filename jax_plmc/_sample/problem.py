@@ -14,6 +14,7 @@ from jax_plmc._arrays import array_module
 from jax_plmc._checks import is_traced, setting, warn, warnings_so_far
 from jax_plmc._engine import Chains, Evaluator, HostEvaluator, Job, Placement
 from jax_plmc._findings import messages
+from jax_plmc._noise import words_of
 from jax_plmc._potential import Function, Observables, Potential, trace_observables
 from jax_plmc._run import flat_bounds, flat_start, released, under_transformation
 from jax_plmc._sample.options import Settings
@@ -36,7 +37,7 @@ FUTILE = 16
 class Problem:
     """A target, its start, and the user's wishes."""
 
-    key: Array
+    key: Numbers
     function: Function
     args: PyTree
     target: Evaluator
@@ -93,7 +94,7 @@ class Problem:
         target = (Evaluator if traced else HostEvaluator)(energy, layout)
         starts = array_module(free).broadcast_to(free, chains.positions.shape)
         rest = settings, given, Placement(devices), x, observables, before, model_prior
-        return cls(key, function, args, target, observed, starts, *rest)
+        return cls(words_of(key), function, args, target, observed, starts, *rest)
 
     def anchored(self, anchors: Anchors) -> "Problem":
         """Return the same problem, in the free variables that other anchors give its bounds."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from jax import Array
 
+from jax_plmc._engine import on_devices
 from jax_plmc._potential import Function
 from jax_plmc._results import Result
 from jax_plmc._sample.drawing import draw
@@ -72,9 +73,11 @@ def sample(
     folder = None if checkpoint is None else Path(checkpoint)
     shared |= {"num_chains": num_chains, "bounds": bounds, "folder": folder}
     shared["model_prior"] = options.pop("_prior", None)  # From `interop`.
-    problem = Problem.of(key, potential, args, start, settings, **shared)
-    request = Request.of(problem.layout, len(problem.starts), num_draws, min_ess, folder, **options)
-    if problem.traced:
-        return sample_traced(problem, request)
-    with locked(request.folder, problem.placement):
-        return draw(problem, request)
+    with on_devices(shared["devices"]):
+        problem = Problem.of(key, potential, args, start, settings, **shared)
+        sizes = problem.layout, len(problem.starts), num_draws
+        request = Request.of(*sizes, min_ess, folder, **options)
+        if problem.traced:
+            return sample_traced(problem, request)
+        with locked(request.folder, problem.placement):
+            return draw(problem, request)

@@ -14,6 +14,7 @@ import numpy as np
 
 from jax_plmc import _adapt, _findings
 from jax_plmc._adapt import DRAWS, Limits, Population, Setup, Tuning, Window
+from jax_plmc._arrays import tracing_rules
 from jax_plmc._checks import nan_allowed
 from jax_plmc._engine import Chains, Evaluator, Job, Outcome, run_thinned
 from jax_plmc._findings import Record, finding, hopeless, passed
@@ -95,12 +96,7 @@ def _call(problem: Problem, request: Request | None) -> _Outputs:
 
 
 def _program(plan: _Plan, inputs: _Inputs) -> _Outputs:
-    with (
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.default_matmul_precision("highest"),
-        np.errstate(all="ignore"),
-    ):
+    with tracing_rules():
         return _stages(plan, inputs)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import warn
-from jax_plmc._engine import Chains, as_jax, explaining_errors
+from jax_plmc._engine import Chains, as_jax, explaining_errors, on_devices
 from jax_plmc._findings import check_chains, messages
 from jax_plmc._noise import seed_from
 from jax_plmc._potential import Function
@@ -72,14 +72,17 @@ def warmup(
         method, tolerance, max_steps, step_size, gamma, theta, centre, preconditioner, tempering
     )
     options = {"num_chains": num_chains, "devices": devices, "bounds": bounds}
-    problem = Problem.of(key, potential, args, start, settings, **options)
-    if problem.traced:
-        return warmup_traced(problem)
+    with on_devices(devices):
+        problem = Problem.of(key, potential, args, start, settings, **options)
+        return warmup_traced(problem) if problem.traced else _warm_up(problem, progress)
+
+
+def _warm_up(problem: Problem, progress: bool | None) -> tuple[Kernel, Chains]:
     tuned = tune(problem, progress)
     problem = problem.anchored(tuned.anchors)
     tuning, (x, state) = tuned.tuning, fanned_out(problem, tuned, len(problem.starts))
     steps = min(BURN_IN * tuned.autocorrelation_time, tuned.max_steps / 4 / tuning.gradients)
-    job = problem.job(seed_from(key, 3), tuning, x, math.ceil(steps))
+    job = problem.job(seed_from(problem.key, 3), tuning, x, math.ceil(steps))
     with explaining_errors():
         outcome = run_chunks(started(job, problem, state), progress=progress)
     findings = check_chains(problem.target, job, outcome)

@@ -133,7 +133,7 @@ def model(case: Case) -> Model:
         return _network(case.dtype)
     if case._model != "logistic":
         raise ValueError(
-            f"target must be double_well, ginzburg_landau, logistic or network; got {case.target!r}."
+            f"target must be double_well, ginzburg_landau, logistic or network; got {case}."
         )
     data = logistic_data(case.dim, case.dtype)
     return Model(logistic_potential, data, functools.partial(_logistic_gradient, *data), gamma=1)

@@ -7,7 +7,8 @@ import pytest
 from common import KEY, finish, start_python
 
 import jax_plmc
-from jax_plmc._engine.lapack import MARK, most_unsplit, over_rows
+from jax_plmc._engine import over_rows
+from jax_plmc._engine.lapack import MARK, most_unsplit
 
 
 def determinants(x, size, count):
