@@ -5,23 +5,22 @@ It needs no GPU, and times nothing.
 Usage: pip install ".[cuda-compiler]" && JAX_PLATFORMS=cpu python benchmarks/gpu_counts.py
 """
 
-import contextlib
 import dataclasses
 import functools
 import math
 import re
-import sys
 from typing import NamedTuple
 from unittest import mock
 
 import jax
 import numpy as np
+from gpu_plan import gpu_plan, recorded, traffic
 from harness import print_header, print_row
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jax_plmc
-from jax_plmc._engine import Ensemble, HostEvaluator, Job, Placement, evaluator, loop, memory, plan
+from jax_plmc._engine import HostEvaluator, Job, evaluator, loop, memory, plan
 from jax_plmc._potential import Potential, trace_observables
 from jax_plmc._run import flat_start
 from jax_plmc._tracing import Static
@@ -161,75 +160,6 @@ def tempered(potential, dim, rungs=8, leapfrogs=8):
     trajectory = Trajectory(Static(leapfrogs), 10.0)
     ladder = Ladder(np.linspace(0, 1, rungs, dtype="f4"), pairs, pairs, reference, trajectory)
     return with_settings(jax_plmc.kernels.Kernel(TEMPERED, potential, 2**-7, gamma=3), ladder)
-
-
-@contextlib.contextmanager
-def gpu_plan():
-    """Make every choice as for a GPU, but run on the CPU."""
-    init = Placement.__init__
-
-    def as_gpu(self, devices):
-        init(self, devices)
-        self.platform = "gpu"
-
-    with mock.patch.object(Placement, "__init__", as_gpu):
-        yield
-
-
-def traffic(call):
-    """Return a call's result, its waits outside the step loop, and all the bytes that it fetched.
-
-    A wait is Python's, for a result. A compiled loop also reads its own condition at each turn.
-    """
-    waits, fetched, waiting = [], [], []
-
-    def watched(function, fetches):
-        def watch(tree, *args, **options):
-            arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array)]
-            arrays = [a for a in arrays if not isinstance(a, jax.core.Tracer)]
-            if not arrays or waiting:
-                return function(tree, *args, **options)
-            frame, callers = sys._getframe(), set()
-            while frame := frame.f_back:
-                callers.add(frame.f_code.co_qualname)
-            waits.append("Ensemble.advance" not in callers)
-            fetched.append(fetches * sum(a.nbytes for a in arrays))
-            waiting.append(True)
-            try:
-                return function(tree, *args, **options)
-            finally:
-                waiting.pop()
-
-        return watch
-
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(gpu_plan())
-        ways = (jax, "device_get"), (np, "asarray"), (np, "array"), (jax, "block_until_ready")
-        for module, name in ways:
-            watch = watched(getattr(module, name), name != "block_until_ready")
-            stack.enter_context(mock.patch.object(module, name, watch))
-        return call(), sum(waits), sum(fetched)
-
-
-def recorded(call):
-    """Run a call on the GPU's plan, and return the rules that it launched and its jobs."""
-    rules, jobs, launch, init = {}, {}, HostEvaluator.launch, Ensemble.__init__
-
-    def launched(self, rule, *args, **static):
-        rules[rule] = args, static
-        return launch(self, rule, *args, **static)
-
-    def started(self, job, *rest):
-        jobs[job.stepper.scheme.name, job.num_chains] = job
-        init(self, job, *rest)
-
-    with (
-        gpu_plan(),
-        mock.patch.object(HostEvaluator, "launch", launched),
-        mock.patch.object(Ensemble, "__init__", started),
-    ):
-        call()
-    return rules, list(jobs.values())
 
 
 def regression_memory(rows, gpu="T4", **options):

@@ -98,8 +98,16 @@ def _split(x: np.ndarray) -> np.ndarray:
 
 def _ranks(x: np.ndarray) -> np.ndarray:
     """Replace draws by the normal quantiles of their ranks, with Blom's offset."""
-    ranks = scipy.stats.rankdata(x.reshape(len(x), -1), axis=1)
-    return scipy.special.ndtri((ranks - 3 / 8) / (x[0].size + 1 / 4)).reshape(x.shape)
+    rows, size = x.reshape(len(x), -1), x[0].size
+    # SciPy's `rankdata` takes four times as long. Ties get their mean rank, a multiple of ½.
+    scores = scipy.special.ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    normal = np.full(rows.shape, np.nan)
+    for row, output in zip(rows, normal, strict=True):
+        if not np.isnan(row).any():
+            order = row.argsort()
+            edges = np.flatnonzero(np.r_[True, row[order][1:] != row[order][:-1], True])
+            output[order] = scores[edges[:-1] + edges[1:] - 1].repeat(np.diff(edges))
+    return normal.reshape(x.shape)
 
 
 def _rhat(x: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jax_plmc._arrays import array_module, select, spaced, stand_ins
+from jax_plmc._arrays import array_module, spaced, stand_ins
 from jax_plmc._engine import Evaluator, Job, Outcome
 from jax_plmc._tracing import thaw
 from jax_plmc._types import Count, Flag, Numbers, PyTree
@@ -76,12 +76,11 @@ def typical(value: Numbers) -> Numbers:
     return finite & (value <= middle + 12 * (middle - low) + 15)
 
 
-def mended(chains: Population, window: Window, points: int) -> tuple[Population, Window]:
-    """Replace the chains that are not sound by copies. After a void window, none has moved."""
+def mended(outliers: Numbers, window: Window, points: int) -> tuple[Population, Window]:
+    """Replace the chains that are not sound by copies, and note where they were."""
     xp, sound, rows = array_module(window), window.sound, stand_ins(window.sound)
-    outliers = chains.outliers[np.arange(len(rows)) % len(chains.outliers)]
+    outliers = outliers[np.arange(len(rows)) % len(outliers)]
     outliers = xp.where((~sound & xp.isfinite(window.value))[:, None], window.x, outliers)
     window = window._replace(draws=window.draws[rows], x=window.x[rows], value=window.value[rows])
     late = window.draws[:, window.draws.shape[1] // 4 :].reshape(-1, window.x.shape[1])
-    moved = chains._replace(x=window.x, cloud=spaced(late, points), outliers=outliers)
-    return select(window.void, chains, moved), window
+    return Population(window.x, spaced(late, points), outliers), window

@@ -82,19 +82,23 @@ def adapt(setup: Setup, state: Adaptation, patience: float = np.inf) -> Adaptati
 def run_window(
     setup: Setup, tuning: Tuning, chains: Population, length: Count, judge: Flag = np.False_
 ) -> tuple[Population, Window, Mixing]:
-    """Take so many steps, replace the chains that went astray, and perhaps judge their mixing."""
-    window, geometry = setup.run(tuning, chains, length), tuning.geometry
-    steps, points = chains.steps + length * tuning.gradients, points_for(geometry)
-    if chains.rungs is not None:  # A ladder is fitted on the host.
-        return *mended(chains._replace(steps=steps), window, points), Mixing()
-    given = chains._replace(steps=0), window, geometry, length, judge
-    chains, window, mixing = setup.target.at_once(_digested, *given, points=points)
-    return chains._replace(steps=steps), window, mixing
+    """Take so many steps, replace the chains that went astray, and perhaps judge their mixing.
+
+    After a void window, none has moved.
+    """
+    window, points = setup.run(tuning, chains, length), points_for(tuning.geometry)
+    if chains.rungs is None:
+        given = chains.outliers, window, tuning.geometry, length, judge
+        moved, window, mixing = setup.target.at_once(_digested, *given, points=points)
+    else:  # A ladder is fitted on the host, to all the draws.
+        (moved, window), mixing = mended(chains.outliers, window, points), Mixing()
+    moved = select(window.void, chains, moved._replace(steps=chains.steps, rungs=chains.rungs))
+    return moved._replace(steps=chains.steps + length * tuning.gradients), window, mixing
 
 
 def _digested(
     target: Evaluator,
-    chains: Population,
+    outliers: Numbers,
     window: Window,
     geometry: Geometry,
     length: Count,
@@ -102,7 +106,7 @@ def _digested(
     points: int,
 ) -> tuple[Population, Window, Mixing]:
     """Return all that the rules need of a window. Its draws go no further."""
-    chains, window = mended(chains, window, points)
+    chains, window = mended(outliers, window, points)
     mixing = when(judge & ~window.void, lambda: mixing_in(geometry, window.draws, length), Mixing())
     return chains, window._replace(draws=window.draws[:, :0], memory=None), mixing
 

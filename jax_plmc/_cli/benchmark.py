@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, default=Path("out"), help="default: out")
     add(
         "--grid",
-        choices=("full", "headline", "dimension", "quick"),
+        choices=("full", "headline", "dimension", "devices", "calls", "quick"),
         default="full",
         help="default: full",
     )
@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a timed call lasts 4 ns times this, or more (default: 5e7)",
     )
     add("--repeats", type=int, default=3, help="timed calls of each contestant (default: 3)")
+    add("--minutes", type=float, help="skip the cases that would end later than this")
     add("--merge", type=Path, nargs="+", metavar="JSON", help="time nothing; report these results")
 
 
@@ -37,7 +38,9 @@ def execute(options: argparse.Namespace) -> None:
         results = benchmark.load(*options.merge)
     else:
         cases = benchmark.cases(options.grid)
-        results = benchmark.measure(cases, work=options.work, repeats=options.repeats)
+        results = benchmark.measure(
+            cases, work=options.work, repeats=options.repeats, minutes=options.minutes
+        )
     table = benchmark.table(results)
     print(table)
     files: dict[str, Content] = {

@@ -197,7 +197,7 @@ class _Tile:
             # All is worked out here, inside the branch: XLA runs a small CPU step twice as fast if
             # it has at most eight kernels.
             index, one = step - clock.origin, project_flat if plan.cpu else project_in_one_pass
-            radius = jnp.where(clock.running(index) | (not in_place), dynamics.radius, jnp.inf)
+            radius = jnp.where(clock.running(index) | (not in_place), ball, jnp.inf)
             p, outside = plan.over_chains(lambda y: one(y, radius))(y)
             late = clock.running(index, clock.burn_in + (clock.total - clock.burn_in) // 2)
             counts = _count(counts, "projected", outside & clock.running(index, clock.burn_in))
@@ -209,11 +209,12 @@ class _Tile:
             return stepper.move(y, memory, noise, dataclasses.replace(dynamics, **known))
 
         p, counts, dynamics = carry.y, carry.counts, self.dynamics(step)
-        if dynamics.radius is not None and plan.cpu:
+        ball: PyTree = dynamics.radius
+        if ball is not None and plan.cpu:
             # One plain sum, with a margin for rounding, mostly shows that there is nothing to do.
-            near = plan.over_chains(lambda y: jnp.sum(y**2))(p) >= 0.99 * dynamics.radius**2
+            near = plan.over_chains(lambda y: jnp.sum(y**2))(p) >= 0.99 * ball**2
             p, counts = lax.cond(near.any(), project, lambda *same: same, p, counts)
-        elif dynamics.radius is not None:  # On a GPU, a branch waits for the host.
+        elif ball is not None:  # On a GPU, a branch waits for the host.
             p, counts = project(p, counts)
         *moved, info = plan.over_chains(move_one)(carry.y, p, carry.memory, noise, self.ids)
         y, memory = _select(active, tuple(moved), (p if in_place else carry.y, carry.memory))
@@ -290,10 +291,11 @@ def _block_noise(
     slots = first_slot + lax.iota(jnp.uint32, plan.tile * size).reshape(plan.tile, size)
     slots = slots.T if plan.chains_last else slots
     pairs = lax.iota(jnp.uint32, plan.block // 2) + jnp.uint32(first_step // 2)
-    counters = slots.reshape(1, -1), pairs[:, None]
+    counters = [slots.reshape(1, -1), pairs[:, None]]
     if plan.tiny:  # One step's slots would not fill the vector registers.
-        counters = tuple(a.ravel() for a in jnp.broadcast_arrays(*counters))
-    block = normal_pairs(seed, *counters, dtype, plan.staged).reshape(len(pairs), -1, 2)
+        counters = [a.ravel() for a in jnp.broadcast_arrays(*counters)]
+    block = normal_pairs(seed, counters[0], counters[1], dtype, plan.staged)
+    block = block.reshape(len(pairs), -1, 2)
 
     def noise(k: Array) -> Array:
         k = k.astype(jnp.uint32)

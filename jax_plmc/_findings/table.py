@@ -126,7 +126,7 @@ WARNINGS = {
     "few_draws": "The effective sample size is only about {ess:,.0f}, so the averages are noisy. "
     "Raise num_chains, num_draws, thin or max_steps.",
     "left_out": "The draws of {names} would not fit in memory, and are left out. Compute them from "
-    "some of the other draws with numpyro.infer.Predictive.",
+    "some of the other draws, with NumPyro's Predictive or PyMC's compute_deterministics.",
 }
 """Why an answer may be wrong."""
 

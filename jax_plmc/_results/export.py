@@ -26,6 +26,8 @@ class Source(NamedTuple):
         log_likelihood: From a flat draw to the terms of each observed variable.
         observed: The observed variables.
         dims: For each group, the names of the variables' axes, where they are known.
+        coords: The labels along those axes.
+        constants: The model's other data.
     """
 
     log_density: Callable[[Array], Scalar]
@@ -33,6 +35,8 @@ class Source(NamedTuple):
     log_likelihood: Callable[[Array], dict[str, Array]] | None = None
     observed: Mapping[str, Numbers] = {}
     dims: Mapping[str, Mapping[str, Sequence[str | None]]] = {}
+    coords: Mapping[str, Unchecked] = {}
+    constants: Mapping[str, Numbers] = {}
 
 
 def room() -> float:
@@ -95,6 +99,8 @@ def to_arviz(
             groups["log_likelihood"] = _thinned(source.log_likelihood, points, index)
         if source.observed:
             groups["observed_data"] = source.observed, {}, {}
+        if source.constants:
+            groups["constant_data"] = source.constants, {}, {}
 
     dims, coords, datasets = dict(dims or {}), dict(coords or {}), {}
     for name in dims.keys() - {name for variables, *_ in groups.values() for name in variables}:
@@ -107,7 +113,8 @@ def to_arviz(
             )
     for group, (variables, index, notes) in groups.items():
         axes = {**(source.dims.get(group, {}) if source else {}), **dims}
-        datasets[group] = _dataset(xarray, variables, index, axes, coords)
+        labels = {**(source.coords if source else {}), **coords}
+        datasets[group] = _dataset(xarray, variables, index, axes, labels)
         datasets[group].attrs = {"inference_library": "jax_plmc", **notes}
     for name in coords.keys() - {axis for dataset in datasets.values() for axis in dataset.dims}:
         raise ValueError(f"coords names {name!r}, which is no axis. Give it to one with dims.")

@@ -63,10 +63,12 @@ class Result:
     num_gradients: Scalar | None = None
     converged: Flag | None = None
     _findings: Record | None = None
+    _warnings: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def summary(self, max_rows: int = 12) -> str:
-        """Return a table of the parameters and diagnostics, cut to about `max_rows` rows.
+        """Return a verdict, and a table of the parameters and their diagnostics.
 
+        With more than `max_rows` entries, it shows the first ones and those that mix worst.
         For a batch of results from `vmap`, it says which converged, and how to pick one out.
         """
         return summarise(self, max_rows)

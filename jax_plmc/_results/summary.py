@@ -2,24 +2,24 @@
 
 import html
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from jax_plmc import diagnostics
 from jax_plmc._checks import count
-from jax_plmc._findings import moments_of
+from jax_plmc._findings import MAX_DRIFT
+from jax_plmc._results.entries import Entries
 from jax_plmc._space import Layout
 from jax_plmc._types import Numbers
 
 if TYPE_CHECKING:
     from jax_plmc._results.result import Result
 
-_MANY_CHAINS = 64  # From here on, the spread of their means gives the effective sample size.
+_MAX_R_HAT, _MIN_ESS = 1.01, 400  # As Vehtari and others advise.
 _Block = tuple[list[list[str]], list[str]]  # Rows of cells, and the lines below them.
-_FORMATS = {"ess": ",.0f", "r_hat": ".3f", "nested_r_hat": ".3f", "mcse": ".2g"}
+_FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "mcse": ".2g"}
 
 
 class Table(str):
@@ -32,12 +32,12 @@ class Table(str):
 
 
 def summarise(result: "Result", max_rows: int) -> Table:
-    """Describe a `Result`. A long table keeps its first rows and the worst for each diagnostic."""
+    """Describe a `Result` as text."""
     if np.ndim(result.diverged) > 1:
         return Table(_of_batch(result))
     title, tables, facts = _parts(result, count("max_rows", max_rows))
     blocks = ["\n".join([*_aligned(rows), *footer]) for rows, footer in tables]
-    return Table("\n\n".join([title, *blocks, "\n".join(facts)]))
+    return Table("\n\n".join(["\n".join(title), *blocks, "\n".join(facts)]))
 
 
 def as_html(result: "Result") -> str:
@@ -53,10 +53,12 @@ def as_html(result: "Result") -> str:
     title, tables, facts = _parts(result, 12)
     blocks = [
         f'<table class="dataframe"><thead>{row(header, "th")}</thead><tbody>'
-        f"{''.join(row(cells, 'td') for cells in rows)}</tbody></table>{text(footer) * len(footer)}"
+        f"{''.join(row(cells, 'td') for cells in rows)}</tbody></table>"
+        + text(footer)
+        * bool(footer)
         for (header, *rows), footer in tables
     ]
-    return "".join([text([title]), *blocks, text(facts)])
+    return "".join([text(title), *blocks, text(facts)])
 
 
 def _of_batch(result: "Result") -> str:
@@ -73,14 +75,17 @@ def _of_batch(result: "Result") -> str:
     return "\n".join([*lines, f"To see one: jax.tree.map(lambda a: a{index}, result).summary()"])
 
 
-def _parts(result: "Result", max_rows: int) -> tuple[str, list[_Block], list[str]]:
-    """Return the title, the tables and the closing lines."""
+def _parts(result: "Result", max_rows: int) -> tuple[list[str], list[_Block], list[str]]:
+    """Return the opening lines, the tables and the closing lines."""
     layout, diverged = Layout.of(result.draws, batch_axes=2), np.asarray(result.diverged)
-    draws, tables = layout.ravel(result.draws, batch_axes=2), []
+    draws, tables, entries = layout.ravel(result.draws, batch_axes=2), [], None
     title = f"{draws.shape[0]:,} chains × {draws.shape[1]:,} draws × {layout.dim:,} parameters"
     if not diverged.all():
-        columns = _columns(draws, diverged, result.num_superchains)
-        tables.append(_parameters(layout.entry_names(), columns, max_rows))
+        live, groups = (
+            (draws[~diverged], None) if diverged.any() else (draws, result.num_superchains)
+        )
+        entries = Entries.of(np.asarray(live), layout.entry_names(), groups, max_rows)
+        tables.append((_cells(entries.names, entries.columns), _footer(entries, layout.dim)))
     if result.means:
         tables.append(_observables(result, max_rows))
     bias = "not estimated" if result.bias is None else f"{result.bias:.3f} sd"
@@ -91,18 +96,52 @@ def _parts(result: "Result", max_rows: int) -> tuple[str, list[_Block], list[str
     ]
     if result.acceptance_rate is not None:
         facts.append(f"acceptance rate: {float(result.acceptance_rate):.1%}")
-    return title, tables, ["   ".join(facts), *_of_sample(result, layout), *_ladder(result)]
+    reasons = result._findings.reasons(layout) if result._findings else result._warnings
+    facts = ["   ".join(facts), *_of_sample(result), *(f"not converged: {r}" for r in reasons)]
+    return [_verdict(result, entries, reasons), title], tables, [*facts, *_ladder(result)]
 
 
-def _of_sample(result: "Result", layout: Layout) -> list[str]:
-    lines = list(result._notes)
-    if result.num_gradients is not None:
-        lines.insert(0, f"gradients, with the warm-up: {float(result.num_gradients):,.0f}")
-    if result._findings is not None:
-        return lines + [f"not converged: {reason}" for reason in result._findings.reasons(layout)]
+def _verdict(result: "Result", entries: Entries | None, reasons: Sequence[str]) -> str:
+    """Say in a line whether to trust the draws. `sample` has made its own checks; `run` has not."""
     if result.converged is not None and not result.converged:
-        lines.append("not converged: the call raised a SamplingWarning")
+        reason = reasons[0].split(". ")[0] if reasons else "The call raised a SamplingWarning"
+        return f"Not converged. {reason.rstrip('.')}."
+    if entries is None or np.any(result.diverged):
+        return f"Not converged. {np.sum(result.diverged):,} of the chains diverged."
+    sizes = np.fmin(entries.columns["ess_bulk"], entries.columns["ess_tail"])
+    r_hat = entries.columns["r_hat"]
+    if np.isnan(sizes).all() or np.isnan(r_hat).all():
+        unjudged = "Not checked: R-hat needs four draws of each chain, and draws that vary."
+        return "Converged: every check passed." if result.converged else unjudged
+    apart, fewest = np.nanargmax(r_hat), np.nanargmin(sizes)
+    worst = f"R-hat ≤ {r_hat[apart]:.3f} and ESS ≥ {sizes[fewest]:,.0f}"
+    if result.converged:
+        return f"Converged: every check passed, with {worst}."
+    if r_hat[apart] > _MAX_R_HAT:
+        return f"Not converged. R-hat is {r_hat[apart]:.3f} for {entries.names[apart]}."
+    if entries.drift > MAX_DRIFT:
+        return f"Not converged. The draws drift by {entries.drift:.2f} sd; raise burn_in."
+    if sizes[fewest] < _MIN_ESS:
+        return f"Too few draws. The ESS is {sizes[fewest]:,.0f} for {entries.names[fewest]}."
+    bias = "" if result.acceptance_rate is not None else " The step-size bias was not checked."
+    return f"The chains have mixed, with {worst}.{bias}"
+
+
+def _footer(entries: Entries, dim: int) -> list[str]:
+    lines = []
+    if more := dim - len(entries.names):
+        lines.append(
+            f"… and {more:,} more. These are the first and the worst; summary({dim}) shows all."
+        )
+    if entries.groups:
+        lines.append(f"r_hat is the nested R-hat of {entries.groups} groups of chains.")
     return lines
+
+
+def _of_sample(result: "Result") -> list[str]:
+    if result.num_gradients is None:
+        return list(result._notes)
+    return [f"gradients, with the warm-up: {float(result.num_gradients):,.0f}", *result._notes]
 
 
 def _ladder(result: "Result") -> list[str]:
@@ -114,31 +153,6 @@ def _ladder(result: "Result") -> list[str]:
         f"tempering: {len(betas)} rungs, {float(round_trips):,.0f} round trips",
         f"swap rates by rung: {' '.join(f'{rate:.2f}' for rate in np.asarray(swap_rates))}",
     ]
-
-
-def _columns(draws: Numbers, diverged: np.ndarray, groups: int | None) -> dict[str, Numbers]:
-    """Return the columns of a summary, leaving out the chains that diverged."""
-    live = draws[~diverged] if diverged.any() else draws
-    if len(live) >= _MANY_CHAINS or live.shape[1] < 4:
-        found = moments_of(live, None if diverged.any() else groups)
-        mean, sd, size, r_hat, nested = found.mean, found.sd, found.ess[0], *found[-2:]
-    else:
-        mean, sd = live.mean(axis=(0, 1), dtype=float), live.std(axis=(0, 1), dtype=float)
-        size, r_hat = diagnostics.ess(live), diagnostics.rhat(live)
-        nested = diagnostics.nested_rhat(live, groups) if groups and not diverged.any() else None
-    columns = {"mean": mean, "sd": sd, "mcse": sd / np.sqrt(size), "ess": size, "r_hat": r_hat}
-    columns |= {} if nested is None else {"nested_r_hat": nested}
-    return columns
-
-
-def _parameters(names: list[str], columns: dict[str, Numbers], max_rows: int) -> _Block:
-    if len(names) <= max_rows:
-        return _cells(names, columns), []
-    badness = [-columns["ess"], *(columns[c] for c in ("r_hat", "nested_r_hat") if c in columns)]
-    worst = [int(np.argmax(np.nan_to_num(values, nan=-np.inf))) for values in badness]
-    rows = sorted({*range(max(max_rows - len(worst), 1)), *worst})
-    cells = _cells([names[i] for i in rows], {name: v[rows] for name, v in columns.items()})
-    return cells, [f"… and {len(names) - len(rows):,} more; the worst ess and R-hats are shown"]
 
 
 def _observables(result: "Result", max_rows: int) -> _Block:

@@ -80,7 +80,7 @@ def draw(problem: Problem, request: Request) -> Result:
     if run.job.stepper.scheme.adjusted and not run.outcome.diverged.any():  # Others diverge there.
         findings |= check_edge(problem.target, run.outcome.draws)
     findings |= found.findings if tuned.settled else {}
-    for message in (*tuned.warnings, *messages(findings, problem.layout)):
+    for message in (raised := (*tuned.warnings, *messages(findings, problem.layout))):
         warn(message)
     notes = tuple(tuned.notes)
     if request.yields and request.insist and found.ess < AMPLE_ESS:
@@ -91,6 +91,7 @@ def draw(problem: Problem, request: Request) -> Result:
         num_gradients=int(gradients + _spent(run)),
         converged=np.asarray(not problem.warned),
         _notes=notes,
+        _warnings=raised,
     )
     return finished(result, run.job, problem.placement.platform, problem.kernel(tuned.tuning))
 

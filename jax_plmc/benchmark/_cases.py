@@ -17,8 +17,7 @@ _ROWS = 1000  # Of the logistic regression's data.
 _MAX_ENTRIES = 2**24  # In all chains: a few hundred MB for the hungriest contestant.
 _LAYERS, _NETWORK_ROWS = (24, 512, 512, 1), 64
 _WEIGHTS = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(_LAYERS))
-
-GRIDS = "full", "headline", "dimension", "devices", "calls", "quick"
+_GRIDS = "full", "headline", "dimension", "devices", "calls", "quick"
 
 
 class Case(NamedTuple):
@@ -52,7 +51,7 @@ class Case(NamedTuple):
 def cases(grid: str = "full") -> list[Case]:
     """Return the cases of a grid.
 
-    `"full"`, `"headline"`, `"dimension"` and `"quick"` time `plmc`. `"devices"` times it,
+    `"headline"`, `"dimension"` and `"quick"` time `plmc`. `"devices"` and `"full"` also time
     `projected_malt` and `sample` across dimension. `"calls"` has the other ways to call a kernel.
     """
 
@@ -81,7 +80,7 @@ def cases(grid: str = "full") -> list[Case]:
         others = by_dim("ginzburg_landau", (1000,)) + by_dim("logistic", (25,))
         return by_dim("double_well", (2, 10, 100, 1000)) + others + single
     if grid != "full":
-        raise ValueError(f"grid must be one of {', '.join(GRIDS)}; got grid={grid!r}.")
+        raise ValueError(f"grid must be one of {', '.join(_GRIDS)}; got grid={grid!r}.")
     found = []
     for dtype in ("float32", "float64"):
         for target, dims, dim in (
@@ -92,7 +91,8 @@ def cases(grid: str = "full") -> list[Case]:
             found += by_dim(target, dims, dtype)
             found += [Case(target, dim, n, dtype, "chains") for n in (1, 16, 256, 4096, 65_536)]
     width = {"logistic": _ROWS}
-    return [c for c in found if c.chains * max(c.dim, width.get(c.target, 0)) <= _MAX_ENTRIES]
+    found = [c for c in found if c.chains * max(c.dim, width.get(c.target, 0)) <= _MAX_ENTRIES]
+    return found + [case for case in cases("devices") if case._call != "run"]
 
 
 class Model(NamedTuple):

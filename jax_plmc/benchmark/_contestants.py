@@ -125,7 +125,8 @@ def _plain_jax(case: Case, target: Model) -> Contestant:
             return x - target.step_size * gradient + (2 * target.step_size) ** 0.5 * noise
 
         gradient = jax.vmap(lambda x: jax.grad(target.potential)(x, *args))(x)
-        numbers = jax.tree.unflatten(form := jax.tree.structure(x), range(form.num_leaves))
+        leaves, form = jax.tree.flatten(x)
+        numbers = jax.tree.unflatten(form, range(len(leaves)))
         return jax.tree.map(moved, numbers, x, gradient)
 
     return _looped(case, target, step)

@@ -12,7 +12,12 @@ from jax_plmc.benchmark._cases import Case
 
 _AXES = {"dim": "dimension $d$", "chains": "chains"}
 _CALLS = ("first_call_seconds", "compile_seconds")
-_LINES = {"jax_plmc": "o-", "blackjax": "s--", "plain jax": "s--", "numpy": "^:"}
+_COLOURS = {"jax_plmc": "C0", "blackjax": "C1", "plain jax": "C4", "numpy": "C2"}
+_LINES = "o-", "s--", "^:", "D-."  # For each machine and back end.
+_STEPS = {
+    "malt": "a trajectory of 8 gradients, and the peer is HMC",
+    "sample": "an effective draw of a whole call, warm-up included, and the peer is NUTS",
+}
 
 
 def table(results: dict[str, Json]) -> str:
@@ -29,23 +34,34 @@ def _describe(run: dict[str, Json]) -> Iterator[str]:
     lines: list[list[object]] = [header, ["---"] * len(header)]
     headline = []
     for case, group in itertools.groupby(run["rows"], _case):
-        ours, peer, *_ = rows = list(group)
-        ratio = np.median(np.divide(peer["seconds"], ours["seconds"]))
-        ratio *= ours["steps"] / peer["steps"]
+        rows = {row["contestant"]: row for row in group}
+        ours, *peers = rows.values()
+        ratios = [
+            np.median(np.divide(p["seconds"], ours["seconds"])) * ours["steps"] / p["steps"]
+            for p in peers[:1]
+        ]
         if case.target == "double_well" and case[3:] == ("float32", "dim") and case.dim <= 1000:
-            headline.append(ratio)
-        times = [f"{r['ns_median']:.3g} ({r['ns_min']:.3g}–{r['ns_max']:.3g})" for r in rows]
-        calls = [f"{ours[k]:.1f} / {peer[k]:.1f}" for k in _CALLS]
+            headline += ratios
+        times = [_times(rows[name]) if name in rows else "–" for name in names]
+        calls = [" / ".join(f"{row[k]:.1f}" for row in (ours, *peers[:1])) for k in _CALLS]
         memory = f"{ours['peak_memory_bytes'] / 1e6:.0f}" if ours["peak_memory_bytes"] else "–"
         size = [case.target, case.dtype, case.dim, case.chains]
-        lines.append([*size, *times, f"{ratio:.1f}×", *calls, memory])
+        lines.append([*size, *times, f"{ratios[0]:.1f}×" if ratios else "–", *calls, memory])
 
-    version = run["versions"]["jax"]
-    yield f"{_title(run)}, JAX {version}. Nanoseconds per entry and step: median (range)."
+    heading = f"{_title(run)}, JAX {run['versions']['jax']}."
+    yield f"{heading} Nanoseconds per entry and step: median (range)."
     yield "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    calls = sorted({_case(row)._call for row in run["rows"]} & _STEPS.keys())
+    yield from (f"For `{call}`, a step is {_STEPS[call]}." for call in calls)
     if len(headline) > 1:
         mean = np.exp(np.mean(np.log(headline)))
         yield f"Double well, float32, d ≤ 1000: {mean:.1f}× {names[1]} in the geometric mean."
+    for row in run.get("skipped", ()):
+        yield f"Skipped {row['target']}, d = {row['dim']}, {row['chains']} chains: {row['reason']}"
+
+
+def _times(row: dict[str, Json]) -> str:
+    return f"{row['ns_median']:.3g} ({row['ns_min']:.3g}–{row['ns_max']:.3g})"
 
 
 def crossovers(results: dict[str, Json]) -> list[str]:
@@ -85,17 +101,19 @@ def figure(
     )
     axes = figure.subplots(1 + bool(ratios), len(keys), squeeze=False, sharex="col")
     for column, key in zip(axes.T, keys, strict=True):
-        column[0].set(title=f"{key[0]}, {dtype}", ylabel="entries updated per second")
-        for i, run in enumerate(results["runs"]):
-            for name, style in _LINES.items():
+        unit = "d × effective draws" if key[0].endswith("/sample") else "entries updated"
+        column[0].set(title=f"{key[0]}, {dtype}", ylabel=f"{unit} per second")
+        for run, style in zip(results["runs"], itertools.cycle(_LINES)):
+            for name, colour in _COLOURS.items():
                 if rows := _series(run, name).get(key):
-                    label = f"{name}, {_title(run)}" if key == keys[0] else None
-                    _draw_rates(column[0], rows, style, f"C{i}", label)
+                    _draw_rates(column[0], rows, style, colour, f"{name}, {_title(run)}")
         for label, _, sizes, ratio in (entry for entry in ratios if entry[1] == key):
             _draw_ratio(column[1], sizes, ratio, label)
         column[-1].set(xlabel=_AXES[sweep])
+    lines = {line.get_label(): line for ax in axes[0] for line in ax.lines}
     figure.legend(
-        *axes[0, 0].get_legend_handles_labels(),
+        handles=list(lines.values()),
+        ncols=len(results["runs"]) if len(keys) > 1 else 1,
         loc="outside lower center",
         frameon=False,
         fontsize="small",
@@ -103,9 +121,7 @@ def figure(
     return figure
 
 
-def _draw_rates(
-    ax: Axes, rows: dict[int, Json], style: str, colour: str, label: str | None
-) -> None:
+def _draw_rates(ax: Axes, rows: dict[int, Json], style: str, colour: str, label: str) -> None:
     def rates(field: str) -> list[float]:
         return [1e9 / row[field] for row in rows.values()]
 

@@ -116,7 +116,11 @@ class Model:
         except (NotImplementedError, TypeError, ValueError):
             return None
 
-    def observed(self) -> dict[str, np.ndarray]:
+    def described(self, shapes: Mapping[str, jax.ShapeDtypeStruct]) -> dict[str, Foreign]:
+        """Return the data, and the axes that are plates."""
+        return {"observed": self._data(), "dims": self._dims(shapes)}
+
+    def _data(self) -> dict[str, np.ndarray]:
         """Return a copy of the data."""
 
         def data(trace: dict[str, Site]) -> dict[str, Array]:
@@ -127,7 +131,7 @@ class Model:
             values = jax.jit(lambda z: data(self._replay(z)))(self.start)
         return {name: np.array(values[name]) for name in self._observed}
 
-    def dims(self, shapes: Mapping[str, jax.ShapeDtypeStruct]) -> dict[str, Foreign]:
+    def _dims(self, shapes: Mapping[str, jax.ShapeDtypeStruct]) -> dict[str, Foreign]:
         """Name the axes that are plates, in each of ArviZ's groups."""
         terms = jax.eval_shape(self.log_likelihood, self.start) if self.pointwise else {}
         return self._read(

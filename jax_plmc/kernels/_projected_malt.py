@@ -61,14 +61,14 @@ def _update(y: Array, here: Point, noise: Array, dynamics: StepDynamics) -> tupl
     stretch = _stretch(num_leapfrogs)
     keep = xp.exp(-friction / xp.asarray(num_leapfrogs // stretch, y.dtype))
 
-    def leapfrog(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def leapfrog(_: Count, state: PyTree) -> PyTree:
         q, velocity, force = state
         half = velocity - eps / 2 * force
         q = q + eps * half
         force = dynamics.force(q)
         return q, half - eps / 2 * force, force
 
-    def glide_and_refresh(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def glide_and_refresh(k: Count, state: PyTree) -> PyTree:
         q, before, force, heat = state
         q, after, force = dynamics.repeat(stretch, leapfrog, (q, before, force))
         refreshed = keep * after + xp.sqrt(1 - keep**2) * dynamics.stream.normal(k, y)

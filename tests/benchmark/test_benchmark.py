@@ -20,7 +20,8 @@ def test_numpy_gets_the_same_gradient(target):
 def test_the_full_grid_spans_its_ranges():
     cases = benchmark.cases()
     assert {2, 10_000} <= {c.dim for c in cases} and {1, 65_536} <= {c.chains for c in cases}
-    assert len({(c.target, c.dtype, c.sweep) for c in cases}) == 12
+    assert len({(c.target, c.dtype, c.sweep) for c in cases if "/" not in c.target}) == 12
+    assert {"double_well/malt", "double_well/sample"} <= {c.target for c in cases}
 
 
 def invented(path, backend, nanoseconds):

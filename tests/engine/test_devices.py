@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from common import KEY, finish, quartic, square, start_python, z_score
+from gpu_plan import gpu_plan
 
 import jax_plmc
 from jax_plmc._engine import programs
@@ -46,6 +47,30 @@ def test_results_are_free_to_go_to_the_default_device():
         more = jax.jit(lambda chains: jax_plmc.run(KEY, kernel, chains, 10))(result.chains)
     assert not any(leaf.committed for leaf in jax.tree.leaves(result))
     assert more.draws.devices() == {other}
+
+
+def test_all_of_sample_obeys_devices(monkeypatch):
+    other, used, call = jax.devices("cpu")[2], set(), jax.stages.Compiled.__call__
+
+    def watched(*args):
+        output = call(*args)
+        used.update(device for leaf in jax.tree.leaves(output) for device in leaf.devices())
+        return output
+
+    monkeypatch.setattr(jax.stages.Compiled, "__call__", watched)
+    jax_plmc.sample(KEY, quartic, np.zeros(2), devices=[other])
+    assert used == {other} and jax.config.jax_default_device is None
+
+
+@pytest.mark.parametrize("memory", [1e4, 1e9])
+def test_a_look_at_one_draw_moves_no_other(monkeypatch, memory):
+    """Another CPU device stands in for the GPU."""
+    other = jax.devices("cpu")[2]
+    monkeypatch.setattr("jax_plmc._engine.host.limit_of", lambda _: memory)
+    with jax.default_device(other), gpu_plan():
+        draws = call(None).draws
+        assert draws[0, 0].devices() == draws.devices()
+    assert (draws.devices() == {other}) == (memory == 1e9)
 
 
 PROCESS = """

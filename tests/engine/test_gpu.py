@@ -5,6 +5,7 @@ import re
 
 import jax
 import jax.export
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import (
@@ -16,7 +17,9 @@ from common import (
     square,
     well,
     with_warnings,
+    z_score,
 )
+from gpu_plan import gpu_plan, recorded, traffic
 from kernels.test_accuracy import worst_z
 
 import jax_plmc
@@ -82,6 +85,36 @@ def test_the_gpu_plan_gives_the_draws_of_the_cpu_plan(request, start):
     assert plans and not plans[0].compiler_options
 
 
+@pytest.mark.parametrize("leapfrogs", [3, 8, 32])
+def test_an_unrolled_trajectory_is_the_same_trajectory(leapfrogs):
+    kernel = jax_plmc.projected_malt(quartic, 0.05, gamma=3, num_leapfrogs=leapfrogs)
+    call = functools.partial(jax_plmc.run, KEY, kernel, np.ones(3), 3, num_chains=8, thin=1)
+    expected = call()
+    with gpu_plan():
+        np.testing.assert_allclose(call().draws, expected.draws, atol=1e-4)
+
+
+def test_sample_seldom_waits_for_the_host_and_fetches_little_but_its_draws():
+    target = jax_plmc.targets.double_well(100)
+    result, waits, fetched = traffic(lambda: jax_plmc.sample(KEY, target.potential, np.zeros(100)))
+    assert 10 < waits <= 40 and result.draws.nbytes < fetched <= 2 * result.draws.nbytes
+    assert result.num_gradients < 3e5  # A warm-up as wide as the run would take twice that.
+    squares = np.mean(np.square(result.draws), axis=(1, 2))
+    assert np.sqrt(squares.mean() / target.second_moment[0]) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_funnel_gets_its_map_on_the_gpu_plan_and_no_window_is_padded():
+    def funnel(x):
+        return x[0] ** 2 / 18 + jnp.sum(x[1:] ** 2) / jnp.exp(x[0]) / 2 + (len(x) - 1) * x[0] / 2
+
+    results = []
+    rules, jobs = recorded(lambda: results.append(jax_plmc.sample(KEY, funnel, np.zeros(10))))
+    assert [len(a[2]) for rule, (a, _) in rules.items() if rule.__name__ == "_window"] == [64]
+    assert [job.num_chains for job in jobs] == [1024] and "coupling" in repr(results[0].kernel)
+    assert abs(z_score(np.mean(np.square(results[0].draws[..., 0]), axis=1), 9)) < 4
+
+
 @pytest.mark.gpu
 @pytest.mark.skipif("no_gpu()", reason="JAX sees no GPU")
 class TestOnARealGpu:
@@ -89,9 +122,8 @@ class TestOnARealGpu:
     def test_plmc_matches_its_exact_law(self, setting):
         assert worst_z(jax_plmc.plmc(well, setting[2], gamma=3, args=(setting[1],)), setting)[0] < 4
 
-    def test_draws_are_those_of_the_cpu_and_come_back_to_the_host(self):
+    def test_draws_are_those_of_the_cpu(self):
         result = short_run("plmc")
-        assert {device.platform for device in result.draws.devices()} == {"cpu"}
         assert_same(result, short_run("plmc"))
         with jax.default_device(jax.devices("cpu")[0]):
             np.testing.assert_allclose(result.draws, short_run("plmc").draws, atol=1e-4)

@@ -7,13 +7,12 @@ import gpu_counts
 import jax
 import numpy as np
 import pytest
-from common import KERNELS, KEY, bowl, quartic
+from common import KERNELS, bowl, quartic
 from gpu_counts import GPUS, job_of, loop_of, step_counts
 
 import jax_plmc
-from jax_plmc._engine import evaluator
+from jax_plmc._engine import memory
 from jax_plmc._findings import moments
-from jax_plmc._sample import chains, method
 
 pytestmark = [
     pytest.mark.slow,
@@ -49,31 +48,39 @@ def test_a_regression_has_no_tf32_unless_the_user_chose_it(chosen):
     design = np.ones((1000, 32), "f4")
     with jax.default_matmul_precision(chosen):
         job = job_of(jax_plmc.ula(lambda w: bowl(design @ w), 0.1), 32, 1024)
-        text = loop_of(job, "A100")[0]
+        text = loop_of(job, "A100")[0].as_text()
     precisions = set(re.findall(r'operand_precision"?[:=][\[{]([^\]}]*)', text))
     assert precisions
     assert all(p.lower().count("highest") == 2 for p in precisions) == (chosen is None)
 
 
-def test_the_programs_of_sample_and_of_tempering_compile(monkeypatch):
-    monkeypatch.setattr("jax_plmc._sample.chains._COMPILATION", 0)  # A GPU has no windows in NumPy.
-    jobs, started = {}, chains.started
+def test_a_trajectory_on_an_a100_launches_36_kernels_at_most_and_copies_nothing():
+    kernel = KERNELS["projected_malt"](jax_plmc.targets.double_well(100).potential, 2**-7)
+    assert kernel.parameters.num_leapfrogs == 8
+    counts = step_counts(*loop_of(job_of(kernel, 100, 4096), "A100"))
+    assert 16 <= counts.launches <= 36 and counts.copies == counts.waits == 0
 
-    def watched(job, *rest):
-        jobs[job.stepper.scheme.name] = job
-        return started(job, *rest)
 
-    for module in (chains, method):
-        monkeypatch.setattr(module, "started", watched)
-    for tempering in (False, True):
-        jax_plmc.sample(KEY, bowl, np.zeros(2), tempering=tempering)
-    assert len(jobs) == 4
-    for gpu in GPUS:
-        for job in jobs.values():
-            assert step_counts(*loop_of(job, gpu)).launches > 0
-        points = np.zeros((32, 2), "f4")
-        for function, arguments in [
-            (evaluator._evaluate, (job.stepper.energy.value_and_gradient, points)),
-            (moments._on_device, (np.zeros((64, 100, 2), "f4"), points[0])),
-        ]:
-            assert "fusion" in gpu_counts.compiled(function, arguments, gpu)
+def test_a_step_of_a_ladder_copies_nothing():
+    kernel = gpu_counts.tempered(jax_plmc.targets.double_well(100).potential, 100)
+    counts = step_counts(*loop_of(job_of(kernel, 100, 1024), "A100"))
+    assert counts.launches > 0 and counts.copies == counts.waits == 0
+
+
+@pytest.mark.parametrize("tempering", [None, True])
+def test_two_million_rows_fit_a_t4(tempering):
+    sizes = gpu_counts.regression_memory(2_000_000, tempering=tempering)
+    assert {"_evaluate", "_window", "_measured", "_ends", "run", "run under jit"} < sizes.keys()
+    assert any("1024 chains" in name for name in sizes) and 1e8 < max(sizes.values()) < 8e9
+
+
+def test_they_would_not_in_one_tile(monkeypatch):
+    monkeypatch.setattr("jax_plmc._engine.memory._T4", 1e15)
+    data = np.zeros((2_000_000, 10), "f4"), np.zeros(2_000_000, "f4")
+    kernel = jax_plmc.ula(gpu_counts.logistic_potential, 1e-6, args=data)
+    assert memory.needed_by(loop_of(job_of(kernel, 10, 1024), "T4")[0]) > 8e9
+
+
+def test_the_moments_of_the_draws_compile():
+    arguments = np.zeros((64, 100, 2), "f4"), np.zeros(2, "f4")
+    assert "fusion" in gpu_counts.compiled(moments._on_device, arguments, "T4").as_text()

@@ -72,7 +72,7 @@ def test_awkward_targets_from_zeros(name):
     result = on_plane(name)
     assert_accurate(result, *PLANE[name][1:])
     assert result.bias <= 0.02 and result.projection_rate < 1e-3
-    assert "nested_r_hat" in result.summary()
+    assert "nested R-hat" in result.summary()
 
 
 @pytest.mark.parametrize("start", [(1e6, -1e6), (1e-20, 0)])

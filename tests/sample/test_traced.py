@@ -76,7 +76,7 @@ def test_a_data_set_of_nan_is_flagged_and_leaves_the_others_as_they_were():
 def test_one_of_a_batch_is_a_result_like_any_other():
     batch = batches.linear(256)
     result = pickle.loads(pickle.dumps(pick(clean_regressions(), 3)))
-    assert "nested_r_hat" in result.summary() and "not converged" not in result.summary()
+    assert "nested R-hat" in result.summary() and "not converged" not in result.summary()
     lp = -batch.potential(result.draws[0, 0], *pick(batch.args, 3))
     np.testing.assert_allclose(result.to_arviz().sample_stats["lp"][0, 0], lp, 1e-4)
     assert_mean(jax_plmc.run(KEY, result.kernel, result.chains, 100, thin=1).draws, batch.mean[3])

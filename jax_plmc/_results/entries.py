@@ -1,0 +1,85 @@
+"""The rows of a summary: which entries it shows, and their statistics."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_plmc import diagnostics
+from jax_plmc._findings import Moments, moments_of
+
+_MANY_CHAINS = 64  # From here on, they can be put in groups, and their means give the ESS,
+_SHORT = 128  # which is the better way for chains of up to so many draws.
+_QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+_AT_ONCE = 2**21  # Numbers.
+
+
+class Entries(NamedTuple):
+    """Some entries, with a column for each statistic."""
+
+    names: list[str]
+    columns: dict[str, np.ndarray]
+    groups: int | None  # Of chains, if R-hat is nested.
+    drift: float  # The largest of any entry, as in `Moments`.
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, draws: np.ndarray, names: list[str], shared: int | None, most: int) -> "Entries":
+        """Describe draws shaped (chains, draws, d), of which `shared` groups had a start in common.
+
+        Ranks are dear, so one pass over the moments picks the entries that get them.
+        """
+        moments = moments_of(draws, shared)
+        rows = np.arange(len(names)) if len(names) <= most else _first_and_worst(moments, most)
+        groups = shared or (math.isqrt(len(draws)) if len(draws) >= _MANY_CHAINS else None)
+        parts = [
+            _statistics(np.take(draws, some, axis=2).astype(float), groups, bool(shared))
+            for some in np.array_split(
+                rows, min(math.ceil(len(rows) * draws[..., 0].size / _AT_ONCE), len(rows))
+            )
+        ]
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        drift = float(np.nan_to_num(moments.drift).max())
+        return cls([names[i] for i in rows], columns, groups, drift)
+
+
+def _first_and_worst(moments: Moments, size: int) -> np.ndarray:
+    apart = moments.r_hat if moments.nested_r_hat is None else moments.nested_r_hat
+    orders = [np.argsort(-badness, stable=True)[:size] for badness in (*moments.between, apart)]
+    worst = list(dict.fromkeys(np.stack(orders, axis=1).ravel().tolist()))[: -(-size // 2)]
+    return np.sort(list(dict.fromkeys([*worst, *range(size)]))[:size])
+
+
+def _statistics(x: np.ndarray, groups: int | None, shared: bool) -> dict[str, np.ndarray]:
+    across = len(x) >= _MANY_CHAINS and x.shape[1] <= _SHORT
+    x = np.moveaxis(np.ascontiguousarray(np.moveaxis(x, 2, 0)), 0, 2)  # Each entry in one piece.
+    low, median, high = quantiles = np.quantile(x, list(_QUANTILES.values()), axis=(0, 1))
+    tails = [diagnostics.ess(x <= limit, across_chains=across) for limit in (low, high)]
+    sd = x.std(axis=(0, 1), ddof=min(x[..., 0].size - 1, 1))
+    return {
+        "mean": x.mean(axis=(0, 1)),
+        "sd": sd,
+        **dict(zip(_QUANTILES, quantiles, strict=True)),
+        "mcse": sd / np.sqrt(diagnostics.ess(x, across_chains=across)),
+        "ess_bulk": diagnostics.ess(x, rank=True, across_chains=across),
+        "ess_tail": np.fmin(*tails),
+        "r_hat": _nested(x, median, groups, shared) if groups else diagnostics.rhat(x, rank=True),
+    }
+
+
+def _nested(x: np.ndarray, median: np.ndarray, groups: int, shared: bool) -> np.ndarray:
+    """Return the larger nested R-hat of the draws and of their distances from the median.
+
+    Chains that shared no start are grouped by their first draw, and judged by their second half.
+    """
+    if not shared and x.shape[1] < 4:
+        return np.full(x.shape[2], np.nan)
+
+    def r_hat(feature: np.ndarray) -> np.ndarray:
+        if not shared:
+            places = np.linspace(0, len(x) - 1, len(x) // groups * groups).round().astype(int)
+            order = feature[:, :1].argsort(axis=0)[places]
+            feature = np.take_along_axis(feature[:, x.shape[1] // 2 :], order, axis=0)
+        return diagnostics.nested_rhat(feature, groups)
+
+    return np.fmax(r_hat(x), r_hat(np.abs(x - median)))

@@ -1,0 +1,69 @@
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY
+from gpu_plan import gpu_plan
+
+import jax_plmc
+from jax_plmc._engine import memory, over_rows, programs
+from jax_plmc.benchmark._cases import logistic_data, logistic_potential
+
+DATA = logistic_data(4)
+
+
+@pytest.fixture
+def device_of(monkeypatch):
+    """Give the device so many bytes."""
+    programs._PROGRAMS.clear()
+    return lambda size: monkeypatch.setattr(memory, "limit_of", lambda platform: size)
+
+
+@pytest.mark.parametrize("plan", [gpu_plan, contextlib.nullcontext])
+@pytest.mark.parametrize("transform", [jax.jit, lambda f: f], ids=["jit", "eager"])
+def test_draws_do_not_depend_on_the_tiles(device_of, plan, transform):
+    kernel = jax_plmc.projected_lm(logistic_potential, 1e-3, gamma=1, args=DATA)
+
+    def draws():
+        return jax_plmc.run(KEY, kernel, np.zeros(4), 20, num_chains=101, thin=5).draws
+
+    with plan():
+        whole = transform(lambda: draws())()
+        device_of(4e5)  # One array of logits for all chains takes more.
+        np.testing.assert_allclose(transform(lambda: draws())(), whole, atol=1e-5)
+
+
+@pytest.mark.parametrize("plan", [gpu_plan, contextlib.nullcontext])
+def test_one_chain_that_cannot_fit_is_refused(device_of, plan):
+    device_of(2.2e4)  # Hardly more than the data.
+    kernel = jax_plmc.ula(logistic_potential, 1e-3, args=DATA)
+    with plan():
+        for call in (
+            lambda: jax_plmc.run(KEY, kernel, np.zeros(4), 10**9),
+            lambda: jax_plmc.sample(KEY, logistic_potential, np.zeros(4), args=DATA),
+        ):
+            with pytest.raises(MemoryError, match=r"memory of .* GB is too small.*in chunks"):
+                call()
+
+
+def test_what_xla_fuses_away_is_no_reason_to_refuse(device_of):
+    def potential(x):
+        table = x[0] * jnp.arange(1000.0)[:, None] + jnp.arange(1000.0)  # 4 MB.
+        return x @ x / 2 + 1e-9 * jax.lax.stop_gradient(table)[0, 0]
+
+    device_of(1e6)
+    result = jax_plmc.run(KEY, jax_plmc.ula(potential, 0.1), np.zeros(2), 5, num_chains=3)
+    assert np.isfinite(result.draws).all()
+
+
+def test_rows_are_taken_in_turns(device_of):
+    def function(rows):
+        return over_rows(lambda w: logistic_potential(w, *DATA), rows)
+
+    rows = np.random.default_rng(0).normal(size=(1024, 4)).astype("f4")
+    whole = function(rows)
+    device_of(1e6)
+    assert memory.needed_by(jax.jit(function).lower(rows).compile()) < 1e6
+    np.testing.assert_allclose(function(rows), whole, rtol=1e-5)
