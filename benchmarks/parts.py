@@ -1,50 +1,43 @@
-"""Where a step's time goes: the noise alone, the gradient alone, and the whole step.
+"""Where a step's time goes: the driver alone, with the noise, with the gradient, and with all.
 
 Each part is a scheme of its own in the real driver, so all have the same tiles and threads.
 """
 
-import functools
-import time
 import warnings
+from unittest import mock
 
-import jax
+import harness
 import numpy as np
 
 import jax_plmc
-from jax_plmc.benchmark._cases import cases, model
+from jax_plmc.benchmark import _contestants, _worker, cases
 from jax_plmc.kernels import Kernel, Scheme
 
-PARTS = [
-    Scheme("noise", lambda y, memory, noise, dynamics: (y + 1e-3 * noise, memory), uses_ball=False),
-    Scheme(
-        "gradient",
-        lambda y, memory, _, dynamics: (y - 1e-3 * dynamics.gradient(y), memory),
-        uses_ball=False,
-    ),
-]
+PARTS = {
+    "driver": lambda y, memory, noise, dynamics: (y + 1e-6, memory),
+    "noise": lambda y, memory, noise, dynamics: (y + 1e-3 * noise, memory),
+    "gradient": lambda y, memory, noise, dynamics: (y - 1e-4 * dynamics.gradient(y), memory),
+}
+
+
+def part_of(case, name):
+    def kernel(case, target):
+        scheme = Scheme(name, PARTS[name], uses_ball=False)
+        return Kernel(scheme, target.potential, target.step_size, args=target.args)
+
+    with mock.patch.object(_contestants, "_kernel", kernel):
+        return _contestants.contestants_for(case)["jax_plmc"]
 
 
 def main():
     warnings.simplefilter("ignore", jax_plmc.SamplingWarning)  # Half a scheme samples nothing.
-    print("| target | d | noise | gradient | `ula` | `plmc` |\n" + "| --- " * 6 + "|")
-    for case in (case for case in cases("headline") if case.chains > 1):
-        target, steps = model(case), case.steps(2e8)
-        shared = {"potential": target.potential, "step_size": target.step_size, "args": target.args}
-        kernels = [Kernel(part, **shared) for part in PARTS]
-        kernels += [jax_plmc.ula(**shared), jax_plmc.plmc(**shared, gamma=3, theta=2)]
-        run = functools.partial(
-            jax_plmc.run, jax.random.key(0), start=np.zeros(case.dim), num_chains=case.chains
-        )
-        seconds = np.empty((4, len(kernels)))
-        for repeat, i in np.ndindex(seconds.shape):
-            began = time.perf_counter()
-            run(kernels[i], num_steps=steps if repeat else 1)
-            seconds[repeat, i] = time.perf_counter() - began
+    harness.print_header("case", "d", *PARTS, "`plmc`", "BlackJAX")
+    for case in cases("calls"):
+        whole, steps = _contestants.contestants_for(case), 16 * (case.steps(1e8) // 16)
+        calls = [*(part_of(case, name) for name in PARTS), whole["jax_plmc"], whole["blackjax"]]
+        seconds = [[_worker._timed(call, seed, steps)[0] for call in calls] for seed in range(4)]
         nanoseconds = 1e9 * np.median(seconds[1:], axis=0) / (steps * case.chains * case.dim)
-        print(
-            f"| {case.target} | {case.dim} | {' | '.join(f'{t:.3g}' for t in nanoseconds)} |",
-            flush=True,
-        )
+        harness.print_row(case.target, case.dim, *(f"{t:.3g}" for t in nanoseconds))
 
 
 if __name__ == "__main__":

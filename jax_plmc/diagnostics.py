@@ -98,16 +98,22 @@ def _split(x: np.ndarray) -> np.ndarray:
 
 def _ranks(x: np.ndarray) -> np.ndarray:
     """Replace draws by the normal quantiles of their ranks, with Blom's offset."""
-    rows, size = x.reshape(len(x), -1), x[0].size
-    # SciPy's `rankdata` takes four times as long. Ties get their mean rank, a multiple of ½.
-    scores = scipy.special.ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    rows, scores = x.reshape(len(x), -1), _scores(x[0].size)
     normal = np.full(rows.shape, np.nan)
     for row, output in zip(rows, normal, strict=True):
         if not np.isnan(row).any():
-            order = row.argsort()
-            edges = np.flatnonzero(np.r_[True, row[order][1:] != row[order][:-1], True])
+            ordered = row[order := row.argsort()]  # SciPy's `rankdata` is much the slower.
+            edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
             output[order] = scores[edges[:-1] + edges[1:] - 1].repeat(np.diff(edges))
     return normal.reshape(x.shape)
+
+
+@functools.lru_cache(maxsize=1)
+def _scores(size: int) -> np.ndarray:
+    """Return the normal quantiles of the ranks 1, 1½, 2, … Ties get their mean rank."""
+    return np.asarray(
+        scipy.special.ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    )
 
 
 def _rhat(x: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import jax
 
 from jax_plmc._engine.cost import Cost
+from jax_plmc._engine.memory import fitting
 from jax_plmc._types import PyTree
 
 Option: TypeAlias = str | int | bool
@@ -29,6 +30,7 @@ _LONG_BLOCK, _UNROLL, _LEAPFROGS = 64, 8, 16
 _FEW_OPERATIONS = 64  # A longer gradient gains little from unrolling, and is slow to compile.
 _UNROLLED = 2048  # Operations, in all the gradients of a trajectory that are unrolled.
 _SHARED_TILE, _SHARED_DRAWS = 64, 128
+_KEPT_BYTES = 64  # For an entry of a draw. With their copies, draws then leave most memory free.
 _INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
 
 
@@ -95,6 +97,7 @@ def make_plan(
     if eager and num_draws:  # The same for any number of draws, so that one program serves.
         entries = num_chains * cost.dim
         capacity = max(min((2**21 if cpu else 2**24) // entries, 2**11), 2**19 // entries, 1)
+        capacity = min(capacity, fitting(_KEPT_BYTES * entries, cost.data, platform))
     plan = Plan(*_even(chains, cost.fitting(platform)), capacity, _segments(num_chains))
     if not cpu:
         return _on_gpu(plan, cost)

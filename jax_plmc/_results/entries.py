@@ -53,7 +53,7 @@ def _first_and_worst(moments: Moments, size: int) -> np.ndarray:
 def _statistics(x: np.ndarray, groups: int | None, shared: bool) -> dict[str, np.ndarray]:
     across = len(x) >= _MANY_CHAINS and x.shape[1] <= _SHORT
     x = np.moveaxis(np.ascontiguousarray(np.moveaxis(x, 2, 0)), 0, 2)  # Each entry in one piece.
-    low, median, high = quantiles = np.quantile(x, list(_QUANTILES.values()), axis=(0, 1))
+    low, median, high = quantiles = _quantiles(x)
     tails = [diagnostics.ess(x <= limit, across_chains=across) for limit in (low, high)]
     sd = x.std(axis=(0, 1), ddof=min(x[..., 0].size - 1, 1))
     return {
@@ -65,6 +65,14 @@ def _statistics(x: np.ndarray, groups: int | None, shared: bool) -> dict[str, np
         "ess_tail": np.fmin(*tails),
         "r_hat": _nested(x, median, groups, shared) if groups else diagnostics.rhat(x, rank=True),
     }
+
+
+def _quantiles(x: np.ndarray) -> np.ndarray:
+    """Return what `np.quantile` does. A whole sort is several times quicker than its partition."""
+    ordered = np.sort(np.moveaxis(x, 2, 0).reshape(x.shape[2], -1), axis=1).T
+    places = np.array(list(_QUANTILES.values())) * (len(ordered) - 1)
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    return np.asarray(below + (places % 1)[:, None] * (above - below))
 
 
 def _nested(x: np.ndarray, median: np.ndarray, groups: int, shared: bool) -> np.ndarray:

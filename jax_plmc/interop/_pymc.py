@@ -15,7 +15,7 @@ from jax_plmc._run import under_transformation
 from jax_plmc._sample import OPTIONS
 from jax_plmc._types import Foreign, Position, Unchecked
 from jax_plmc.interop._model import sample_model
-from jax_plmc.interop._pytensor import Graph, interpreted, snapshot
+from jax_plmc.interop._pytensor import Density, Graph, interpreted, snapshot
 
 
 def sample_pymc(key: Array, model: Foreign, **options: Unchecked) -> Result:
@@ -66,7 +66,7 @@ class _Model:
             self.log_likelihood = graph(
                 observed, model.logp(observed, sum=False) if observed else []
             )
-            self._joint = Graph(inputs, {"the log density": model.logp()})
+            self._joint = Density(inputs, model.logp())
             self.start = self._started(key, model, inputs, initvals)
             unconstrained = [
                 maps[name].forward(rv, *rv.owner.inputs) if name in maps else rv
@@ -84,7 +84,7 @@ class _Model:
         )
 
     def potential(self, position: Position) -> Array:
-        return -self._joint(position)["the log density"]
+        return -self._joint(position)
 
     def prior(self, key: Array, size: int) -> Position | None:
         from pymc import draw

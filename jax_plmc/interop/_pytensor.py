@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import importlib
+import importlib.util
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,6 +17,7 @@ from jax import Array
 from jax_plmc._checks import setting
 from jax_plmc._types import Foreign, Position
 
+_VALUE = "the log density"
 _REMEDY = (
     "Write it with operations that PyTensor can convert, or wrap JAX code in pytensor.wrap_jax."
 )
@@ -27,6 +30,7 @@ class Graph:
         from pytensor.compile import get_mode
         from pytensor.graph import FunctionGraph
 
+        _refuse_draws(outputs)
         self._names = list(inputs), list(outputs)
         self._graph = FunctionGraph(
             list(inputs.values()), snapshot(list(outputs.values())), clone=True
@@ -38,7 +42,7 @@ class Graph:
                 self._graph.replace(node.outputs[0], node.inputs[0])
         # PyMC's own samplers for JAX drop the checks of parameters. These give −inf.
         checked = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
-        checked.optimizer.rewrite(self._graph)
+        checked.excluding("fusion").optimizer.rewrite(self._graph)
         self._function = self._converted()
 
     def __call__(self, position: Position) -> dict[str, Array]:
@@ -56,15 +60,6 @@ class Graph:
         self._function = self._converted()
 
     def _converted(self) -> Callable[..., Foreign]:
-        from pytensor.graph.traversal import ancestors
-        from pytensor.tensor.random.type import RandomType
-
-        for name, output in zip(self._names[1], self._graph.outputs, strict=True):
-            if any(isinstance(v.type, RandomType) for v in ancestors([output])):
-                raise ValueError(
-                    f"There is a random draw in {name}, as from a .dist(), a Simulator or a "
-                    "Minibatch. Make it a variable of the model, and use all the data."
-                )
         try:
             with _as_pytensor_means_it():
                 return _converter()(self._graph)
@@ -83,6 +78,52 @@ class Graph:
                 except NotImplementedError:
                     return f"JAX lacks the operation {node.op}, which {name} needs"
         return "JAX lacks an operation of the model"
+
+
+class Density:
+    """A log density with PyTensor's own gradient, if JAX can run that.
+
+    JAX's gradient is NaN wherever the unused side of a switch overflows, as in the tail of a
+    censored law. PyTensor's is not.
+    """
+
+    def __init__(self, inputs: dict[str, Foreign], log_density: Foreign) -> None:
+        from pymc.pytensorf import rewrite_pregrad
+        from pytensor.gradient import NullTypeGradError, grad
+
+        self._value = Graph(inputs, {_VALUE: log_density})
+        self._both: Foreign = None
+        with contextlib.suppress(NotImplementedError, NullTypeGradError):
+            value = rewrite_pregrad(snapshot([log_density])[0])
+            slopes = grad(value, list(inputs.values()), disconnected_inputs="ignore")
+            self._both = Graph(inputs, {_VALUE: value, **dict(zip(inputs, slopes, strict=True))})
+
+    def __call__(self, position: Position) -> Array:
+        def value(position: Position) -> Array:
+            return self._value(position)[_VALUE]
+
+        def with_change(at: tuple[Position], along: tuple[Position]) -> tuple[Array, Array]:
+            found = both(at[0])
+            change = sum(jnp.sum(found[name] * step) for name, step in along[0].items())
+            return found[_VALUE], jnp.asarray(change, found[_VALUE].dtype)
+
+        if (both := self._both) is None:
+            return value(position)
+        differentiable = jax.custom_jvp(value)
+        differentiable.defjvp(with_change)
+        return differentiable(position)
+
+
+def _refuse_draws(outputs: dict[str, Foreign]) -> None:
+    from pytensor.graph.traversal import ancestors
+    from pytensor.tensor.random.type import RandomType
+
+    for name, output in outputs.items():
+        if any(isinstance(v.type, RandomType) for v in ancestors([output])):
+            raise ValueError(
+                f"There is a random draw in {name}, as from a .dist(), a Simulator or a Minibatch. "
+                "Make it a variable of the model, and use all the data."
+            )
 
 
 def snapshot(outputs: list[Foreign]) -> list[Foreign]:
@@ -125,4 +166,17 @@ def _converter() -> Callable[..., Foreign]:
         jax.config.update("jax_enable_x64", x64)
         os.environ.pop("XLA_FLAGS", None)
         os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
-    return importlib.import_module("pytensor.link.jax.dispatch").jax_funcify
+    convert = importlib.import_module("pytensor.link.jax.dispatch").jax_funcify
+    if not importlib.util.find_spec("tensorflow_probability"):  # PyTensor would take it from there.
+        erfcx = importlib.import_module("pytensor.scalar.math").Erfcx
+        convert.register(erfcx, lambda *_, **__: _erfcx)
+    return convert
+
+
+def _erfcx(x: Array) -> Array:
+    """Return exp(x²) erfc(x), which truncated and censored normal laws need."""
+    near, far = jnp.minimum(x, 8.0), jnp.maximum(x, 8.0)
+    series = jnp.ones_like(far)
+    for k in range(16, 0, -1):  # The asymptotic one, to 1e-16 at x = 8.
+        series = 1 - (2 * k - 1) / (2 * far**2) * series
+    return jnp.where(x < 8, jnp.exp(near**2) * jax.lax.erfc(near), series / (far * math.pi**0.5))

@@ -1,6 +1,7 @@
 import pickle
 import warnings
 
+import jax
 import numpy as np
 import pytest
 import scipy
@@ -143,6 +144,19 @@ def test_an_invalid_parameter_has_no_density():
     p = np.linspace(0, 1, 10_001)
     weights = p * scipy.stats.norm.pdf(p, 0.9, 0.5)
     assert_mean(sample_pymc(KEY, model).draws["p"], p @ weights / weights.sum())
+
+
+def test_censoring_far_out_in_either_tail():
+    with pm.Model() as model:
+        law = pm.Normal.dist(pm.Normal("m", 0, 0.5), 1)
+        limits = np.array([-15.0, -7, 0, 20])
+        pm.Censored("y", law, lower=limits, upper=None, observed=limits)
+    m = np.linspace(-10, 3, 10_001)
+    log_weights = scipy.special.log_ndtr(limits[:, None] - m).sum(axis=0) - 2 * m**2
+    assert_mean(
+        sample_pymc(KEY, model, method="projected_malt").draws["m"],
+        m @ scipy.special.softmax(log_weights),
+    )
 
 
 def test_errors_name_their_cause():

@@ -28,6 +28,6 @@ def test_two_runaways_among_a_thousand_chains_are_seen_and_heavy_tails_are_not_t
 
 def test_a_notebook_gets_the_summary_as_a_table():
     result = Result({"a<b": DRAWS}, Chains(None), {}, {}, 0.0, np.zeros(256, bool))
-    html, row = result._repr_html_(), result.summary().splitlines()[3].split()
+    html, row = result._repr_html_(), result.summary().splitlines()[4].split()
     assert html.count("<tr>") == 4 and "<th>a&lt;b[0]</th>" in html
     assert all(f"<td>{cell}</td>" in html for cell in row[1:])

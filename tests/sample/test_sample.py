@@ -1,5 +1,7 @@
 """`sample` with nothing tuned. It promises 0.05 sd in each mean and 5% in each sd, or a warning."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -267,9 +269,9 @@ def test_the_bias_estimate_on_the_double_well(method, step_size):
 )
 def test_public_posteriors(name, seed):
     potential, args, mean, sd = posteriors.load(name)
-    assert_accurate(
-        sample(jax.random.key(seed), potential, np.zeros(len(mean)), args=args), mean, sd
-    )
+    result = sample(jax.random.key(seed), potential, np.zeros(len(mean)), args=args)
+    assert_accurate(result, mean, sd)
+    assert float(re.search(r"R-hat ≤ ([\d.]+)", result.summary(len(mean)))[1]) <= 1.01
 
 
 @slow
