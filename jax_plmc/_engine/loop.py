@@ -1,9 +1,7 @@
 """The pure core: start a tile of chains, and advance it. Chains lead in every array passed."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -68,15 +66,9 @@ def tile_by_tile(
     """Apply a function below to one tile after another, so that each fits its memory."""
     if plan.tiles == 1:
         return function(plan, shared, batch)
-    shape = plan.threads, plan.tiles // plan.threads, plan.tile
-    tiles = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), batch)
-    one_tile = jax.jit(functools.partial(function, plan))  # The loops share its trace.
-    outputs = [
-        lax.map(lambda tile: one_tile(shared, tile), jax.tree.map(itemgetter(i), tiles))
-        for i in range(plan.threads)
-    ]
-    size = plan.tiles * plan.tile
-    return jax.tree.map(lambda *a: jnp.concatenate(a).reshape(size, *a[0].shape[2:]), *outputs)
+    tiles = jax.tree.map(lambda a: a.reshape(plan.tiles, plan.tile, *a.shape[1:]), batch)
+    output = lax.map(lambda tile: function(plan, shared, tile), tiles)
+    return jax.tree.map(lambda a: a.reshape(plan.tiles * plan.tile, *a.shape[2:]), output)
 
 
 def probe(plan: Plan, shared: Shared, x: Array) -> Probe:

@@ -25,7 +25,6 @@ _TINY = 2**7  # Entries in a tile.
 _TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
 _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
 _TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
-_MOST_LOOPS = 4  # Side by side under `jit`. Each is compiled anew.
 _LONG_BLOCK, _UNROLL, _LEAPFROGS = 64, 8, 16
 _FEW_OPERATIONS = 64  # A longer gradient gains little from unrolling, and is slow to compile.
 _UNROLLED = 2048  # Operations, in all the gradients of a trajectory that are unrolled.
@@ -49,7 +48,6 @@ class Plan:
     cpu: bool = False  # Whether noise is drawn a block ahead, and branches skip what is not needed.
     tiny: bool = False  # Whether starting a kernel costs a CPU more than the kernel's work.
     staged: bool = False  # Whether the noise takes two passes: see `normal_pairs`.
-    threads: int = 1  # Loops that share the tiles. XLA runs them side by side, even under `jit`.
     alone: bool = False  # Whether its calls must take turns: see `lapack`.
     compiler_options: tuple[tuple[str, Option], ...] = ()
 
@@ -166,15 +164,11 @@ def _on_gpu(plan: Plan, cost: Cost) -> Plan:
 
 
 def _on_cpu(plan: Plan, cost: Cost, chains: int, threads: int, eager: bool) -> Plan:
-    """Cut tiles that fit a core's cache, and share them among the cores."""
-    loops = 1
+    """Cut tiles that fit a core's cache. An eager run shares them among the cores."""
     if eager:
         batches, tiles, tile = _cpu_tiles(cost, chains, threads)
     else:
-        tiles = _even(chains, min(cost.fitting("cpu", threads), _TRACED_TILE))[0]
-        loops = min(tiles, threads, _MOST_LOOPS) if cost.unsplit >= chains else 1
-        tiles = math.ceil(tiles / loops) * loops
-        tile = math.ceil(chains / tiles)
+        tiles, tile = _even(chains, min(cost.fitting("cpu"), _TRACED_TILE))
     steps = 2 ** min(max(int(math.log2(_TILE_ENTRIES / (tile * cost.noise_size))), 1), 6)
     chains_last = cost.width <= _NARROW and tile >= _LANES
     options = _cpu_options(cost, batches, tile, chains_last) if eager else {}
@@ -182,7 +176,6 @@ def _on_cpu(plan: Plan, cost: Cost, chains: int, threads: int, eager: bool) -> P
         plan,
         tiles=tiles,
         tile=tile,
-        threads=loops,
         chains_last=chains_last,
         block=2 if cost.loops else steps,
         cpu=True,
