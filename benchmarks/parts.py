@@ -33,7 +33,8 @@ def main():
     warnings.simplefilter("ignore", jax_plmc.SamplingWarning)  # Half a scheme samples nothing.
     harness.print_header("case", "d", *PARTS, "`plmc`", "BlackJAX")
     for case in cases("calls"):
-        whole, steps = _contestants.contestants_for(case), 16 * (case.steps(1e8) // 16)
+        whole = _contestants.contestants_for(case)
+        steps = _worker._tried(case, whole["jax_plmc"], work=5e7)["steps"]
         calls = [*(part_of(case, name) for name in PARTS), whole["jax_plmc"], whole["blackjax"]]
         seconds = [[_worker._timed(call, seed, steps)[0] for call in calls] for seed in range(4)]
         nanoseconds = 1e9 * np.median(seconds[1:], axis=0) / (steps * case.chains * case.dim)

@@ -1,10 +1,11 @@
 """Run the conformance suite, and fail unless it meets its bar.
 
-Usage: python benchmarks/conformance [--seed N] [--only PATTERN ...] [--jobs N]
+Usage: python benchmarks/conformance [--seed N] [--only PATTERN ...] [--jobs N] [--gpu-plan]
 """
 
 import argparse
 import collections
+import contextlib
 import fnmatch
 import functools
 import multiprocessing
@@ -15,8 +16,14 @@ from pathlib import Path
 sys.path[0] = str(Path(__file__).parent.parent)
 
 from conformance import judge, names  # noqa: E402
+from gpu_plan import gpu_plan  # noqa: E402
 
 OUTCOMES = "right", "warned", "refused", "silently wrong"
+
+
+def judged(name, seed, as_gpu):
+    with gpu_plan() if as_gpu else contextlib.nullcontext():
+        return judge(name, seed)
 
 
 def main():
@@ -24,14 +31,16 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", default=["*"], help="such as 'model-*' or '*-Beta'")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--gpu-plan", action="store_true", help="make a GPU's choices, on the CPU")
     options = parser.parse_args()
     chosen = [n for n in names() if any(fnmatch.fnmatchcase(n, p) for p in options.only)]
     if not chosen:
         parser.error(f"no case matches {options.only}")
     verdicts = []
+    verdict = functools.partial(judged, seed=options.seed, as_gpu=options.gpu_plan)
     # A process lets go of its compiled programs only when it ends.
     with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=30) as pool:
-        for found in pool.imap_unordered(functools.partial(judge, seed=options.seed), chosen):
+        for found in pool.imap_unordered(verdict, chosen):
             print(
                 f"{found.outcome}: {found.name} ({found.seconds:.0f} s) {found.detail}", flush=True
             )

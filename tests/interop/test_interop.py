@@ -19,7 +19,7 @@ from jax_plmc import Chains, Result, interop
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_blackjax_drives_every_kernel(name):
-    util = pytest.importorskip("blackjax.util", reason="BlackJAX needs a newer JAX than Colab's")
+    util = pytest.importorskip("blackjax.util")
     kernel = KERNELS[name](lambda p: bowl(p["x"] / 0.1), 1e-4)
     _, (states, _) = util.run_inference_algorithm(
         jax.random.key(0), kernel, 200_000, initial_position={"x": 0.0}
