@@ -29,6 +29,11 @@ def gpu_plan():
         yield
 
 
+def on_gpu_plan(function, *args):
+    with gpu_plan():
+        return function(*args)
+
+
 def traffic(call):
     """Return a call's result, its waits outside the step loop, and all the bytes that it fetched.
 

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import importlib.util
 import pkgutil
 import re
 
@@ -36,6 +37,8 @@ def test_page_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for example in examples(page):
+        if "import pymc" in example and not importlib.util.find_spec("pymc"):
+            continue
         exec(compile(example, page, "exec"), names)
     assert "jax_plmc" in names
 

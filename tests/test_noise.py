@@ -130,3 +130,11 @@ def test_every_layout_of_the_driver_draws_this_noise(chains, dim):
 def test_what_is_not_one_key_is_refused(key):
     with pytest.raises(TypeError, match=r"jax\.random\.key"):
         _noise.seed_from(key)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_step_by_itself_takes_both_sides_of_each_transform(dtype, x64):
+    """The CPU's two passes must give what a GPU's one does."""
+    seed, entry = np.array([3, 4], "u4"), jnp.arange(21, dtype="u4")
+    expected = _noise.normal(seed, entry >> 1, jnp.uint32(7), entry & 1, dtype)
+    np.testing.assert_allclose(_noise.normal_of_step(seed, 7, 21, dtype), expected, atol=1e-6)

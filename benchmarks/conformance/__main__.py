@@ -5,7 +5,6 @@ Usage: python benchmarks/conformance [--seed N] [--only PATTERN ...] [--jobs N] 
 
 import argparse
 import collections
-import contextlib
 import fnmatch
 import functools
 import multiprocessing
@@ -15,15 +14,11 @@ from pathlib import Path
 
 sys.path[0] = str(Path(__file__).parent.parent)
 
+from gpu_plan import on_gpu_plan  # noqa: E402
+
 from conformance import judge, names  # noqa: E402
-from gpu_plan import gpu_plan  # noqa: E402
 
 OUTCOMES = "right", "warned", "refused", "silently wrong"
-
-
-def judged(name, seed, as_gpu):
-    with gpu_plan() if as_gpu else contextlib.nullcontext():
-        return judge(name, seed)
 
 
 def main():
@@ -37,7 +32,8 @@ def main():
     if not chosen:
         parser.error(f"no case matches {options.only}")
     verdicts = []
-    verdict = functools.partial(judged, seed=options.seed, as_gpu=options.gpu_plan)
+    verdict = functools.partial(judge, seed=options.seed)
+    verdict = functools.partial(on_gpu_plan, verdict) if options.gpu_plan else verdict
     # A process lets go of its compiled programs only when it ends.
     with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=30) as pool:
         for found in pool.imap_unordered(verdict, chosen):

@@ -88,8 +88,8 @@ WARNINGS = {
     "mode_not_reached": _LADDER("The chains never reached a heavy mode near {where}"),
     "ladder_unsettled": _LADDER("The budget ended before the tempered chains settled"),
     "ladder_broken": _LADDER(
-        "The tempering ladder does not connect: in its last {steps:,} steps a ladder made "
-        "{trips:.2g} round trips, and its worst pair swaps {swaps:.0%} of the time"
+        "The tempering ladder does not connect: in the last {steps:,} steps each chain made "
+        "{trips:.2g} round trips, and the worst pair of rungs accepted {swaps:.0%} of its swaps"
     ),
     # Of any run.
     "diverged": _DIVERGED("Lower step_size"),

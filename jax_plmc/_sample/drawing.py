@@ -84,7 +84,7 @@ def draw(problem: Problem, request: Request) -> Result:
         warn(message)
     notes = tuple(tuned.notes)
     if request.yields and request.insist and found.ess < AMPLE_ESS:
-        notes += (f"min_ess gave way at {found.ess:,.0f}, as draws are dear; set it for more",)
+        notes += (f"min_ess gave way at an ESS of {found.ess:,.0f}, to save time; set it for more",)
     result = dataclasses.replace(
         make_result(*run),
         bias=tuned.bias,

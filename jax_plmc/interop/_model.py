@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+import jax_plmc
 from jax_plmc._checks import warn, warnings_so_far
 from jax_plmc._engine import Placement, as_jax, for_indexing
 from jax_plmc._findings import Findings, Variables, check_rounding, finding, messages
 from jax_plmc._results import Result, Source, in_batches, room, with_source
-from jax_plmc._sample import sample
 from jax_plmc._space import Layout, ravel
 from jax_plmc._types import Foreign, Numbers, Position, PyTree, Unchecked
 
@@ -55,7 +55,7 @@ def sample_model(key: Array, bound: Model, options: dict[str, Unchecked], before
         start |= {n: jnp.arctan2(jnp.sin(start[n]), jnp.cos(start[n])) for n in bound.angles}
         limits = {name: np.pi if name in bound.angles else np.inf for name in start}
         options["bounds"] = {name: -limit for name, limit in limits.items()}, limits
-    result = sample(
+    result = jax_plmc.sample(
         key, bound.potential, start, _prior=functools.partial(bound.prior, key), **options
     )
 

@@ -3,10 +3,12 @@ import json
 import jax
 import numpy as np
 import pytest
+from common import z_score
 from matplotlib.figure import Figure
 
-from jax_plmc import benchmark
+from jax_plmc import benchmark, targets
 from jax_plmc.benchmark._cases import model
+from jax_plmc.benchmark._contestants import contestants_for
 
 
 @pytest.mark.parametrize("target", ["double_well", "ginzburg_landau", "logistic"])
@@ -45,6 +47,31 @@ def test_merged_machines_give_the_ratio_and_the_crossover(tmp_path):
     assert "wins from dim = 100; at most 4×" in benchmark.crossovers(both)[0]
     ratio = benchmark.figure(both, figure=Figure()).axes[1].lines[0].get_ydata()
     np.testing.assert_allclose(ratio, [4 / 3, 0.5, 2, 4])
+
+
+def test_each_contestant_has_one_colour_and_each_device_one_line(tmp_path):
+    results = benchmark.load(*(invented(tmp_path / b, b, [1, 2, 3, 4]) for b in ("cpu", "gpu")))
+    for run in results["runs"]:
+        run["rows"] += [row | {"contestant": "blackjax"} for row in run["rows"]]
+    lines = benchmark.figure(results, figure=Figure()).axes[0].lines
+    assert len({(line.get_label().split(",")[0], line.get_color()) for line in lines}) == 2
+    assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == 4
+    assert len({line.get_color() for line in lines}) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", ["jit", "step", "malt"])
+def test_ours_and_the_peer_reach_the_same_law(call):
+    contestants = contestants_for(benchmark.Case(f"double_well/{call}", 3, 512))
+    truth = targets.double_well(3, 1.0, 4.0).second_moment[0]
+    for contestant in contestants.values():
+        squares = np.square(contestant(0, 2048)).reshape(512, -1).mean(axis=1)
+        assert abs(z_score(squares, truth)) < 4
+
+
+def test_a_time_limit_stops_the_cases():
+    with pytest.raises(RuntimeError, match="No case could be timed"):
+        benchmark.measure(benchmark.cases("quick"), minutes=1e-3)
 
 
 def test_a_foreign_file_is_refused(tmp_path):

@@ -49,6 +49,7 @@ def test_results_are_free_to_go_to_the_default_device():
     assert more.draws.devices() == {other}
 
 
+@pytest.mark.slow
 def test_all_of_sample_obeys_devices(monkeypatch):
     other, used, call = jax.devices("cpu")[2], set(), jax.stages.Compiled.__call__
 

@@ -22,7 +22,9 @@ def device_of(monkeypatch):
 
 
 @pytest.mark.parametrize("plan", [gpu_plan, contextlib.nullcontext])
-@pytest.mark.parametrize("transform", [jax.jit, lambda f: f], ids=["jit", "eager"])
+@pytest.mark.parametrize(
+    "transform", [pytest.param(jax.jit, marks=pytest.mark.slow), lambda f: f], ids=["jit", "eager"]
+)
 def test_draws_do_not_depend_on_the_tiles(device_of, plan, transform):
     kernel = jax_plmc.projected_lm(logistic_potential, 1e-3, gamma=1, args=DATA)
 
