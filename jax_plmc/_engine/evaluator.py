@@ -26,6 +26,7 @@ from jax_plmc._types import Flag, Numbers, PyTree, Scalar
 from jax_plmc.kernels import PLMC, Stepper
 
 _BATCH, _GPU_BATCH = 32, 256
+_RULE_POINTS = 2**15  # About the most that a compiled rule holds: a few copies of a window.
 _THREAD_WORK = 2**22  # Array entries, which repay the start of a thread.
 
 
@@ -108,7 +109,9 @@ class HostEvaluator(Evaluator):
         batches = (2**17 // width, 4, _BATCH) if cpu else (2**22 // width, _BATCH, _GPU_BATCH)
         room = fitting(self.cost.scratch, self.cost.data, here.platform, cores() if cpu else 1)
         self.batch = min(int(np.clip(*batches)), room)
-        self.fuses = not cpu and not energy.value_and_gradient.calls_back
+        points_held = fitting(layout.dim * layout.dtype.itemsize, self.cost.data, here.platform)
+        fits = points_held >= _RULE_POINTS  # If not, the host has more room.
+        self.fuses = not cpu and fits and not energy.value_and_gradient.calls_back
         self._function = here.put(self.energy.value_and_gradient, split=False)
         points = np.zeros((self.batch, layout.dim), layout.dtype)
         options = quick_options(here.platform)

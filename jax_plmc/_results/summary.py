@@ -79,7 +79,8 @@ def _parts(result: "Result", max_rows: int) -> tuple[list[str], list[_Block], li
     """Return the opening lines, the tables and the closing lines."""
     layout, diverged = Layout.of(result.draws, batch_axes=2), np.asarray(result.diverged)
     draws, tables, entries = layout.ravel(result.draws, batch_axes=2), [], None
-    title = f"{draws.shape[0]:,} chains × {draws.shape[1]:,} draws × {layout.dim:,} parameters"
+    title = f"{draws.shape[0]:,} chains × {draws.shape[1]:,} draws × {layout.dim:,} parameter"
+    title += "s" * (layout.dim > 1)
     if not diverged.all():
         live, groups = (
             (draws[~diverged], None) if diverged.any() else (draws, result.num_superchains)
