@@ -26,7 +26,7 @@ def autoregressive(chains, length, correlation):
 def test_agrees_with_arviz(shape, correlation, ours, theirs, method):
     draws = np.exp(autoregressive(*shape, correlation) / 3)
     assert ours(draws) == pytest.approx(
-        float(getattr(arviz, theirs)(draws, method=method)), rel=1e-6
+        np.asarray(getattr(arviz, theirs)(draws, method=method)).item(), rel=1e-6
     )
 
 
