@@ -1,4 +1,4 @@
-"""How to cut the chains into batches and lay them out. Every choice by platform is made here."""
+"""How to cut the chains into batches and lay them out. A CPU and a GPU each get their own plan."""
 
 import dataclasses
 import math
