@@ -160,13 +160,19 @@ def _dataset(
             raise ValueError(
                 f"coords has {len(coords[axis])} labels for {axis!r}, of size {sizes[axis]}."
             )
-    labels = {axis: np.asarray(coords.get(axis, range(size))) for axis, size in sizes.items()}
+    labels = {axis: _labels(coords.get(axis, range(size))) for axis, size in sizes.items()}
     renamed = _allowed(list(variables), {"chain", "draw", *sizes})
     data = {
         new: ([*index, *axes[name]], np.asarray(variables[name]))
         for name, new in zip(variables, renamed, strict=True)
     }
     return xarray.Dataset(data, {**index, **labels})
+
+
+def _labels(given: Unchecked) -> np.ndarray:
+    """Return one label for each place. Those of a MultiIndex are tuples, and stay so."""
+    labels = np.asarray(given)
+    return labels if labels.ndim == 1 else np.fromiter(map(tuple, given), object)
 
 
 def _allowed(names: list[str], taken: set[str]) -> list[str]:

@@ -62,7 +62,8 @@ def sample_model(key: Array, bound: Model, options: dict[str, Unchecked], before
     layout = Layout.of(start)
     points = layout.ravel(result.draws, batch_axes=2)
     shapes, count = jax.eval_shape(bound.variables, start), points[..., 0].size
-    large = [n for n, s in shapes.items() if n not in start and s.size * 4 * count > room()]
+    sizes = {name: s.size * s.dtype.itemsize * count for name, s in shapes.items()}
+    large = [name for name, size in sizes.items() if name not in start and size > room()]
 
     def kept(x: Array) -> dict[str, Array]:
         return {n: v for n, v in bound.variables(layout.unravel(x)).items() if n not in large}

@@ -57,23 +57,26 @@ class _Model:
         self.bounded, self.pointwise = maps.keys() - self.angles, bool(model.observed_RVs)
         inputs = {name: model.rvs_to_values[rv] for name, rv in free.items()}
 
-        def graph(rvs: list[Foreign], outputs: list[Foreign]) -> Graph:
-            return Graph(inputs, {rv.name: out for rv, out in zip(rvs, outputs, strict=True)})
+        def named(rvs: list[Foreign], outputs: list[Foreign]) -> dict[str, Foreign]:
+            return {rv.name: output for rv, output in zip(rvs, outputs, strict=True)}
 
-        shown, observed = [*free.values(), *model.deterministics], model.observed_RVs
+        shown = [*free.values(), *model.deterministics]
+        factors = [*free.values(), *model.observed_RVs, *model.potentials]
         with interpreted():
-            self.variables = graph(shown, model.replace_rvs_by_values(shown))
-            self.log_likelihood = graph(
-                observed, model.logp(observed, sum=False) if observed else []
-            )
-            self._joint = Density(inputs, model.logp())
-            self.start = self._started(key, model, inputs, initvals)
+            self.start = start = _initial_point(key, model, inputs, initvals)
+            self.variables = Graph(inputs, named(shown, model.replace_rvs_by_values(shown)), start)
+            terms = named(factors, model.logp(factors, sum=False))
+            self._joint = Density(inputs, terms, start)
+            observed = {rv.name: terms[rv.name] for rv in model.observed_RVs}
+            self.log_likelihood = Graph(inputs, observed, start)
+            _check_start(jax.jit(self._joint)(start))
             unconstrained = [
                 maps[name].forward(rv, *rv.owner.inputs) if name in maps else rv
                 for name, rv in free.items()
             ]
             self._prior = dict(zip(free, snapshot(unconstrained), strict=True))
-            coords, dims = arviz.coords_and_dims_for_inferencedata(model)
+            coords = {axis: labels for axis, labels in model.coords.items() if labels is not None}
+            dims = {name: list(axes) for name, axes in model.named_vars_to_dims.items()}
             groups = "posterior", "log_likelihood", "observed_data", "constant_data"
             data = {
                 "observed": arviz.find_observations(model),
@@ -100,22 +103,23 @@ class _Model:
     def described(self, shapes: Mapping[str, jax.ShapeDtypeStruct]) -> dict[str, Foreign]:
         return self._described
 
-    def _started(
-        self, key: Array, model: Foreign, inputs: dict[str, Foreign], initvals: Unchecked
-    ) -> Position:
-        from pymc.initial_point import make_initial_point_fn
 
-        point = make_initial_point_fn(model=model, overrides=initvals)(int(seed_from(key, 6)[0]))
-        start = {
-            name: np.asarray(point[v.name], jax.numpy.result_type(float))
-            for name, v in inputs.items()
-        }
-        if not np.isfinite(value := jax.jit(self.potential)(start)):
-            raise ValueError(
-                f"The model's log density is {-value} at its initial point. model.debug() shows "
-                "which variable is at fault. If the model is sound, pass initvals={...}."
-            )
-        return start
+def _initial_point(
+    key: Array, model: Foreign, inputs: dict[str, Foreign], initvals: Unchecked
+) -> Position:
+    from pymc.initial_point import make_initial_point_fn
+
+    point = make_initial_point_fn(model=model, overrides=initvals)(int(seed_from(key, 6)[0]))
+    dtype = jax.numpy.result_type(float)
+    return {name: np.asarray(point[value.name], dtype) for name, value in inputs.items()}
+
+
+def _check_start(log_density: Array) -> None:
+    if not np.isfinite(log_density):
+        raise ValueError(
+            f"The model's log density is {log_density} at its initial point. model.debug() shows "
+            "which variable is at fault. If the model is sound, pass initvals={...}."
+        )
 
 
 def _check_latents(free: dict[str, Foreign]) -> None:

@@ -9,6 +9,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +18,19 @@ from jax import Array
 from jax_plmc._checks import setting
 from jax_plmc._types import Foreign, Position
 
+_Named: TypeAlias = dict[str, Foreign]
 _VALUE = "the log density"
+_CANNOT_RUN = NotImplementedError, TypeError, IndexError  # JAX's errors of tracing are among these.
 _REMEDY = (
-    "Write it with operations that PyTensor can convert, or wrap JAX code in pytensor.wrap_jax."
+    "Write it with other operations, whose shapes do not depend on a parameter's value, or wrap "
+    "JAX code in pytensor.wrap_jax."
 )
 
 
 class Graph:
-    """Named outputs, as a function of a dict of inputs."""
+    """Named outputs, as a function of a dict of inputs that is shaped like `start`."""
 
-    def __init__(self, inputs: dict[str, Foreign], outputs: dict[str, Foreign]) -> None:
+    def __init__(self, inputs: _Named, outputs: _Named, start: Position) -> None:
         from pytensor.compile import get_mode
         from pytensor.graph import FunctionGraph
 
@@ -43,11 +47,16 @@ class Graph:
         # PyMC's own samplers for JAX drop the checks of parameters. These give −inf.
         checked = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
         checked.excluding("fusion").optimizer.rewrite(self._graph)
-        self._function = self._converted()
+        try:
+            self._function = self._converted()
+            jax.eval_shape(self, start)
+        except _CANNOT_RUN:
+            jax.eval_shape(self._refuse_operation, start)
+            raise
 
     def __call__(self, position: Position) -> dict[str, Array]:
-        with _as_pytensor_means_it():
-            values = self._function(*(position[name] for name in self._names[0]))
+        with _as_pytensor_means_it():  # With no output, PyTensor's function returns None.
+            values = self._function(*(position[name] for name in self._names[0])) or ()
         return {name: jnp.asarray(v) for name, v in zip(self._names[1], values, strict=True)}
 
     def __getstate__(self) -> tuple[Foreign, ...]:
@@ -60,47 +69,55 @@ class Graph:
         self._function = self._converted()
 
     def _converted(self) -> Callable[..., Foreign]:
-        try:
-            with _as_pytensor_means_it():
-                return _converter()(self._graph)
-        except NotImplementedError as error:
-            raise NotImplementedError(f"{self._culprit()} ({error}). {_REMEDY}") from error
+        with _as_pytensor_means_it():
+            return _converter()(self._graph)
 
-    def _culprit(self) -> str:
-        """Name the first operation that cannot be converted, and an output that needs it."""
+    def _refuse_operation(self, position: Position) -> None:
+        """Run the operations one at a time. Name the first that fails, and what needs it."""
         from pytensor.graph.traversal import ancestors
+        from pytensor.link.jax.dispatch import jax_typify
 
-        for name, output in zip(self._names[1], self._graph.outputs, strict=True):
-            for node in dict.fromkeys(v.owner for v in ancestors([output]) if v.owner):
-                try:
-                    with _as_pytensor_means_it():
-                        _converter()(node.op, node=node)
-                except NotImplementedError:
-                    return f"JAX lacks the operation {node.op}, which {name} needs"
-        return "JAX lacks an operation of the model"
+        known = dict(zip(self._graph.inputs, map(position.get, self._names[0]), strict=True))
+        for node in self._graph.toposort():
+            given = [known[v] if v in known else jax_typify(v.data) for v in node.inputs]
+            try:
+                with _as_pytensor_means_it():
+                    values = _converter()(node.op, node=node)(*given)
+            except _CANNOT_RUN as error:
+                outputs = zip(self._names[1], self._graph.outputs, strict=True)
+                name = next(n for n, v in outputs if set(node.outputs) & set(ancestors([v])))
+                cause = str(error).partition("\n")[0].rstrip(".")
+                cause = "" if str(node.op) in cause else f" ({cause})"
+                raise NotImplementedError(
+                    f"JAX cannot run the operation {node.op}, which {name} needs{cause}. {_REMEDY}"
+                ) from error
+            known.update(zip(node.outputs, values if node.nout > 1 else [values], strict=True))
 
 
 class Density:
-    """A log density with PyTensor's own gradient, if JAX can run that.
+    """The sum of a log density's terms, with PyTensor's own gradient, if JAX can run that.
 
     JAX's gradient is NaN wherever the unused side of a switch overflows, as in the tail of a
     censored law. PyTensor's is not.
     """
 
-    def __init__(self, inputs: dict[str, Foreign], log_density: Foreign) -> None:
+    def __init__(self, inputs: _Named, terms: _Named, start: Position) -> None:
         from pymc.pytensorf import rewrite_pregrad
         from pytensor.gradient import NullTypeGradError, grad
 
-        self._value = Graph(inputs, {_VALUE: log_density})
+        # A term of `pymc.dims` has named axes, and its plain tensor in `values`.
+        terms = {name: getattr(term, "values", term).sum() for name, term in terms.items()}
+        self._terms = Graph(inputs, terms, start)
         self._both: Foreign = None
         with contextlib.suppress(NotImplementedError, NullTypeGradError):
-            value = rewrite_pregrad(snapshot([log_density])[0])
+            value = rewrite_pregrad(snapshot([sum(terms.values())])[0])
             slopes = grad(value, list(inputs.values()), disconnected_inputs="ignore")
-            self._both = Graph(inputs, {_VALUE: value, **dict(zip(inputs, slopes, strict=True))})
+            outputs = {_VALUE: value, **dict(zip(inputs, slopes, strict=True))}
+            self._both = Graph(inputs, outputs, start)
 
     def __call__(self, position: Position) -> Array:
         def value(position: Position) -> Array:
-            return self._value(position)[_VALUE]
+            return jnp.asarray(sum(self._terms(position).values()))
 
         def with_change(at: tuple[Position], along: tuple[Position]) -> tuple[Array, Array]:
             found = both(at[0])
@@ -114,7 +131,7 @@ class Density:
         return differentiable(position)
 
 
-def _refuse_draws(outputs: dict[str, Foreign]) -> None:
+def _refuse_draws(outputs: _Named) -> None:
     from pytensor.graph.traversal import ancestors
     from pytensor.tensor.random.type import RandomType
 
@@ -128,13 +145,14 @@ def _refuse_draws(outputs: dict[str, Foreign]) -> None:
 
 def snapshot(outputs: list[Foreign]) -> list[Foreign]:
     """Return graphs with copies of their data as constants. JAX needs the shapes to be fixed."""
+    from pytensor.compile import SharedVariable
     from pytensor.graph.replace import clone_replace
     from pytensor.graph.traversal import graph_inputs
-    from pytensor.tensor import constant
-    from pytensor.tensor.sharedvar import TensorSharedVariable
 
-    data = [v for v in graph_inputs(outputs) if isinstance(v, TensorSharedVariable)]
-    return clone_replace(outputs, {v: constant(v.get_value(), dtype=v.dtype) for v in data})
+    shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
+    data = {v: v.get_value() for v in shared if hasattr(v.type, "shape")}  # Not the generators.
+    fixed = {v: v.type.clone(shape=a.shape).make_constant(a) for v, a in data.items()}
+    return clone_replace(outputs, fixed)
 
 
 def interpreted() -> contextlib.AbstractContextManager[None]:
@@ -150,7 +168,7 @@ def _as_pytensor_means_it() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        warnings.filterwarnings("ignore", "Explicitly requested dtype|Skipping .* Op")
+        warnings.filterwarnings("ignore", "Explicitly requested dtype|Skipping .* Op|Split node")
         yield
 
 

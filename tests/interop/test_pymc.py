@@ -138,6 +138,16 @@ def test_supports_of_every_kind_integrate_to_one():
     assert abs(result.log_z) < 4 * result.log_z_error < 0.05
 
 
+def test_named_axes_and_labels_that_are_pairs():
+    dims, pairs = pytest.importorskip("pymc.dims"), [("a", 1), ("a", 2), ("b", 1)]
+    with pm.Model(coords={"cell": pairs}) as model:
+        seen = dims.Data("seen", Y[:3], dims="cell")
+        dims.Normal("y", dims.Normal("m", 0, 1, dims="cell"), 1, observed=seen, dims="cell")
+    data = sample_pymc(KEY, model, method="projected_malt").to_arviz()
+    assert_mean(data.posterior["m"], Y[:3] / 2)
+    assert list(data.posterior["cell"].values) == pairs
+
+
 def test_an_invalid_parameter_has_no_density():
     with pm.Model() as model:
         pm.Geometric("seen", pm.Normal("p", 0.9, 0.5), observed=1)  # Its density is p, up to 1.
@@ -170,12 +180,18 @@ def test_errors_name_their_cause():
         operation = FromFunctionOp(my_black_box, [tensor.dscalar], [tensor.dscalar], None)
         pm.Normal("y", operation(pm.Normal("x")), observed=1)
 
+    def varying_shape():
+        x = pm.Normal("x", shape=3)
+        pm.Potential("penalty", -tensor.sort(x[x > 0]).cumsum().sum())
+
     def noisy():
         pm.Deterministic("noisy", pm.Normal("x") + pm.Normal.dist())
 
     for build, error, words in [
         (lambda: pm.Bernoulli("coin", 0.5), ValueError, "discrete latent variable coin"),
         (opaque, NotImplementedError, "my_black_box.*y needs"),
+        (varying_shape, NotImplementedError, "Subtensor.*penalty needs.*boolean"),
+        (lambda: pm.Interpolated("z", np.arange(3.0), SIGMA[:3]), NotImplementedError, "z needs"),
         (noisy, ValueError, "random draw in noisy"),
         (lambda: pm.Normal("y", observed=1), ValueError, "nothing to sample"),
         (lambda: pm.Uniform("y", 0, pm.HalfNormal("top"), observed=5), ValueError, "initvals"),
