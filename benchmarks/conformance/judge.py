@@ -78,10 +78,8 @@ def _scores(case, result):
             last = sides
     if case.tempering:
         rounding = 1e-3  # Of the densities' own constants.
-        yield (
-            np.nan_to_num((abs(result.log_z) - rounding) / result.log_z_error, nan=np.inf),
-            "log Z",
-        )
+        log_z, error = np.array([result.log_z, result.log_z_error])
+        yield np.nan_to_num((abs(log_z) - rounding) / error, nan=np.inf), "log Z"
 
 
 def _score(draws, truth, allowed):

@@ -12,6 +12,8 @@ from jax_plmc._types import Numbers
 from jax_plmc.kernels import Probe
 
 _MAX_PROJECTED = 0.01  # Share of steps, in the run's second half.
+_TRAPPED = 0.9  # Share of one chain's steps, in that half,
+_TRAP_STEPS = 20  # if it has so many.
 _ARRIVAL_STEPS = 4  # In a run this short, even the second half may be the way in.
 _MAX_REBOUND = 0.9  # On a quadratic, hλ = 1.9.
 _MAX_REBOUNDING = 0.25  # Share of chains.
@@ -31,7 +33,8 @@ def check_run(job: Job, outcome: Outcome, probe_chains: Callable[[Numbers], Prob
         return found
 
     # The first half is left out so that the way in from a far start raises no alarm.
-    projected = xp.mean(counts["projected_late"], where=live) / xp.maximum(steps - steps // 2, 1)
+    late = xp.maximum(steps - steps // 2, 1)
+    projected = xp.mean(counts["projected_late"], where=live) / late
     probe = probe_chains(spaced(stand_ins(live), PROBED))
     rebounding = xp.mean(probe.rebound > _MAX_REBOUND)
     unstable = rebounding > _MAX_REBOUNDING
@@ -45,6 +48,10 @@ def check_run(job: Job, outcome: Outcome, probe_chains: Callable[[Numbers], Prob
         moves, still = xp.mean(counts["accepted"], where=live), (counts["accepted"] == 0) & live
         stuck = (moves < MIN_ACCEPTED * steps) | ((moves > 20) & (still.sum() > _MAX_STUCK * alive))
         found["stuck"] = finding(stuck & (steps >= 20), accepted=moves / steps, stuck=still.sum())
+    else:  # A step can be stable at the mass and not at the ball, which then holds whatever comes.
+        trapped = xp.sum((counts["projected_late"] > _TRAPPED * late) & live)
+        alone = (trapped > 0) & (late >= _TRAP_STEPS) & ~unstable & ~cut
+        found["trapped"] = finding(alone, trapped=trapped, chains=job.num_chains)
     return found
 
 

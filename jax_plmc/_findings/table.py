@@ -35,9 +35,9 @@ _DIVERGED = (
 ).format
 _LADDER = (
     "{}, so the weights of the modes and log Z may be wrong. Raise max_steps, start chains in each "
-    "mode with Chains, or reparameterise the target."
+    "mode by passing jax_plmc.Chains(positions), or reparameterise the target."
 ).format
-_FLOAT64 = 'call jax.config.update("jax_enable_x64", True), and start from float64'
+_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) first, and make any start float64'
 _TAIL = "along {entry} its density falls only as distance^−{power:.1f}"
 
 ERRORS = {
@@ -66,63 +66,72 @@ WARNINGS = {
     "ambiguous_bounds": "bounds={given} can be read in two ways, and is taken as {taken}; pass "
     "that to say so.{hint}",
     "heavy_tails": f"The target has heavy tails: {_TAIL}. Chains reach such tails very slowly, so "
-    "the draws may be too narrow. Sample a transform with lighter ones, like arcsinh x.",
+    "the draws may be too narrow. Rewrite the target in a variable with lighter tails, such as "
+    "arcsinh x.",
     "noisy": "float32 is too coarse for this target: rounding makes the potential jump about, or "
     f"fail, from one point to the next, so the draws may be wrong. Use float64: {_FLOAT64}.",
-    "gradient_alone": "{method} follows the gradient alone, but {reason}, so the draws may be "
-    'wrong. Use method="projected_malt".',
+    "gradient_alone": "{method} has no Metropolis test and follows the gradient alone, but "
+    '{reason}, so the draws may be wrong. Use method="projected_malt".',
     "another_mode": "The target has another mode, near {where}, that the chains do not cross to, "
-    "so the draws may miss much of its mass. Leave out method, step_size and tempering, to have it "
-    "tempered.",
+    "so the draws may miss much of its mass. Parallel tempering would reach it, but your options "
+    "rule that out: call again without method, step_size and tempering.",
     # Of the warm-up.
     "unsettled": "The chains did not settle in {steps:,} steps of warm-up, so the draws may be "
-    "wrong. The target may have separate modes, heavy tails, or scales that vary widely from place "
-    "to place. Reparameterise it, or raise max_steps.",
+    "wrong. The target may have separate modes, heavy tails, scales that vary widely from place to "
+    "place, or terms too large for {dtype}. Reparameterise it, or raise max_steps{or_float64}.",
     "biased": "The step-size bias is {size}, above the tolerance of {tolerance:g}. {remedy}, or "
     'use method="projected_malt".',
     "unbounded_bias": "Chains diverged while the bias was estimated, so it is unbounded. Lower "
     "step_size.",
-    "search_unfinished": "The search for modes was still finding mass when it stopped: {share:.0%} "
-    "of all in its last round, with {modes:,} modes so far. The weights and log Z may miss more. "
-    "Narrow the bounds or the prior, or start chains in each mode with Chains.",
+    "search_unfinished": "The search for modes was still finding mass when it stopped, so the "
+    "draws and log Z may lack some modes. It has found {modes:,}, and its last round added "
+    "{share:.0%} of their mass. Narrow the bounds or the prior, or start chains in each mode by "
+    "passing jax_plmc.Chains(positions).",
     "mode_not_reached": _LADDER("The chains never reached a heavy mode near {where}"),
-    "ladder_unsettled": _LADDER("The budget ended before the tempered chains settled"),
+    "ladder_unsettled": _LADDER("The warm-up ended before the tempered chains settled"),
     "ladder_broken": _LADDER(
         "The tempering ladder does not connect: in the last {steps:,} steps each chain made "
-        "{trips:.2g} round trips, and the worst pair of rungs accepted {swaps:.0%} of its swaps"
+        "{trips:.2g} round trips between its ends, and the worst pair of neighbouring temperatures "
+        "accepted {swaps:.0%} of its swaps"
     ),
     # Of any run.
     "diverged": _DIVERGED("Lower step_size"),
     "diverged_with_no_ball": _DIVERGED(
         "Lower step_size, or use plmc with the gradient's growth order as gamma"
     ),
-    "unstable": "The step is unstable: for {share:.0%} of the chains the drift overshoots and "
-    "bounces back, and {projected:.0%} of the late steps were projected. The draws are finite but "
-    "wrong. Lower step_size, by half or more, or let jax_plmc.sample choose it.",
-    "cut_by_ball": "The projection ball cuts off part of the target: {projected:.1%} of the late "
-    "steps were projected. Raise theta to widen the ball, move it with centre and preconditioner, "
-    "lower step_size, or let jax_plmc.sample choose them.",
+    "unstable": "The step is unstable: {share:.0%} of the chains overshoot the minimum and bounce "
+    "back, and {projected:.0%} of the steps in the run's second half were projected. The draws are "
+    "finite but wrong. Lower step_size, by half or more, or let jax_plmc.sample choose it.",
+    "cut_by_ball": "The projection ball cuts off part of the target: {projected:.1%} of the steps "
+    "in the run's second half were projected. Raise theta to widen the ball, move it with centre "
+    "and preconditioner, lower step_size, or let jax_plmc.sample choose them.",
+    "trapped": "{trapped:,} of {chains:,} chains are trapped at the edge of the projection ball, "
+    "so their draws are wrong. Nearly all of their steps in the run's second half were projected, "
+    "as when each overshoots to the ball's far side. Lower step_size, or start them nearer to the "
+    "mass.",
     "coarse_test": "The potential is about {value:.2g}, which {dtype} rounds too coarsely for the "
     "Metropolis–Hastings test. Subtract a constant from each of its terms, use float64, or use "
     "projected_lm, which needs only the gradient.",
     "stuck": "Chains hardly move: {accepted:.1%} of the proposals were accepted, and {stuck:,} "
     "chains accepted none. Lower step_size.",
     # Of the draws.
-    "unresolved": "{entry} varies too little, for its size or that of its bounds, to be resolved "
-    "in {dtype}, so its draws may be wrong. Subtract its typical value{or_float64}.",
+    "unresolved": "{entry} varies too little to be resolved in {dtype}, so its draws may be wrong: "
+    "its standard deviation is tiny beside its value or its bounds. Sample its difference from a "
+    "typical value{or_float64}.",
     "lost_at_bound": "Part of the mass of {entry} lies within rounding of a bound, or beyond the "
     "range of {dtype}, so its draws and log Z may be wrong. Write the potential in the logarithm "
     "of the distance from the bound{or_float64}.",
     "infinite_density": "The potential is −inf just beyond the draws, so the mass there is "
-    "missing. Outside the support it should be +inf. Inside, some term underflows in {dtype}, like "
-    "the normalising constant of a truncated law: compute it in logarithms{or_float64}.",
+    "missing. If the support ends there, return +inf instead. If not, some term underflows in "
+    "{dtype}, as a truncated distribution's normalising constant can: compute it in "
+    "logarithms{or_float64}.",
     "runaways": "A few chains ran far from the rest in {entry} and stayed there, so its mean and "
     "standard deviation may be wrong. The target may have a long, flat ridge: give that parameter "
     "a tighter prior, or raise max_steps.",
     "not_mixed": "The chains remember their start: nested R-hat is {r_hat:.3f} for {entry}, so the "
     "draws may be wrong. Raise burn_in, or look for separate modes.",
-    "drifting": "The draws still drift, by {drift:.2f} standard deviations over the run, so they "
-    "may be wrong. Raise burn_in and max_steps, or reparameterise the target.",
+    "drifting": "The draws still drift, so they may be wrong: the two halves of the run differ by "
+    "{drift:.2f} standard deviations. Raise burn_in and max_steps, or reparameterise the target.",
     "few_draws": "The effective sample size is only about {ess:,.0f}, so the averages are noisy. "
     "Raise num_chains, num_draws, thin or max_steps.",
     "left_out": "The draws of {names} would not fit in memory, and are left out. Compute them from "

@@ -157,7 +157,7 @@ def check_census(setup: Setup, census: Census, draws: Numbers, log_z: float) -> 
 def described(census: Census, draws: Numbers) -> str:
     """Say how many modes there are, and which share of the draws each has."""
     if census.countless:
-        return f"modes: too many to count; {census.size} were weighed"
+        return f"modes: too many to count; {census.size} were examined"
     heights = [mode.log_density(draws) for mode in census.gaussians]
     counts = np.bincount(census.labels[np.argmax(heights, axis=0)], minlength=census.size)
     shown = " ".join(f"{weight:.2f}" for weight in np.sort(counts)[::-1][:_SHOWN] / len(draws))

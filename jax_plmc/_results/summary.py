@@ -132,7 +132,8 @@ def _footer(entries: Entries, dim: int) -> list[str]:
     lines = []
     if more := dim - len(entries.names):
         lines.append(
-            f"… and {more:,} more. These are the first and the worst; summary({dim}) shows all."
+            f"… and {more:,} more. Shown are the first entries and those that mix worst; "
+            f"summary({dim}) shows all."
         )
     if entries.groups:
         lines.append(f"r_hat is the nested R-hat of {entries.groups} groups of chains.")
@@ -167,13 +168,22 @@ def _observables(result: "Result", max_rows: int) -> _Block:
 
 
 def _cells(names: list[str], columns: Mapping[str, Numbers], title: str = "") -> list[list[str]]:
-    def cell(column: str, value: float) -> str:
-        return "–" if np.isnan(value) else format(value, _FORMATS.get(column, ".4g"))
+    spreads = columns.get("sd", columns["mcse"])
 
-    rows = [
-        [name, *(cell(c, v[i].item()) for c, v in columns.items())] for i, name in enumerate(names)
-    ]
+    def cell(column: str, row: int) -> str:
+        value = columns[column][row].item()
+        form = _FORMATS.get(column) or f".{_digits(abs(value), abs(spreads[row].item()))}g"
+        return "–" if np.isnan(value) else format(value, form)
+
+    rows = [[name, *(cell(column, i) for column in columns)] for i, name in enumerate(names)]
     return [[title, *columns], *rows]
+
+
+def _digits(size: float, spread: float) -> int:
+    """Return four digits, or as many as show the first two of the spread: 2020.37 ± 0.12."""
+    if not 0 < spread < size < math.inf:
+        return 4
+    return min(max(math.floor(math.log10(size)) - math.floor(math.log10(spread)) + 2, 4), 15)
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

@@ -84,7 +84,10 @@ def draw(problem: Problem, request: Request) -> Result:
         warn(message)
     notes = tuple(tuned.notes)
     if request.yields and request.insist and found.ess < AMPLE_ESS:
-        notes += (f"min_ess gave way at an ESS of {found.ess:,.0f}, to save time; set it for more",)
+        notes += (
+            f"min_ess gave way to save time: the run stopped at an ESS of {found.ess:,.0f}. Pass "
+            f"min_ess={AMPLE_ESS} for the usual size.",
+        )
     result = dataclasses.replace(
         make_result(*run),
         bias=tuned.bias,

@@ -55,10 +55,14 @@ def choose(
     against = (
         ("tempering needs it" if settings.tempering else problem.needs_exact)
         or ("a coupling map was asked for" if settings.coupling else None)
-        or ("the target has hubs" if state.tuning.coupling else None)
+        or ("some entries (hubs) set the scale of others" if state.tuning.coupling else None)
         or next((why for name, why in _NEED_EXACT.items() if failed(found, name)), None)
         or ("the target has distant modes" if distant else None)
-        or ("the way to the mass was long" if state.tuning.gradients > _LONG else None)
+        or (
+            "the chains needed long trajectories to reach the mass"
+            if state.tuning.gradients > _LONG
+            else None
+        )
         or _against_one_step(state.curvature, problem.layout.dim)
     )
     if against is None:
@@ -116,7 +120,7 @@ def _try_unadjusted(
     started(coupled_job(problem.job(problem.key, state.tuning, state.chains.x, 8)), problem)
     setup = setup._replace(limits=setup.limits._replace(coupling=False))
     state = settle(setup, state, min(patience, 16 * _slow(dim)))  # That loop compiles meanwhile.
-    trial = Choice(state, "the target is smooth and its curvature even")
+    trial = Choice(state, "the target is smooth and its curvature varies little")
     if against := _against_one_step(state.curvature, dim):
         return trial, against
     if not state.mixing.settled or state.mixing.time > _slow(dim):

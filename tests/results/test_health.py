@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, bowl, square, well, with_warnings, z_score
+from common import KEY, bowl, quartic, square, well, with_warnings, z_score
 
 import jax_plmc
 from jax_plmc import Chains, SamplingWarning, run
@@ -30,6 +30,17 @@ def test_an_unstable_step_is_told_from_a_tight_ball():
     assert "unstable" in text and "Lower step_size" in text and "cuts off" not in text
     _, text = with_warnings(run_well, jax_plmc.plmc(well, 2**-4, gamma=3, args=(1.0,)))
     assert "cuts off" in text and "unstable" not in text
+
+
+def test_a_few_chains_that_bounce_across_the_ball_are_reported():
+    """At its edge, R = 5.9, a step of 0.1 x³ overshoots to −14. At the mass it is stable."""
+    kernel, start = jax_plmc.plmc(quartic, 0.1, gamma=3, theta=4.0), np.zeros(1000)
+    run(KEY, kernel, Chains(start), 100)
+    start[:3] = 1e6
+    with pytest.warns(SamplingWarning, match="3 of 1,000 chains are trapped.*Lower step_size"):
+        assert np.abs(run(KEY, kernel, Chains(start), 100).draws[:3]).min() > 4
+    shorter = jax_plmc.plmc(quartic, 0.02, gamma=3, theta=4.0)
+    assert np.abs(run(KEY, shorter, Chains(start), 100).draws).max() < 4
 
 
 def test_a_ball_that_misses_the_target_says_what_to_change():

@@ -86,6 +86,13 @@ def test_the_verdicts_of_a_run():
     assert jax_plmc.sample(KEY, bowl, np.zeros(2)).summary().startswith("Converged")
 
 
+def test_a_narrow_entry_gets_the_digits_that_show_its_spread():
+    x = [2020, -1e9] + [0.1, 1] * autoregression(64, 100, 2)
+    found = columns(result_of(x))
+    for name, share in {"5%": 0.05, "95%": 0.95}.items():
+        assert np.all(abs(found[name] - np.quantile(x, share, axis=(0, 1))) < found["sd"] / 10)
+
+
 def test_a_large_model_says_how_to_see_the_rest():
     result = result_of(autoregression(64, 20, 30))
     assert len(columns(result)["mean"]) == 12 and "18 more" in result.summary()
