@@ -106,7 +106,7 @@ class Density:
         from pytensor.gradient import NullTypeGradError, grad
 
         # A term of `pymc.dims` has named axes, and its plain tensor in `values`.
-        terms = {name: getattr(term, "values", term).sum() for name, term in terms.items()}
+        terms = {n: (t.values if hasattr(t, "dims") else t).sum() for n, t in terms.items()}
         self._terms = Graph(inputs, terms, start)
         self._both: Foreign = None
         with contextlib.suppress(NotImplementedError, NullTypeGradError):

@@ -87,7 +87,7 @@ def test_the_verdicts_of_a_run():
 
 
 def test_a_narrow_entry_gets_the_digits_that_show_its_spread():
-    x = [2020, -1e9] + [0.1, 1] * autoregression(64, 100, 2)
+    x = [2020, -1e5] + [0.1, 1] * autoregression(64, 100, 2)
     found = columns(result_of(x))
     for name, share in {"5%": 0.05, "95%": 0.95}.items():
         assert np.all(abs(found[name] - np.quantile(x, share, axis=(0, 1))) < found["sd"] / 10)
