@@ -50,13 +50,13 @@ def sample(
         args: Data for the potential.
         num_chains: 1,024 by default, and 256 above 2,048 dimensions.
         num_draws: The draws to keep of each chain: 100 by default, down to 32 for a target that
-            is large or dear.
+            is large or has a costly gradient.
         method: `"auto"` measures the target, and takes `"projected_lm"` or the exact
             `"projected_malt"`. Those names, `"plmc"` and `"projected_mala"` force their method.
         tolerance: The step-size bias to accept, in standard deviations of the target.
-        min_ess: The effective sample size to reach in every entry, by thinning. The default gives
-            way where draws are dear, down to 2,000, or if there are too few for it. A value of
-            yours is obeyed, and raises the default `num_draws` if it must.
+        min_ess: The effective sample size to reach in every entry, by thinning. The default is
+            lowered for a costly gradient, to 2,500 at the least, or if the draws are too few for
+            it. A value of yours is obeyed, and raises the default `num_draws` if it must.
         tempering: None tempers if the target shows separate modes, or a thin curved ridge in few
             dimensions. True always does, which gives `log_z`, and False never.
         bounds: `(lower, upper)`, each a number or a pytree like the position, with ±inf for none.
