@@ -107,8 +107,9 @@ def _verdict(result: "Result", entries: Entries | None, reasons: Sequence[str]) 
     if result.converged is not None and not result.converged:
         reason = reasons[0].split(". ")[0] if reasons else "The call raised a SamplingWarning"
         return f"Not converged. {reason.rstrip('.')}."
-    if entries is None or np.any(result.diverged):
-        return f"Not converged. {np.sum(result.diverged):,} of the chains diverged."
+    lost = np.asarray(result.diverged).sum()  # JAX would compile its sum.
+    if entries is None or lost:
+        return f"Not converged. {lost:,} of the chains diverged."
     sizes = np.fmin(entries.columns["ess_bulk"], entries.columns["ess_tail"])
     r_hat = entries.columns["r_hat"]
     if np.isnan(sizes).all() or np.isnan(r_hat).all():
