@@ -140,10 +140,10 @@ def compare(problem):
         error, seconds = np.mean(runs[name], axis=0)
         scores[name] = 1 / (error * np.array([seconds, seconds + setup]))
         warm, cold = scores[name]
-        warm_ratio, cold_ratio = scores["jax_plmc"] / scores[name]
+        warm_ratio, cold_ratio = (float(f"{r:.2g}") for r in scores["jax_plmc"] / scores[name])
         print(
-            f"| {problem.__name__} | {name} | {description} | {warm:.3g} | {warm_ratio:.2g}× "
-            f"| {setup:.0f} | {cold:.3g} | {cold_ratio:.2g}× |",
+            f"| {problem.__name__} | {name} | {description} | {warm:.3g} | {warm_ratio:g}× "
+            f"| {setup:.0f} | {cold:.3g} | {cold_ratio:g}× |",
             flush=True,
         )
 
