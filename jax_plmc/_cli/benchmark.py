@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from jax_plmc import benchmark
-from jax_plmc._cli.output import Content, check_writable, png_of, write_all
+from jax_plmc._cli.output import Content, check_writable, png_of, show, write_all
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +42,7 @@ def execute(options: argparse.Namespace) -> None:
             cases, work=options.work, repeats=options.repeats, minutes=options.minutes
         )
     table = benchmark.table(results)
-    print(table)
+    show(table)
     files: dict[str, Content] = {
         "results.json": json.dumps(results, indent=1),
         "results.md": table + "\n",

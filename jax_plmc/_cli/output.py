@@ -1,14 +1,24 @@
-"""The commands' output folder."""
+"""The commands' output: their text, and their folder."""
 
 import contextlib
 import io
 import os
+import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import IO, TypeAlias
 
 from jax_plmc._storage import replacing
 from jax_plmc._types import Foreign
+
+
+def show(text: str) -> None:
+    """Print. A closed pipe, as under `head`, or a narrow encoding must not cost a run its files."""
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    except BrokenPipeError:  # Python flushes once more at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def check_writable(folder: Path) -> None:
@@ -52,4 +62,4 @@ def write_all(folder: Path, files: Mapping[str, Content]) -> None:
             else:
                 file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
-    print(f"wrote {', '.join(files) if len(files) < 4 else f'{len(files)} files'} to {folder}")
+    show(f"wrote {', '.join(files) if len(files) < 4 else f'{len(files)} files'} to {folder}")

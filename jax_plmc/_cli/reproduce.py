@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from jax_plmc._cli.output import Content, check_writable, png, write_all
+from jax_plmc._cli.output import Content, check_writable, png, show, write_all
 from jax_plmc._run import progress_bar
 from jax_plmc.studies import Curves, paper
 
@@ -76,7 +76,7 @@ def execute(options: argparse.Namespace) -> None:
     files["tables.md"] = "\n\n".join([_LEGEND, *sections]) + "\n"
     files["weak_errors.csv"] = _csv(_COLUMNS, _cells(tables))
     files["beyond_the_paper.csv"] = _csv("figure series x y", _points(beyond))
-    print(files["tables.md"])
+    show(str(files["tables.md"]))
     write_all(options.out, files)
 
 

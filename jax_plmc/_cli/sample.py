@@ -11,7 +11,7 @@ from jax import Array
 
 import jax_plmc
 from jax_plmc._checks import count, warn
-from jax_plmc._cli.output import Content, check_writable, png, png_of, write_all
+from jax_plmc._cli.output import Content, check_writable, png, png_of, show, write_all
 from jax_plmc._cli.target import BUILT_IN, Loaded, load
 from jax_plmc._findings import MAX_DRIFT, moments_of
 from jax_plmc._sample import METHODS
@@ -92,7 +92,7 @@ def execute(options: argparse.Namespace) -> None:
     summary = f"{kernel} on {device.platform} ({device.device_kind})\n{result.summary()}"
     if result.log_z is not None and target.known and target.known.log_z is not None:
         summary += f"\nexact log Z: {target.known.log_z:.4f}"
-    print(summary)
+    show(summary)
     if np.all(result.diverged):
         raise ValueError("Every chain diverged, so nothing was written.")
     write_all(options.out, {"summary.txt": summary + "\n", **_files(result)})

@@ -116,7 +116,7 @@ def _verdict(result: "Result", entries: Entries | None, reasons: Sequence[str]) 
         unjudged = "Not checked: R-hat needs four draws of each chain, and draws that vary."
         return "Converged: every check passed." if result.converged else unjudged
     apart, fewest = np.nanargmax(r_hat), np.nanargmin(sizes)
-    worst = f"R-hat ≤ {r_hat[apart]:.3f} and ESS ≥ {sizes[fewest]:,.0f}"
+    worst = f"R-hat at most {r_hat[apart]:.3f} and ESS at least {sizes[fewest]:,.0f}"
     if result.converged:
         return f"Converged: every check passed, with {worst}."
     if r_hat[apart] > _MAX_R_HAT:

@@ -57,6 +57,15 @@ def test_a_potential_from_a_file(folder):
     assert (folder / "out/density.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_closed_pipe_or_an_ascii_terminal_loses_no_draws(monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w", encoding="ascii") as pipe, monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", pipe)
+        assert command(SHORT) == 0
+    assert draws().shape == (1024, 100, 2)
+
+
 @pytest.mark.slow
 def test_it_tunes_itself_without_a_step_size(capsys):
     assert command("sample mine.py:potential --dim 3 --out out") == 0
