@@ -271,7 +271,7 @@ def test_public_posteriors(name, seed):
     potential, args, mean, sd = posteriors.load(name)
     result = sample(jax.random.key(seed), potential, np.zeros(len(mean)), args=args)
     assert_accurate(result, mean, sd)
-    assert float(re.search(r"R-hat ≤ ([\d.]+)", result.summary(len(mean)))[1]) <= 1.01
+    assert float(re.search(r"R-hat at most ([\d.]+)", result.summary(len(mean)))[1]) <= 1.01
 
 
 @slow
