@@ -61,6 +61,8 @@ def refit_coupling(
     With `search`, hubs are added and exchanged for as long as that pays. A `forced` map keeps one.
     """
     cloud = Cloud.at(target, x)
+    if 2 * len(cloud.x) < len(x):  # The old map has lost the chains to rounding.
+        return None, old is not None
     unseen = cloud.halves()[1]
     hubs = hubs_of(old) + scalers(cloud) * search
 
@@ -105,7 +107,7 @@ def _entry_by_entry(
     if best is None:
         return None, False
     kept, refitted, plain = _costs(unseen, [old, best, None])
-    if plain < min(kept, refitted) + _FIRST_GAIN * (old is None) and not forced:
+    if not (forced or min(kept, refitted) + _FIRST_GAIN * (old is None) < plain):
         return None, old is not None
     if old and kept + _GAIN < refitted:
         return old, False

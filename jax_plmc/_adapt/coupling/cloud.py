@@ -69,7 +69,8 @@ class Cloud(NamedTuple):
         block = np.argsort(-misfit)[: 2 * PROBES]
 
         def divergence(u: np.ndarray, g: np.ndarray) -> float:
-            scale = (u.std(axis=0) / g.std(axis=0)) ** 0.5
+            scale = (u.std(axis=0) / g.std(axis=0)) ** 0.5  # It serves only against rounding.
+            scale[g.std(axis=0) == 0] = 1  # U can be linear in an entry, between walls.
             if not np.isfinite(u / scale + g * scale).all():
                 return np.inf
             a, b = (np.linalg.qr(v - v.mean(axis=0)).R for v in (u / scale, g * scale))

@@ -17,22 +17,36 @@ from jax_plmc._space import Coupling, features_of, growth
 
 _PENALTY = 3.0  # It removes a weight that is within 2 √3 standard errors of zero.
 _EXACT = 1e-10  # A divergence that is all rounding.
+_OFF_CENTRE = 10.0  # Standard deviations, from an entry's draws to the mean that was fitted.
 
 
 def fit_entries(cloud: Cloud, hubs: Sequence[int], more: Cloud | None = None) -> Coupling:
-    """Fit every other entry to the hubs, at draws and at any `more` points."""
+    """Fit every other entry to the hubs, at draws and at any `more` points.
+
+    Where a wall holds an entry on a slope, its gradients fit a Gaussian whose mean is far beyond
+    the wall. Measured from there the draws would round to one value, so the entry is left as it is.
+    """
     origin, sd, size = cloud.x.mean(axis=0), cloud.x.std(axis=0), len(hubs)
     sd = np.where(sd > 0, sd, 1)
-    cloud = Cloud(*map(np.concatenate, zip(cloud, more, strict=True))) if more else cloud
-    x, g = (cloud.x - origin) / sd, cloud.gradient * sd
+    points = Cloud(*map(np.concatenate, zip(cloud, more, strict=True))) if more else cloud
+    x, g = (points.x - origin) / sd, points.gradient * sd
     free = np.setdiff1d(np.arange(len(sd)), hubs)
     weights = np.zeros((len(sd), 4 + 5 * size))
     for part in np.array_split(free, len(free) // (2 * PROBES) + 1):  # They stay in the cache.
         weights[part] = _regress(x[:, hubs], x.T[part], g.T[part])
-    alpha, beta, rates, means = np.split(weights.T, [1, 2, 2 + size])
+    u = _coupling_of(weights, hubs, origin, sd).backward(cloud.x)
+    weights[abs(u.mean(axis=0) - origin) > _OFF_CENTRE * u.std(axis=0)] = 0
+    return _coupling_of(weights, hubs, origin, sd)
+
+
+def _coupling_of(
+    weights: np.ndarray, hubs: Sequence[int], origin: np.ndarray, sd: np.ndarray
+) -> Coupling:
+    """Return the map with a row of `_regress` for each entry. A row of zeros leaves it as it is."""
+    alpha, beta, rates, means = np.split(weights.T, [1, 2, 2 + len(hubs)])
     precision = np.where(alpha + beta > 0, alpha + beta, 1)[0]
     scores = (np.array(hubs)[:, None] == np.arange(len(sd))) / sd
-    floor, reach = 1 - alpha[0] / precision, full_reach(size)
+    floor, reach = 1 - alpha[0] / precision, full_reach(len(hubs))
     return Coupling(origin, scores, reach, floor, rates, *np.split(means / precision * sd, 2))
 
 
