@@ -21,6 +21,7 @@ STABLE = 1.2
 
 _ACCEPTANCE, _GAIN = 0.75, 3.0
 _MAX_RANGE = 1e7
+_ACCURATE = 0.25  # Of hλ√d. The leapfrog's error then has under 5% of the trajectories rejected.
 _QUICK = 6  # Steps. With this autocorrelation time, 100 draws of 1,024 chains need no thinning.
 
 AMPLE_ESS, DEAR_ESS = 10_000, 2500
@@ -129,3 +130,12 @@ def too_short(tuning: Tuning, mixing: Mixing, max_steps: int, effort: float) -> 
     slow = mixing.time * affordable_ess(tuning, mixing, effort) > _QUICK * AMPLE_ESS
     affordable = leapfrogs < min(max_steps / 200, 256)  # Twice this, for each of 100 draws.
     return (reach < 3 * xp.maximum(mixing.width, 1)) & slow & affordable
+
+
+def blocked(tuning: Tuning, found: Curvature, acceptance: Scalar, dim: int) -> Flag:
+    """Whether more proposals fail than the curvature explains, as at a wall or a jump in U.
+
+    Those failures grow with the distance travelled. Twice the leapfrogs would only be answered by
+    steps of half the length, again and again.
+    """
+    return (acceptance < 0.9) & (tuning.step_size * found.highest * dim**0.5 < _ACCURATE)

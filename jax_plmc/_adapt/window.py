@@ -49,6 +49,7 @@ def adapt(setup: Setup, state: Adaptation, patience: float = np.inf) -> Adaptati
     judged = schedule.arrived & ~window.void
     trudging = ~schedule.arrived & (schedule.windows % _FEW == _FEW - 1) & ~window.void
     short = step_size.too_short(tuning, mixing, limits.run_steps, limits.effort)
+    short &= ~step_size.blocked(tuning, state.curvature, window.accepted.mean(), chains.x.shape[1])
     longer = (judged | trudging) & steady & short
     work = 2 * length * tuning.gradients  # Of the next window.
     spent = (work > patience) | (chains.steps + work > limits.warm_up_steps)
