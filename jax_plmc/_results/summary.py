@@ -99,10 +99,11 @@ def _parts(result: "Result", max_rows: int) -> tuple[list[str], list[_Block], li
         facts.append(f"acceptance rate: {float(result.acceptance_rate):.1%}")
     reasons = result._findings.reasons(layout) if result._findings else result._warnings
     facts = ["   ".join(facts), *_of_sample(result), *(f"not converged: {r}" for r in reasons)]
-    return [_verdict(result, entries, reasons), title], tables, [*facts, *_ladder(result)]
+    verdict = _verdict(result, entries, reasons, layout.dim > max_rows)
+    return [verdict, title], tables, [*facts, *_ladder(result)]
 
 
-def _verdict(result: "Result", entries: Entries | None, reasons: Sequence[str]) -> str:
+def _verdict(result: "Result", entries: Entries | None, reasons: Sequence[str], cut: bool) -> str:
     """Say in a line whether to trust the draws. `sample` has made its own checks; `run` has not."""
     if result.converged is not None and not result.converged:
         reason = reasons[0].split(". ")[0] if reasons else "The call raised a SamplingWarning"
@@ -117,6 +118,7 @@ def _verdict(result: "Result", entries: Entries | None, reasons: Sequence[str]) 
         return "Converged: every check passed." if result.converged else unjudged
     apart, fewest = np.nanargmax(r_hat), np.nanargmin(sizes)
     worst = f"R-hat at most {r_hat[apart]:.3f} and ESS at least {sizes[fewest]:,.0f}"
+    worst += " in the rows shown" * cut
     if result.converged:
         return f"Converged: every check passed, with {worst}."
     if r_hat[apart] > _MAX_R_HAT:

@@ -97,3 +97,9 @@ def test_a_large_model_says_how_to_see_the_rest():
     result = result_of(autoregression(64, 20, 30))
     assert len(columns(result)["mean"]) == 12 and "18 more" in result.summary()
     assert "summary(30)" in result.summary() and "x[29]" in result.summary(30)
+
+
+def test_the_verdict_does_not_speak_for_rows_that_were_left_out():
+    result = result_of(np.random.default_rng(0).normal(size=(64, 100, 13)))
+    assert "in the rows shown" in result.summary().splitlines()[0]
+    assert "in the rows shown" not in result.summary(13)
