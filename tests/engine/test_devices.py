@@ -112,6 +112,7 @@ def on_two_processes(folder, task):
     return first
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_draws_of_one(tmp_path):
     assert_close(on_two_processes(tmp_path, "run"), call(1).draws)
 

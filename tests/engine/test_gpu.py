@@ -94,6 +94,7 @@ def test_an_unrolled_trajectory_is_the_same_trajectory(leapfrogs):
         np.testing.assert_allclose(call().draws, expected.draws, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_sample_seldom_waits_for_the_host_and_fetches_little_but_its_draws():
     target = jax_plmc.targets.double_well(100)
     result, waits, fetched = traffic(lambda: jax_plmc.sample(KEY, target.potential, np.zeros(100)))

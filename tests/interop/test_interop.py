@@ -220,6 +220,7 @@ def test_a_numpyro_model_in_one_call(monkeypatch):
     assert "thinned" in thinned.attrs
 
 
+@pytest.mark.slow
 def test_loo_and_compare_agree_with_nuts():
     def by_nuts(degree):
         lengths = {"num_warmup": 500, "num_samples": 4000}

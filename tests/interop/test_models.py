@@ -36,6 +36,7 @@ def shares(alpha):
     sample("p", dist.Dirichlet(jnp.array(alpha)))
 
 
+@pytest.mark.slow
 def test_a_sparse_simplex_keeps_its_small_shares():
     draws = sample_numpyro(KEY, shares, [0.15, 5, 0.15], **EXACT).draws["p"]
     assert_law(draws[..., 0], stats.beta(0.15, 5.15))
@@ -251,6 +252,7 @@ def test_correlated_slopes_on_the_radon_data_raise_no_warning():
     assert abs(intercept.mean() - 1.49) < 0.01 and abs(intercept.std() - 0.05) < 0.005
 
 
+@pytest.mark.slow
 def test_a_hierarchy_far_from_zero_starts_in_its_prior():
     def model():
         top, scale = sample("top", dist.Normal(1e3, 0.01)), sample("scale", dist.Gamma(9, 900))

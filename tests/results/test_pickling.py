@@ -26,6 +26,7 @@ def test_a_result_of_a_lambda(options):
     assert_same(*(jax_plmc.run(KEY, r.kernel, r.chains, 2).draws for r in (result, copy)))
 
 
+@pytest.mark.slow
 def test_a_result_of_a_model_opens_in_another_process(tmp_path):
     def model(y):
         with numpyro.plate("row", 2):

@@ -94,6 +94,7 @@ def test_a_narrow_component_far_from_the_wide_one_gets_its_weight():
     assert_evidence(of(target), target)
 
 
+@pytest.mark.slow
 def test_a_spike_inside_a_slab_is_found_unasked():
     target = evidence.spike_and_slab()
     result = of(target)

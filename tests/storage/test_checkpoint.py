@@ -277,6 +277,7 @@ def test_a_full_disk_leaves_the_last_save(saved, monkeypatch, chunks, writes_lef
     np.testing.assert_allclose(call(saved).draws, call(None).draws, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_sigkill_at_any_moment_loses_nothing(tmp_path):
     """With a save after every chunk, most kills land in the middle of one.
 
