@@ -10,17 +10,16 @@ import functools
 import math
 import re
 from typing import NamedTuple
-from unittest import mock
 
 import jax
 import numpy as np
-from gpu_plan import gpu_plan, recorded, traffic
+from gpu_plan import jobs_of, shapes_of, traffic
 from harness import print_header, print_row
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jax_plmc
-from jax_plmc._engine import HostEvaluator, Job, evaluator, loop, memory, plan
+from jax_plmc._engine import Job, ensemble, evaluator, gpu_plan, loop, memory, plan
 from jax_plmc._potential import Potential, trace_observables
 from jax_plmc._run import flat_start
 from jax_plmc._tracing import Static
@@ -29,13 +28,13 @@ from jax_plmc.kernels import (
     TEMPERED,
     Ladder,
     Mixture,
-    Stepper,
     Trajectory,
     stepper_of,
     with_settings,
 )
 
 GPUS = {  # NVIDIA's figures: capability, multiprocessors, GHz, GB/s, L2 MiB, GiB, threads, KiB.
+    "H100": ((9, 0), 132, 1.98, 3350, 50, 80, 2048, 228),
     "A100": ((8, 0), 108, 1.41, 1555, 40, 40, 2048, 164),
     "T4": ((7, 5), 40, 1.59, 320, 4, 16, 1024, 64),
 }
@@ -64,22 +63,18 @@ def device(name):
     return topology.devices[0]
 
 
-def compiled(function, arguments, gpu):
+def compiled(function, arguments, gpu, options=None):
     """Return a function's program, as compiled for a GPU."""
     sharding = NamedSharding(Mesh([device(gpu)], ("gpu",)), PartitionSpec())
 
-    def abstract(leaf):
-        kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-        weak = kind.weak_type
-        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=weak)
-
-    return jax.jit(function).lower(*jax.tree.map(abstract, arguments)).compile()
+    placed = jax.tree.map(lambda shape: shape.update(sharding=sharding), shapes_of(arguments))
+    return jax.jit(function).lower(*placed).compile(options)
 
 
 def loop_of(job, gpu):
     """Compile the loop of a job as an eager run on a GPU would. Also return its block length."""
     if job.most_chains:
-        chosen = plan.shared_plan(job.cost, job.num_chains, "gpu", 1)
+        chosen = plan.shared_plan(job.cost, job.most_chains, "gpu", 1)
     else:
         draws = job.draws_by(job.num_steps)
         chosen = plan.make_plan(job.cost, job.num_chains, draws, "gpu", 1, eager=True)
@@ -90,8 +85,11 @@ def loop_of(job, gpu):
     )
     carry = loop.first_carry(chosen, *state, job.stepper.scheme.adjusted, job.shapes[1])
     arguments = job.shared(), (np.zeros(size, np.uint32), carry)
-    function = functools.partial(loop.tile_by_tile, loop.advance, chosen)
-    return compiled(function, arguments, gpu), chosen.block
+
+    def function(shared, batch):
+        return ensemble._in_pieces(chosen, loop.tile_by_tile(loop.advance, chosen, shared, batch))
+
+    return compiled(function, arguments, gpu, dict(chosen.compiler_options) or None), chosen.block
 
 
 def job_of(kernel, dim, chains, thin=None):
@@ -162,42 +160,35 @@ def tempered(potential, dim, rungs=8, leapfrogs=8):
     return with_settings(jax_plmc.kernels.Kernel(TEMPERED, potential, 2**-7, gamma=3), ladder)
 
 
-def regression_memory(rows, gpu="T4", **options):
-    """Return the bytes of each program of `run` and `sample`, for 10 weights and 1,024 chains.
+def regression_memory(rows, weights=10, gpu="T4", **options):
+    """Return the bytes of each program of `run` and `sample`, for 1,024 chains.
 
     `sample` runs on a thousand rows, and what it ran is then compiled for all the rows.
     """
-    key, start, small = jax.random.key(0), np.zeros(10, "f4"), logistic_data(10)
-    large = np.zeros((rows, 10), "f4"), np.zeros(rows, "f4")
-    rules, jobs = recorded(
+    key = jax.random.key(0)
+    start = np.zeros(weights, "f4")
+    small = logistic_data(weights)
+    large = np.zeros((rows, weights), "f4"), np.zeros(rows, "f4")
+    _, jobs = jobs_of(
         lambda: jax_plmc.sample(key, logistic_potential, start, args=small, **options)
     )
-    layout, found = jobs[0].layout, {}
-    energy = Potential(logistic_potential, large).trace(layout)
-
-    def enlarged(a):
-        return dataclasses.replace(a, energy=energy) if isinstance(a, Stepper) else a
-
-    def for_gpu(name, function, options, placement, *arguments):
-        found[function.__name__ if callable(name) else name[0].__name__] = compiled(
-            function, arguments, gpu
-        )
-        return mock.MagicMock()
+    energy = Potential(logistic_potential, large).trace(jobs[0].layout)
+    kernel = jax_plmc.plmc(logistic_potential, 1e-6, gamma=1, args=large)
+    own = job_of(kernel, weights, 1024, thin=10)
+    found = {"run": loop_of(own, gpu)[0]}
 
     def under_jit(data):
         kernel = jax_plmc.plmc(logistic_potential, 1e-6, gamma=1, args=data)
         return jax_plmc.run(key, kernel, start, 100, num_chains=1024).draws
 
-    with gpu_plan(), mock.patch.object(evaluator, "compile_once", for_gpu):
-        target = HostEvaluator(energy, layout)
-        for rule, (args, static) in rules.items():
-            target.launch(rule, *map(enlarged, args), **static)
+    points = np.zeros((plan.evaluator_batch(own.cost, "gpu"), weights), "f4")
+    with gpu_plan():
         found["run under jit"] = compiled(under_jit, (large,), gpu)
-    for job in jobs:
-        job = dataclasses.replace(job, stepper=enlarged(job.stepper))
-        found[f"{job.stepper.scheme.name}, {job.num_chains} chains"] = loop_of(job, gpu)[0]
-    kernel = jax_plmc.plmc(logistic_potential, 1e-6, gamma=1, args=large)
-    found["run"] = loop_of(job_of(kernel, 10, 1024, thin=10), gpu)[0]
+        found["gradient"] = compiled(evaluator._evaluate, (energy.value_and_gradient, points), gpu)
+    last_of_each_scheme = {job.stepper.scheme.name: job for job in jobs}
+    for name, job in last_of_each_scheme.items():
+        stepper = dataclasses.replace(job.stepper, energy=energy)
+        found[name] = loop_of(dataclasses.replace(job, stepper=stepper), gpu)[0]
     return {name: memory.needed_by(program) for name, program in found.items()}
 
 

@@ -1,32 +1,15 @@
-"""The GPU's plan, run on a CPU: what it launches, and what crosses to the host."""
+"""The GPU's plan, run on a CPU: what it compiles, and what crosses to the host."""
 
 import contextlib
-import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
-import numpy as np
 
-from jax_plmc._engine import Ensemble, HostEvaluator, Placement, plan, programs
-
-
-@contextlib.contextmanager
-def gpu_plan():
-    """Make every choice as for a GPU, but run on the CPU."""
-    init, compile_with = Placement.__init__, programs._compile
-
-    def as_gpu(self, devices):
-        init(self, devices)
-        self.platform = "gpu"
-
-    def for_cpu(lowered, _):
-        return compile_with(lowered, plan.QUICK_OPTIONS)
-
-    with (
-        mock.patch.object(Placement, "__init__", as_gpu),
-        mock.patch.object(programs, "_compile", for_cpu),
-    ):
-        yield
+from jax_plmc._engine import Ensemble, Placement, gpu_plan
+from jax_plmc._engine import programs as engine
+from jax_plmc._run import under_transformation
 
 
 def on_gpu_plan(function, *args):
@@ -34,57 +17,87 @@ def on_gpu_plan(function, *args):
         return function(*args)
 
 
+class Traffic(NamedTuple):
+    result: Any
+    waits: int
+    fetched: int  # Bytes.
+
+
 def traffic(call):
-    """Return a call's result, its waits outside the step loop, and all the bytes that it fetched.
+    """Run a call on the GPU's plan, and count how often and how much the engine fetches."""
+    sizes = []
+    fetch = Placement.fetch
 
-    A wait is Python's, for a result. A compiled loop also reads its own condition at each turn.
-    """
-    waits, fetched, waiting = [], [], []
+    def counted(self, tree):
+        sizes.append(sum(leaf.nbytes for leaf in jax.tree.leaves(tree)))
+        return fetch(self, tree)
 
-    def watched(function, fetches):
-        def watch(tree, *args, **options):
-            arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array)]
-            arrays = [a for a in arrays if not isinstance(a, jax.core.Tracer)]
-            if not arrays or waiting:
-                return function(tree, *args, **options)
-            frame, callers = sys._getframe(), set()
-            while frame := frame.f_back:
-                callers.add(frame.f_code.co_qualname)
-            waits.append("Ensemble.advance" not in callers)
-            fetched.append(fetches * sum(a.nbytes for a in arrays))
-            waiting.append(True)
-            try:
-                return function(tree, *args, **options)
-            finally:
-                waiting.pop()
-
-        return watch
-
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(gpu_plan())
-        ways = (jax, "device_get"), (np, "asarray"), (np, "array"), (jax, "block_until_ready")
-        for module, name in ways:
-            watch = watched(getattr(module, name), name != "block_until_ready")
-            stack.enter_context(mock.patch.object(module, name, watch))
-        return call(), sum(waits), sum(fetched)
+    with gpu_plan(), mock.patch.object(Placement, "fetch", counted):
+        return Traffic(call(), len(sizes), sum(sizes))
 
 
-def recorded(call):
-    """Run a call on the GPU's plan, and return the rules that it launched and its jobs."""
-    rules, jobs, launch, init = {}, {}, HostEvaluator.launch, Ensemble.__init__
-
-    def launched(self, rule, *args, **static):
-        rules[rule] = args, static
-        return launch(self, rule, *args, **static)
+def jobs_of(call):
+    """Run a call on the GPU's plan, and return its result and the jobs of its compiled loops."""
+    jobs = []
+    init = Ensemble.__init__
 
     def started(self, job, *rest):
-        jobs[job.stepper.scheme.name, job.num_chains] = job
+        jobs.append(job)
         init(self, job, *rest)
 
+    with gpu_plan(), mock.patch.object(Ensemble, "__init__", started):
+        return call(), jobs
+
+
+class Program(NamedTuple):
+    function: Callable
+    arguments: Any  # As shapes.
+    options: dict | None = None  # XLA's.
+
+
+def shapes_of(tree):
+    def shape(leaf):
+        kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    return jax.tree.map(shape, tree)
+
+
+@contextlib.contextmanager
+def recording_programs():
+    """Yield a list of all that is compiled through `jax.jit` meanwhile."""
+    programs = []
+    jit = jax.jit
+    init = engine.Program.__init__
+
+    class Recorded:
+        def __init__(self, function):
+            self.function = function
+            self.jitted = jit(function)
+
+        def note(self, arguments):
+            if under_transformation(arguments):
+                return
+            if (program := Program(self.function, shapes_of(arguments))) not in programs:
+                programs.append(program)
+
+        def __call__(self, *arguments):
+            self.note(arguments)
+            return self.jitted(*arguments)
+
+        def lower(self, *arguments):
+            self.note(arguments)
+            return self.jitted.lower(*arguments)
+
+    def recorded(*function, **options):
+        return jit(*function, **options) if options else Recorded(*function)
+
+    def with_options(self, lowered, options, placement):
+        programs[-1] = programs[-1]._replace(options=options)
+        init(self, lowered, options, placement)
+
     with (
-        gpu_plan(),
-        mock.patch.object(HostEvaluator, "launch", launched),
-        mock.patch.object(Ensemble, "__init__", started),
+        mock.patch.object(engine.Program, "__init__", with_options),
+        mock.patch.object(jax, "jit", recorded),
     ):
-        call()
-    return rules, list(jobs.values())
+        yield programs

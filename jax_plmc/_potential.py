@@ -1,6 +1,8 @@
 """The user's potential with its data, and the user's observables."""
 
 import contextlib
+import dataclasses
+import functools
 import traceback
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
@@ -12,18 +14,56 @@ from jax import Array
 
 from jax_plmc._checks import is_traced
 from jax_plmc._space import Layout, pulled_back
-from jax_plmc._tracing import Traced, freeze, thaw, trace
+from jax_plmc._tracing import Code, Traced, first_places, freeze, thaw, trace
 from jax_plmc._types import Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 
 Function: TypeAlias = Callable[..., PyTree]
 Observables: TypeAlias = Mapping[str, Callable[[Position], PyTree]]
 
 
-class Energy(NamedTuple):
-    """A potential at one moment, as functions of a flat position."""
+class _Reader(NamedTuple):
+    """A traced function, less its data."""
 
-    value: Traced
-    value_and_gradient: Traced
+    code: Code
+    places: tuple[int, ...]  # Of its data among the energy's.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Energy:
+    """A potential at one moment, as two functions of a flat position that share their data.
+
+    A large array is one leaf however often they read it, so that a device holds it once.
+    """
+
+    data: list[Numbers]
+    readers: tuple[_Reader, _Reader] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, value: Traced, value_and_gradient: Traced) -> "Energy":
+        """Join two traces."""
+        read = [*value.data, *value_and_gradient.data]
+        kept, places = np.unique(np.array(first_places(read), int), return_inverse=True)
+        first, second = (tuple(part.tolist()) for part in np.split(places, [len(value.data)]))
+        readers = _Reader(value.code, first), _Reader(value_and_gradient.code, second)
+        return cls([read[i] for i in kept], readers)
+
+    @functools.cached_property
+    def value(self) -> Traced:
+        return self._with_data(self.readers[0])
+
+    @functools.cached_property
+    def value_and_gradient(self) -> Traced:
+        return self._with_data(self.readers[1])
+
+    def replacing(self, old: list[Numbers], new: list[Numbers]) -> "Energy":
+        """Return the energy with each large array that is in `old` taken from `new`."""
+        choices = [*new, *self.data]
+        places = first_places([*old, *self.data])[len(old) :]
+        return dataclasses.replace(self, data=[choices[i] for i in places])
+
+    def _with_data(self, reader: _Reader) -> Traced:
+        return Traced([self.data[i] for i in reader.places], reader.code)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -56,9 +96,9 @@ class Potential:
         with contextlib.suppress(jax.errors.UnexpectedTracerError):
             both = _differentiated(lambda x, u: u(x), layout, value, numbers=False)
             if not _has_new_tracer(both, value):
-                return Energy(value, both)
+                return Energy.of(value, both)
         # A custom derivative closes over values of the first trace, so it needs a trace of its own.
-        return Energy(value, _differentiated(function, layout, parts, numbers=True))
+        return Energy.of(value, _differentiated(function, layout, parts, numbers=True))
 
     def _trace_value(self, value: Function, layout: Layout) -> tuple[Traced, PyTree]:
         """Pass tables and their columns as they are or, if that fails, as arrays."""

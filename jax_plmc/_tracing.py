@@ -6,7 +6,7 @@ each call, which no change of its data escapes, and still find the program compi
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jax_plmc._types import Foreign, Numbers, PyTree
 
 _OCCASION = jax.make_user_context()
 """Part of the key of JAX's own caches. A new value has every `jit` and loop body traced anew."""
+
+_LARGE = 2**10  # Entries. Smaller arrays are never merged, so equal ones change no program.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +97,31 @@ def trace(
     jaxpr = Jaxpr([], variables, outputs, equations, closed.effects, info)
     code = Code(jaxpr, repr(_structure(jaxpr)), jax.tree.structure(shapes))
     return Traced(list(data.values()), code)
+
+
+def first_places(data: list[Numbers]) -> list[int]:
+    """Return where in the list each large array first occurs, and any other item's own place.
+
+    NumPy's arrays are compared bit for bit, since JAX converts a float64 constant at each use.
+    """
+    seen: dict[Hashable, list[int]] = {}
+    places = []
+    for place, array in enumerate(data):
+        alike = seen.setdefault(_fingerprint(array), []) if np.size(array) >= _LARGE else []
+        alike.append(place)
+        places.append(next(i for i in alike if _same_bits(data[i], array)))
+    return places
+
+
+def _fingerprint(array: Numbers) -> Hashable:
+    if not isinstance(array, np.ndarray) or array.itemsize > 8:  # `_same_bits` needs an integer.
+        return id(array)
+    some = array.flat[np.linspace(0, array.size - 1, 64).astype(int)]
+    return array.shape, array.dtype, some.tobytes()
+
+
+def _same_bits(a: Foreign, b: Foreign) -> bool:
+    return a is b or np.array_equal(a.view(f"u{a.itemsize}"), b.view(f"u{b.itemsize}"))
 
 
 def _holds_data(closed: Foreign) -> bool:

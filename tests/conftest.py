@@ -1,3 +1,4 @@
+import contextlib
 import os
 import tempfile
 
@@ -6,6 +7,10 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from jax_plmc._engine import gpu_plan
+
+# Or the first process to touch a GPU takes three quarters of it, and leaves none for the others.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_compilation_cache", False)  # The command would turn it on.
 os.environ["XDG_CACHE_HOME"] = (CACHE := tempfile.TemporaryDirectory()).name
@@ -14,6 +19,31 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=100, database=None
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--gpu-plan",
+        action="store_true",
+        help="make every choice as for a GPU, and so rehearse the tests marked gpu on a CPU",
+    )
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if "gpu" in config.getoption("markexpr"):
+        rehearsal = ", rehearsing the GPU's plan" * config.getoption("gpu_plan")
+        device = jax.devices()[0].device_kind
+        terminalreporter.write_line(f"Device: {device}{rehearsal}. JAX {jax.__version__}.")
+
+
+@pytest.fixture(autouse=True)
+def platform(request):
+    """Rehearse if asked to. Otherwise a test that is marked `gpu` needs a real one."""
+    rehearsing = request.config.getoption("gpu_plan")
+    if request.node.get_closest_marker("gpu") and not rehearsing and jax.default_backend() != "gpu":
+        pytest.skip("JAX sees no GPU; --gpu-plan rehearses these tests on the CPU")
+    with gpu_plan() if rehearsing else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture

@@ -1,9 +1,10 @@
-import arviz
 import numpy as np
 import pytest
 import scipy
 
 from jax_plmc import Chains, Result, diagnostics
+
+arviz = pytest.importorskip("arviz")
 
 
 def autoregressive(chains, length, correlation):

@@ -2,10 +2,11 @@ import os
 import subprocess
 import sys
 
-import nbclient
-import nbformat
 import pytest
 from common import ROOT
+
+nbclient = pytest.importorskip("nbclient")
+nbformat = pytest.importorskip("nbformat")
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 

@@ -12,10 +12,10 @@ from jax_plmc._adapt.begin import (
     with_hubs,
     with_scheme,
 )
-from jax_plmc._adapt.lbfgs import Descent, Objective, descend, descend_each, descend_together
+from jax_plmc._adapt.lbfgs import Descent, Objective, descend, descend_each
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import DRAWS, Population, Window, typical, window_of
-from jax_plmc._adapt.preconditioner import CHEAPLY_DENSE, refit
+from jax_plmc._adapt.preconditioner import CHEAPLY_DENSE, in_widest_form, refit
 from jax_plmc._adapt.start import first_geometry, first_positions, mirrored_cloud
 from jax_plmc._adapt.state import Adaptation, Limits, Setup, imposed
 from jax_plmc._adapt.step_size import AMPLE_ESS, STABLE, Curvature, affordable_ess, step_factor

@@ -73,19 +73,25 @@ def refit(
     fitted = fitted._replace(axes=found, stretches=stretches)
     along = geometry._replace(centre=None).backward(fitted.stretch(found))
     change = _change(xp.append(factors, xp.where(stretches == 1, 1, xp.linalg.norm(along, axis=1))))
-    return cheapest(fitted, change, len(axes), kind) if xp is np else (fitted, change)
+    return _cheapest(fitted, change, len(axes), kind) if xp is np else (fitted, change)
 
 
-def with_spare_axes(geometry: Geometry) -> Geometry:
-    """Return the same map with as many axes as a compiled `refit` gives."""
-    dim, none = len(geometry.centre), geometry.axes is None
-    axes, stretches = (np.zeros((0, dim)), np.ones(0)) if none else geometry[-2:]
-    spares = np.zeros((max(min(_RANK, dim) - len(axes), 0), dim))
-    stretches = np.append(stretches, np.ones(len(spares)))
-    return geometry._replace(axes=np.vstack([axes, spares]), stretches=stretches)
+def in_widest_form(geometry: Geometry) -> Geometry:
+    """Return a map of low rank in a form that holds any later fit, which then needs no new program.
+
+    A GPU pays for the number of its products, and hardly for their rank. A diagonal map has none.
+    """
+    if geometry.axes is None:
+        return geometry
+    if geometry.axes.shape[1] <= CHEAPLY_DENSE:
+        return geometry.as_dense()
+    spares = 0, max(_RANK - len(geometry.axes), 0)
+    axes = np.pad(geometry.axes, [spares, (0, 0)])
+    stretches = np.pad(geometry.stretches, spares, constant_values=1)
+    return geometry._replace(axes=axes, stretches=stretches)
 
 
-def cheapest(
+def _cheapest(
     fitted: Geometry, change: Scalar, rank: int, kind: str | None
 ) -> tuple[Geometry, Scalar]:
     """Drop the axes that are not used, or go dense if that saves more steps than it costs."""

@@ -58,7 +58,9 @@ def first_geometry(
         geometry, before, rounds = state
         if xp is np:
             geometry = _away_from_walls(target, geometry, cloud)
-        scale, moved, height = target.at_once(_scaled_and_moved, geometry, cloud, rounds > 1)
+        fit = _fit_scale(target, geometry, cloud)
+        scale = fit.geometry.scale
+        moved, height = _downhill(target, fit, cloud, move=rounds > 1)
         geometry = Geometry(geometry.centre + scale * moved, scale)
         still = (xp.abs(moved).max() < 0.5) | (xp.abs(before - height) < 0.1)
         lost = hopeless(refuse(check_bounded(geometry, start), layout))
@@ -89,13 +91,6 @@ def _inside(target: Evaluator, geometry: Geometry, y: np.ndarray) -> tuple[Numbe
     explained = 4 * (slopes + slopes[lowest]) * xp.linalg.norm(y - xp.asarray(y)[lowest], axis=1)
     rounding = 16 * target.epsilon * xp.abs(value[lowest])
     return xp.where(value - value[lowest] > WALL + explained + rounding, np.inf, value), g
-
-
-def _scaled_and_moved(
-    target: Evaluator, geometry: Geometry, cloud: np.ndarray, move: Flag | bool
-) -> tuple[Numbers, Numbers, Scalar]:
-    fit = _fit_scale(target, geometry, cloud)
-    return fit.geometry.scale, *_downhill(target, fit, cloud, move)
 
 
 def _fit_scale(target: Evaluator, geometry: Geometry, cloud: np.ndarray) -> _Fit:

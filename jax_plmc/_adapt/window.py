@@ -12,15 +12,14 @@ from jax_plmc._adapt import step_size
 from jax_plmc._adapt.coupling import outposts, recoupled
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import Population, Window, mended, typical
-from jax_plmc._adapt.preconditioner import cheapest, points_for, refit, with_spare_axes
+from jax_plmc._adapt.preconditioner import points_for, refit
 from jax_plmc._adapt.state import Adaptation, Schedule, Setup, imposed
 from jax_plmc._adapt.step_size import Curvature
 from jax_plmc._adapt.tuning import Tuning, with_ball
 from jax_plmc._arrays import select, stand_ins, when
-from jax_plmc._engine import Evaluator
 from jax_plmc._findings import MAX_ROUNDS, MIN_ACCEPTED, NEGLIGIBLE, check_bounded, hopeless, refuse
 from jax_plmc._space import Geometry
-from jax_plmc._types import Count, Flag, Numbers, Scalar
+from jax_plmc._types import Count, Flag, Scalar
 from jax_plmc.kernels import PROJECTED_MALT
 
 _STEADY = 1.5  # A change of the scales or the step by less leaves a window's lessons valid.
@@ -87,60 +86,23 @@ def run_window(
 
     After a void window, none has moved.
     """
-    window, points = setup.run(tuning, chains, length), points_for(tuning.geometry)
-    if chains.rungs is None:
-        given = chains.outliers, window, tuning.geometry, length, judge
-        moved, window, mixing = setup.target.at_once(_digested, *given, points=points)
-    else:  # A ladder is fitted on the host, to all the draws.
-        (moved, window), mixing = mended(chains.outliers, window, points), Mixing()
+    window = setup.run(tuning, chains, length)
+    moved, window = mended(chains.outliers, window, points_for(tuning.geometry))
+    mixing = when(
+        judge & ~window.void, lambda: mixing_in(tuning.geometry, window.draws, length), Mixing()
+    )
     moved = select(window.void, chains, moved._replace(steps=chains.steps, rungs=chains.rungs))
     return moved._replace(steps=chains.steps + length * tuning.gradients), window, mixing
-
-
-def _digested(
-    target: Evaluator,
-    outliers: Numbers,
-    window: Window,
-    geometry: Geometry,
-    length: Count,
-    judge: Flag,
-    points: int,
-) -> tuple[Population, Window, Mixing]:
-    """Return all that the rules need of a window. Its draws go no further."""
-    chains, window = mended(outliers, window, points)
-    mixing = when(judge & ~window.void, lambda: mixing_in(geometry, window.draws, length), Mixing())
-    return chains, window._replace(draws=window.draws[:, :0], memory=None), mixing
 
 
 def measure(
     setup: Setup, tuning: Tuning, chains: Population, refitting: Flag
 ) -> tuple[Geometry, Scalar, Curvature]:
     """Return the geometry of the recent draws, by what factor it changed, and its curvature."""
-    target, limits, old = setup.target.through(tuning.coupling), setup.limits, tuning.geometry
-    rest = chains.cloud, np.array(tuning.hubs, int), refitting
-    if not target.fuses:
-        return _measured(target, setup.rng, old, limits.geometry, *rest, limits.kind)
-    # A compiled fit has one form. The host then decides on the cheapest form of the same map.
-    fixed = old.dense or limits.kind == "diagonal" or limits.geometry.scale is not None
-    start = old if fixed else with_spare_axes(old)
-    new, change, found = target.at_once(
-        _measured, setup.rng, start, limits.geometry, *rest, kind=limits.kind
-    )
-    if not fixed:
-        new, change = cheapest(new, change, 0 if old.axes is None else len(old.axes), limits.kind)
-    return imposed(limits.geometry, new if refitting else old), change, found
-
-
-def _measured(
-    target: Evaluator,
-    rng: np.random.Generator,
-    old: Geometry,
-    given: Geometry,
-    cloud: Numbers,
-    hubs: Numbers,
-    refitting: Flag,
-    kind: str | None,
-) -> tuple[Geometry, Scalar, Curvature]:
+    target = setup.target.through(tuning.coupling)
+    old = tuning.geometry
+    given = setup.limits.geometry
+    cloud = chains.cloud
     value, gradient = target.where_valid(cloud)
     unchanged: tuple[Geometry, Scalar] = old, 1.0
 
@@ -148,15 +110,15 @@ def _measured(
         if given.scale is not None:
             return old._replace(centre=cloud.mean(axis=0, dtype=float)), 1.0
         rows = stand_ins(typical(value))
-        geometry, change = refit(old, cloud[rows], gradient[rows], kind)
+        geometry, change = refit(old, cloud[rows], gradient[rows], setup.limits.kind)
         # Chains that sit on one float would shrink the fit to nothing.
         resolved = (geometry.widths > target.epsilon * abs(geometry.centre) / 4).all()
         return select(resolved, (geometry, change), unchanged)
 
     geometry, change = when(refitting & (value < np.inf).any(), fitted, unchanged)
     geometry = imposed(given, geometry)
-    far = outposts(target, hubs, cloud, value) if len(hubs) else cloud[:0]
-    return geometry, change, step_size.curvature(rng, target, geometry, cloud, gradient, far)
+    far = outposts(target, np.array(tuning.hubs), cloud, value) if tuning.hubs else cloud[:0]
+    return geometry, change, step_size.curvature(setup.rng, target, geometry, cloud, gradient, far)
 
 
 def _next_step(setup: Setup, state: Adaptation, window: Window) -> tuple[Scalar, Scalar, Flag]:

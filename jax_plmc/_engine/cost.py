@@ -33,10 +33,14 @@ class Cost(NamedTuple):
     scratch: int = 0  # The bytes that a chain's gradient holds at once,
     data: int = 0  # and those that all chains share.
 
+    @property
+    def abreast(self) -> int:
+        """The points that a chain may move at once: its own, and each that it remembers."""
+        return 1 + self.memory // self.dim
+
     def fitting(self, platform: str, threads: int = 1) -> int:
         """Return the most chains that may step together."""
-        abreast = 1 + self.memory // self.dim  # A scheme may move each point that it remembers.
-        most = fitting(abreast * self.scratch, self.data, platform, threads)
+        most = fitting(self.abreast * self.scratch, self.data, platform, threads)
         return min(most, max(self.unsplit, 1)) if platform == "cpu" else most
 
 

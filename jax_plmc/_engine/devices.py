@@ -1,7 +1,8 @@
 """The devices of a run: where its batches of chains live."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -12,6 +13,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax_plmc._checks import count, setting
 from jax_plmc._engine.plan import cores
 from jax_plmc._types import Foreign, PyTree, Unchecked
+
+_REHEARSING = contextvars.ContextVar("rehearsing", default=False)
+
+
+@contextlib.contextmanager
+def gpu_plan() -> Iterator[None]:
+    """Rehearse a GPU: make every choice as for one, on whatever device there is."""
+    token = _REHEARSING.set(True)
+    try:
+        yield
+    finally:
+        _REHEARSING.reset(token)
 
 
 def _resolve(devices: Unchecked) -> tuple[Foreign, ...]:
@@ -44,7 +57,7 @@ class Placement:
 
     def __init__(self, devices: Unchecked) -> None:
         self.devices = _resolve(devices)
-        self.platform = self.devices[0].platform
+        self.platform = "gpu" if _REHEARSING.get() else self.devices[0].platform  # To plan for.
         self.distributed = any(d.process_index != jax.process_index() for d in self.devices)
         if self.distributed and len({d.process_index for d in self.devices}) < jax.process_count():
             raise ValueError("devices must be this process's own, or include every process's.")

@@ -12,7 +12,7 @@ import numpy as np
 from jax_plmc._engine import host, loop
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.job import Job
-from jax_plmc._engine.plan import make_plan, shared_plan
+from jax_plmc._engine.plan import Plan, make_plan, shared_plan
 from jax_plmc._engine.programs import program
 from jax_plmc._types import PyTree
 from jax_plmc.kernels import Probe
@@ -20,7 +20,7 @@ from jax_plmc.kernels import Probe
 PROBED = 128
 """About how many chains are probed at a time."""
 
-_PIECES = 16
+_SHARES = 1 / 16, 1 / 8, 1 / 4, 1 / 2  # Where draws are cut. A fetch takes at most twice its need.
 
 
 class Ensemble:
@@ -31,8 +31,7 @@ class Ensemble:
         self.job, self.placement = job, placement
         where = placement.platform, len(placement.devices)
         if job.most_chains:
-            width = job.most_chains if placement.platform == "cpu" else job.num_chains
-            plan = shared_plan(job.cost, width, *where)
+            plan = shared_plan(job.cost, job.most_chains, *where)
         else:
             draws = job.draws_by(job.num_steps)
             plan = make_plan(job.cost, job.num_chains, draws, *where, eager=True)
@@ -64,7 +63,8 @@ class Ensemble:
         )
         blank = self.placement.put(blank._replace(y=None, memory=None), split=True)
         batch = self._ids[0], blank._replace(y=y, memory=memory)
-        self._advance = program(loop.advance, self.plan, self.placement, self._shared, batch)
+        arguments = self._shared, batch
+        self._advance = program(loop.advance, self.plan, self.placement, *arguments, _in_pieces)
         return blank
 
     def advance(self, first: int, stop: int, draws: np.ndarray) -> None:
@@ -77,23 +77,28 @@ class Ensemble:
             self._carries[index], kept = self._advance(shared, batch)
             if high > low or stop == job.num_steps:
                 rows = slice(index * self._size, (index + 1) * self._size)
-                made, last = self._fetch(kept, high - low)
-                size = job.num_chains - rows.start
-                draws[rows, low:high], self.positions[rows] = made[:size], last[:size]
+                self._fetch(kept, draws[rows, low:high], self.positions[rows])
 
         self._advance.compiled.result()  # Compilation is no part of the pace.
         began = time.perf_counter()
         placement.map(advance_batch, range(len(self._carries)))
         self._advance.pace = (stop - first) * self._load / max(time.perf_counter() - began, 1e-6)
 
-    def _fetch(self, kept: jax.Array, made: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the draws of a chunk and its last positions. Little else leaves a GPU."""
-        if self.plan.cpu:
-            whole = self.placement.fetch(kept)
-            return whole[:, :made], whole[:, -1]
-        *pieces, last = _in_pieces(kept)
-        *pieces, last = self.placement.fetch([*pieces[: -(-made // _piece(kept))], last])
-        return np.concatenate([*pieces, last], axis=1)[:, :made], last[:, 0]
+    def _fetch(self, kept: PyTree, draws: np.ndarray, positions: np.ndarray) -> None:
+        """Write a batch's new draws and last positions into these views. Little else is fetched."""
+        chains, made = draws.shape[:2]
+        if (axis := self.plan.cut_axis) is None:
+            whole = self.placement.fetch(kept)[:chains]
+            draws[...] = whole[:, :made]
+            positions[...] = whole[:, -1]
+            return
+        pieces, last = kept
+        ends = np.cumsum([piece.shape[axis] for piece in pieces])
+        views = [view for view in np.split(draws, ends[:-1], axis) if view.size]
+        pieces, last = self.placement.fetch((pieces[: len(views)], last))
+        positions[...] = last[:chains]
+        for view, piece in zip(views, pieces, strict=True):
+            view[...] = piece[: len(view), : view.shape[1]]
 
     @property
     def pace(self) -> float | None:
@@ -139,12 +144,12 @@ class Ensemble:
         return jax.tree.map(lambda *a: np.concatenate(a)[:size], *self.placement.fetch(batches))
 
 
-def _piece(kept: jax.Array) -> int:
-    return math.ceil(kept.shape[1] / _PIECES)
-
-
-@jax.jit
-def _in_pieces(kept: jax.Array) -> list[jax.Array]:
-    """Cut along the draws in one fixed way, since each length of a slice would be a compilation."""
-    capacity = kept.shape[1] - 1
-    return jnp.split(kept, [*range(_piece(kept), capacity, _piece(kept)), capacity], axis=1)
+def _in_pieces(plan: Plan, output: tuple[loop.Carry, jax.Array]) -> tuple[loop.Carry, PyTree]:
+    """Cut the draws in one fixed way, since each slice taken afterwards would be a compilation."""
+    if plan.cut_axis is None:
+        return output
+    carry, kept = output
+    draws = kept[:, :-1]
+    length = draws.shape[plan.cut_axis]
+    cuts = sorted({math.ceil(share * length) for share in _SHARES} - {length})
+    return carry, (jnp.split(draws, cuts, plan.cut_axis), kept[:, -1])

@@ -1,7 +1,7 @@
 """The potential and its gradient at any number of points: under a trace, or for the host."""
 
 import copy
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from types import ModuleType
 
@@ -9,15 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_plmc._arrays import Tree, repeat, tracing_rules
+from jax_plmc._arrays import Tree, repeat
 from jax_plmc._checks import nan_allowed
 from jax_plmc._engine.callbacks import errors_unlogged, raised_by_potential
 from jax_plmc._engine.cost import cost_of
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.lapack import MARK, most_unsplit
 from jax_plmc._engine.memory import fitting, peak_bytes
-from jax_plmc._engine.plan import cores, quick_options
-from jax_plmc._engine.portable import as_on_host, portable
+from jax_plmc._engine.plan import cores, evaluator_batch, quick_options
 from jax_plmc._engine.programs import compile_once
 from jax_plmc._potential import Energy
 from jax_plmc._space import Coupling, Geometry, Layout, with_coupling
@@ -25,8 +24,6 @@ from jax_plmc._tracing import Traced
 from jax_plmc._types import Flag, Numbers, PyTree, Scalar
 from jax_plmc.kernels import PLMC, Stepper
 
-_BATCH, _GPU_BATCH = 32, 256
-_RULE_POINTS = 2**15  # About the most that a compiled rule holds: a few copies of a window.
 _THREAD_WORK = 2**22  # Array entries, which repay the start of a thread.
 
 
@@ -34,11 +31,10 @@ class Evaluator:
     """Evaluates under a trace. `gradients` counts them, here and in the chains."""
 
     xp: ModuleType = jnp
-    fuses = False  # Whether `at_once` compiles its rule.
-    batch = _BATCH  # Points that are evaluated together.
 
     def __init__(self, energy: Energy, layout: Layout) -> None:
         self.energy, self.layout = energy, layout
+        self.platform = Placement(None).platform
         self._count: list[Scalar] = [0.0]  # Shared with its views.
         self._coupling: Coupling | None = None
         self.cost = cost_of(Stepper(PLMC, energy, Geometry(), 1.0))
@@ -87,58 +83,32 @@ class Evaluator:
         self.gradients, state = repeat(self.xp, lambda both: going(both[1]), counted, first)
         return state
 
-    def at_once(self, rule: Callable[..., Tree], *args: PyTree, **static: Hashable) -> Tree:
-        """Return `rule(self, *args, **static)`. A GPU runs it as one program, with one wait."""
-        return rule(self, *args, **static)
-
     def _rows(self, points: Numbers) -> Numbers:
         self.gradients += len(points)
         return _evaluate(self.energy.value_and_gradient, points)
 
 
 class HostEvaluator(Evaluator):
-    """Gives NumPy's float64. Its batches have one size, so that one compilation serves for all."""
+    """Gives NumPy's float64. Its batches have one size, so that one compilation serves for all.
+
+    `energy` has the data on the device, for every program of a call. `source` has them as given.
+    """
 
     xp = np
 
-    def __init__(self, energy: Energy, layout: Layout) -> None:
+    def __init__(self, energy: Energy, layout: Layout, beside: Evaluator | None = None) -> None:
+        """Put the data on the device, but for those that the evaluator `beside` has there."""
+        self.source = energy
+        if isinstance(beside, HostEvaluator):
+            energy = energy.replacing(beside.source.data, beside.energy.data)
         super().__init__(jax.device_put(energy), layout)
         self._lowest: tuple[float, Numbers | None] = np.inf, None  # U so far, and where.
         self._here = here = Placement(None)
-        cpu, width = here.platform == "cpu", self.cost.width
-        batches = (2**17 // width, 4, _BATCH) if cpu else (2**22 // width, _BATCH, _GPU_BATCH)
-        room = fitting(self.cost.scratch, self.cost.data, here.platform, cores() if cpu else 1)
-        self.batch = min(int(np.clip(*batches)), room)
-        points_held = fitting(layout.dim * layout.dtype.itemsize, self.cost.data, here.platform)
-        fits = points_held >= _RULE_POINTS  # If not, the host has more room.
-        self.fuses = not cpu and fits and not energy.value_and_gradient.calls_back
+        self.batch = evaluator_batch(self.cost, here.platform)
         self._function = here.put(self.energy.value_and_gradient, split=False)
         points = np.zeros((self.batch, layout.dim), layout.dtype)
         options = quick_options(here.platform)
         self._program = compile_once(_evaluate, _evaluate, options, here, self._function, points)
-
-    def at_once(self, rule: Callable[..., Tree], *args: PyTree, **static: Hashable) -> Tree:
-        if not self.fuses:
-            return rule(self, *args, **static)
-        output, gradients = self._here.fetch(self.launch(rule, *args, **static))
-        self.gradients += float(gradients)
-        return jax.tree.map(as_on_host, output)
-
-    def launch(self, rule: Callable[..., PyTree], *args: PyTree, **static: Hashable) -> PyTree:
-        """Start a rule on the device, and wait for nothing. Also return its count of gradients."""
-        layout, here = self.layout.within(None), self._here
-
-        def program(shared: PyTree, args: PyTree) -> PyTree:
-            target = Evaluator(shared[0], layout).through(shared[1])
-            with tracing_rules():
-                return rule(target, *args, **static), target.gradients
-
-        inputs = here.put(
-            ((self.energy, self._coupling), jax.tree.map(portable, args)), split=False
-        )
-        found = compile_once((rule, *static.items()), program, {}, here, *inputs)
-        with nan_allowed():
-            return found.compiled.result()(*inputs)
 
     def _rows(self, points: Numbers) -> Numbers:
         padded = np.concatenate([points, points[:1].repeat(-len(points) % self.batch, axis=0)])
@@ -163,7 +133,7 @@ class HostEvaluator(Evaluator):
             with nan_allowed():
                 return self._here.fetch([program(self._function, batch) for batch in some])
 
-        if self.fuses:
+        if self.platform != "cpu":
             return in_turn(list(batches))
         threads = len(batches) * self.batch * self.cost.work // _THREAD_WORK
         threads = min(threads, len(batches), cores()) if self.cost.unsplit >= self.batch else 1

@@ -39,9 +39,14 @@ def limit_of(platform: str) -> float | None:
         return None
 
 
+def planned_limit(platform: str) -> float:
+    """Return the bytes to plan for."""
+    return limit_of(platform) or _T4
+
+
 def fitting(each: int, shared: int, platform: str, threads: int = 1) -> int:
     """Return how many chains of so many bytes fill half of what the shared data leave, or 1."""
-    room = min((limit_of(platform) or _T4) - shared, 2**60) / 2
+    room = min(planned_limit(platform) - shared, 2**60) / 2
     return max(int(room / threads / max(each, 1)), 1)
 
 

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import jax
 
+from jax_plmc._engine import prices
 from jax_plmc._engine.cost import Cost
 from jax_plmc._engine.memory import fitting
 from jax_plmc._types import PyTree
@@ -29,6 +30,9 @@ _LONG_BLOCK, _UNROLL, _LEAPFROGS = 64, 8, 16
 _FEW_OPERATIONS = 64  # A longer gradient gains little from unrolling, and is slow to compile.
 _UNROLLED = 2048  # Operations, in all the gradients of a trajectory that are unrolled.
 _SHARED_TILE, _SHARED_DRAWS = 64, 128
+_GPU_SHARED_DRAWS = 32  # Those of a window. Each call's draws are fetched whole.
+_FULL_GPU = 2**26  # Array entries in a gradient of all chains. Launches then cost next to nothing.
+_BATCH, _GPU_BATCH = 32, 64  # Points that the host has evaluated at a time.
 _KEPT_BYTES = 64  # For an entry of a draw. With their copies, draws then leave most memory free.
 _INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
 
@@ -49,6 +53,7 @@ class Plan:
     tiny: bool = False  # Whether starting a kernel costs a CPU more than the kernel's work.
     staged: bool = False  # Whether the noise takes two passes: see `normal_pairs`.
     alone: bool = False  # Whether its calls must take turns: see `lapack`.
+    cut_axis: int | None = None  # Along which draws are cut, so that the host can fetch a part.
     compiler_options: tuple[tuple[str, Option], ...] = ()
 
     @property
@@ -69,12 +74,17 @@ QUICK_OPTIONS: dict[str, Option] = {
 }
 """For a CPU program that may well take longer to compile than to run. They halve the former."""
 
+_QUICK_GPU_OPTIONS: dict[str, Option] = {
+    "xla_gpu_autotune_level": 0,  # Or XLA compiles and times many forms of each kernel.
+    "xla_gpu_enable_triton_gemm": False,  # cuBLAS has its products ready.
+}
+
 _THOROUGH_OPTIONS: dict[str, Option] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
-_DEAR_STEP = 2e8  # Array entries, of all chains. A run then repays the longer compilation.
+_DEAR_STEP = 5e7  # Nanoseconds, for all chains.
 
 
 def cores() -> int:
@@ -84,7 +94,15 @@ def cores() -> int:
 
 def quick_options(platform: str) -> dict[str, Option]:
     """Return XLA's options for a program that runs only briefly."""
-    return QUICK_OPTIONS if platform == "cpu" else {}
+    return QUICK_OPTIONS if platform == "cpu" else _QUICK_GPU_OPTIONS
+
+
+def evaluator_batch(cost: Cost, platform: str) -> int:
+    """Return how many points the host has evaluated at a time."""
+    if platform != "cpu":
+        return min(_GPU_BATCH, fitting(cost.scratch, cost.data, platform))
+    cached = min(max(2**17 // cost.width, 4), _BATCH)
+    return min(cached, fitting(cost.scratch, cost.data, platform, cores()))
 
 
 def make_plan(
@@ -98,27 +116,22 @@ def make_plan(
         capacity = min(capacity, fitting(_KEPT_BYTES * entries, cost.data, platform))
     plan = Plan(*_even(chains, cost.fitting(platform)), capacity, _segments(num_chains))
     if not cpu:
-        return _on_gpu(plan, cost)
+        return _on_gpu(dataclasses.replace(plan, cut_axis=1), cost)
     return _on_cpu(plan, cost, chains, cores() if num_devices == 1 else 1, eager)
 
 
 def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -> Plan:
-    """Plan for the windows of a warm-up and the run after it.
+    """Plan one program for the windows of a warm-up and the run after it.
 
-    On a CPU they share a program, which takes one small tile and is called as often as there are
-    chains for it. A GPU's program is as wide as its chains.
+    It takes one tile, and is called as often as there are chains for it. A tile fits the cache of a
+    CPU, or just fills a GPU, where the few chains of a window cost no less than a full tile.
     """
+    if platform != "cpu":
+        return _shared_on_gpu(cost, most_chains, platform, num_devices)
     plan = make_plan(cost, most_chains, _SHARED_DRAWS, platform, num_devices, eager=True)
-    if not plan.cpu:
-        return dataclasses.replace(
-            plan,
-            block=min(plan.block, VALUE_CHECK_INTERVAL),
-            unroll=1,
-            capacity=min(plan.capacity, _SHARED_DRAWS),
-        )
     cached = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
     tile = min(max(min(cached, _SHARED_TILE), _LANES), max(most_chains, _LANES))
-    dear = most_chains * cost.gradients * cost.work > _DEAR_STEP
+    dear = _is_dear(cost, most_chains, platform)
     tiles = 2 ** math.ceil(math.log2(tile / min(tile, cost.fitting("cpu", cores()))))
     return dataclasses.replace(
         plan,
@@ -161,6 +174,26 @@ def _on_gpu(plan: Plan, cost: Cost) -> Plan:
     if cost.operations <= _FEW_OPERATIONS:
         return dataclasses.replace(plan, block=_LONG_BLOCK, unroll=_UNROLL)
     return dataclasses.replace(plan, block=VALUE_CHECK_INTERVAL)
+
+
+def _shared_on_gpu(cost: Cost, most_chains: int, platform: str, num_devices: int) -> Plan:
+    filling = 2 ** int(math.log2(max(_FULL_GPU // (cost.abreast * cost.work), _SHARED_TILE)))
+    width = min(filling * num_devices, most_chains)
+    plan = make_plan(cost, width, _SHARED_DRAWS, platform, num_devices, eager=True)
+    options = {} if _is_dear(cost, most_chains, platform) else _QUICK_GPU_OPTIONS
+    return dataclasses.replace(
+        plan,
+        block=min(plan.block, VALUE_CHECK_INTERVAL),
+        unroll=1,
+        capacity=min(plan.capacity, _GPU_SHARED_DRAWS),
+        cut_axis=0 if num_devices == 1 else 1,  # A cut between chains would cross devices.
+        compiler_options=tuple(options.items()),
+    )
+
+
+def _is_dear(cost: Cost, chains: int, platform: str) -> bool:
+    """Whether a step costs so much that a run repays a thorough compilation."""
+    return chains * cost.gradients * prices.of_gradient(cost, platform) > _DEAR_STEP
 
 
 def _on_cpu(plan: Plan, cost: Cost, chains: int, threads: int, eager: bool) -> Plan:

@@ -32,13 +32,15 @@ class Program:
     """A function that is being compiled. A call waits for it; `outputs` has its shapes at once."""
 
     def __init__(
-        self, lowered: jax.stages.Lowered, options: dict[str, Option], platform: str
+        self, lowered: jax.stages.Lowered, options: dict[str, Option], placement: Placement
     ) -> None:
+        if (actual := placement.devices[0].platform) != placement.platform:  # A rehearsal.
+            options = quick_options(actual)
         self.outputs = lowered.out_info
         self.pace: float | None = None  # Its caller's note of how fast it runs.
         self.alone = False  # Whether it waits for other such programs to finish.
         pool = ThreadPoolExecutor(1)
-        self.compiled = pool.submit(_compile_to_fit, lowered, options, platform)
+        self.compiled = pool.submit(_compile_to_fit, lowered, options, placement.platform)
         pool.shutdown(wait=False)
 
     def __call__(self, shared: PyTree, batch: PyTree) -> PyTree:
@@ -51,10 +53,24 @@ class Program:
 
 
 def program(
-    function: Callable[..., PyTree], plan: Plan, placement: Placement, shared: PyTree, batch: PyTree
+    function: Callable[..., PyTree],
+    plan: Plan,
+    placement: Placement,
+    shared: PyTree,
+    batch: PyTree,
+    then: Callable[[Plan, PyTree], PyTree] | None = None,
 ) -> Program:
-    """Return `function(plan, shared, batch)` as a program, which is compiled once."""
-    whole = placement.spread(functools.partial(tile_by_tile, function, plan))
+    """Return `function(plan, shared, batch)` as a program, which is compiled once.
+
+    `then` acts on the output of all tiles and devices together.
+    """
+    over_tiles = placement.spread(functools.partial(tile_by_tile, function, plan))
+
+    def whole(shared: PyTree, batch: PyTree) -> PyTree:
+        output = over_tiles(shared, batch)
+        return then(plan, output) if then else output
+
+    whole.__name__ = function.__name__  # As logs and profiles show it.
     options = dict(plan.compiler_options)
     found = compile_once((function, plan), whole, options, placement, shared, batch)
     found.alone = plan.alone
@@ -73,7 +89,7 @@ def compile_once(
     key = name, placement.devices, signature((shared, batch))
     found = _PROGRAMS.pop(key, None)
     if found is None or found.failed:  # The cause, such as a full memory, may have passed.
-        found = Program(jax.jit(function).lower(shared, batch), options, placement.platform)
+        found = Program(jax.jit(function).lower(shared, batch), options, placement)
     _PROGRAMS[key] = found
     if len(_PROGRAMS) > _MAX_PROGRAMS:
         _PROGRAMS.popitem(last=False)

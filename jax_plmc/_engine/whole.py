@@ -1,6 +1,5 @@
 """A job as one pure function, fit for `jit`, `vmap` and `grad`."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TypeAlias
@@ -12,7 +11,7 @@ from jax_plmc._engine import loop
 from jax_plmc._engine.cost import shapes_of
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.job import Job, Outcome
-from jax_plmc._engine.plan import Plan, make_plan, shared_plan, thinned_plan
+from jax_plmc._engine.plan import Plan, make_plan, thinned_plan
 from jax_plmc._noise import MAX_STEPS
 from jax_plmc._types import Foreign, Numbers, PyTree
 
@@ -24,19 +23,6 @@ def run_whole(job: Job, placement: Placement) -> Outcome:
     devices, num_draws = len(placement.devices), job.draws_by(job.num_steps)
     plan = make_plan(job.cost, job.num_chains, num_draws, placement.platform, devices, eager=False)
     carry, kept = _whole_run(plan, placement.devices, job.num_steps, _seeded(job), job.per_chain())
-    return job.outcome(carry, kept[:, -1], kept[:, :-1])
-
-
-def run_blocks(job: Job, num_draws: int, platform: str) -> Outcome:
-    """Run a job whose length is traced, in blocks of steps, and keep its first draws."""
-    plan = dataclasses.replace(
-        shared_plan(job.cost, job.num_chains, platform, 1), capacity=num_draws
-    )
-
-    def run_tile(plan: Plan, both: _Seeded, batch: PyTree) -> tuple[loop.Carry, jax.Array]:
-        return loop.advance(plan, both[0], (batch[0], _first_carry(plan, both, batch)))
-
-    carry, kept = _in_tiles(run_tile, plan, None, _seeded(job), job.per_chain())
     return job.outcome(carry, kept[:, -1], kept[:, :-1])
 
 

@@ -1,5 +1,6 @@
 """Diagnostics from a few moments of each chain, which take one pass and little memory."""
 
+import functools
 import math
 from types import ModuleType
 from typing import NamedTuple
@@ -9,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_plmc._arrays import array_module, when
+from jax_plmc._engine import Placement
 from jax_plmc._types import Numbers
 
 MAX_DRIFT = 0.05
 _MIN_PIECES = 64  # Fewer chains are cut up, so that the spread of their means says something.
 _SMALL = 2**22  # Entries. NumPy does this many sooner than JAX compiles for them.
 _SLAB = 2**20  # Entries at a time, so that all passes over them stay in the cache.
-_SLABS = 64  # On the device at a time, with one wait for all.
+_SLABS = 64  # In flight at a time.
 _FAR = 20  # Typical spreads from the bulk.
 
 
@@ -57,13 +59,7 @@ def moments_of(draws: Numbers, num_superchains: int | None = None) -> Moments:
     if xp is not np or draws.size <= _SMALL:
         sums = _half_means(draws, centre, xp)
     else:
-        size = max(_SLAB // draws[0].size, 1)
-        starts = [min(i, len(draws) - size) for i in range(0, len(draws), size)]
-        sums = np.empty((3, 2, len(draws), dim), draws.dtype)
-        for group in np.array_split(starts, math.ceil(len(starts) / _SLABS)):
-            parts = jax.device_get([_on_device(draws[i : i + size], centre) for i in group])
-            for i, part in zip(group, parts, strict=True):
-                sums[:, :, i : i + size] = part
+        sums = _half_means_in_slabs(draws, centre)
     halves, squares = sums[:2], sums[2]  # (feature, half, piece, entry)
     means = (halves[:, 0] + halves[:, 1]) / 2
     grand = means.mean(axis=1, dtype=float)
@@ -97,7 +93,21 @@ def _half_means(draws: Numbers, centre: Numbers, xp: ModuleType = jnp) -> Number
     return xp.stack([xp.stack([f(h).mean(axis=1) for h in halves]) for f in features])
 
 
-_on_device = jax.jit(_half_means)
+_compiled_half_means = jax.jit(_half_means)
+
+
+def _half_means_in_slabs(draws: Numbers, centre: Numbers) -> np.ndarray:
+    """The draws are on the host. NumPy has finished before a GPU has compiled, and fetched them."""
+    on_cpu = Placement(None).platform == "cpu"
+    half_means = _compiled_half_means if on_cpu else functools.partial(_half_means, xp=np)
+    size = max(_SLAB // draws[0].size, 1)
+    starts = [min(i, len(draws) - size) for i in range(0, len(draws), size)]
+    sums = np.empty((3, 2, len(draws), draws.shape[2]), draws.dtype)
+    for group in np.array_split(starts, math.ceil(len(starts) / _SLABS)):
+        parts = jax.device_get([half_means(draws[i : i + size], centre) for i in group])
+        for i, part in zip(group, parts, strict=True):
+            sums[:, :, i : i + size] = part
+    return sums
 
 
 def _variance(rows: Numbers) -> Numbers:

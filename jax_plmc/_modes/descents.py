@@ -1,18 +1,8 @@
 """Where points end when they go downhill."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from jax_plmc._adapt import (
-    Adaptation,
-    Descent,
-    Objective,
-    Setup,
-    descend,
-    descend_each,
-    descend_together,
-)
+from jax_plmc._adapt import Adaptation, Descent, Objective, Setup, descend, descend_each
 from jax_plmc._engine import Evaluator
 from jax_plmc._findings import PROBES, STRIDE, trusted
 from jax_plmc._space import Geometry
@@ -29,7 +19,8 @@ def minima(setup: Setup, state: Adaptation, x: Numbers, at_rest: bool = False) -
     if not len(x):
         return x
 
-    y, value, resting = _descended(target, geometry, geometry.backward(x.astype(float)))
+    starts = geometry.backward(x.astype(float))
+    y, value, resting = descend_each(_objective(target, geometry), starts, target.epsilon)
     usual = np.median(target(state.chains.x)[0])
     # A wide mode can hold real mass at a greater height: ten times the width makes up 2.3 d.
     margin, kept = 15 + 2.3 * x.shape[1], list[int]()
@@ -70,20 +61,6 @@ def beyond(state: Adaptation, x: Numbers) -> np.ndarray:
     geometry = state.tuning.geometry._replace(centre=state.chains.cloud.mean(axis=0, dtype=float))
     y = geometry.backward(x)
     return np.sum(y**2, axis=1) > (geometry.backward(state.chains.cloud) @ y.T).max(axis=0)
-
-
-def _descended(target: Evaluator, geometry: Geometry, y: Numbers) -> Sequence[np.ndarray]:
-    """Return where rows end, U there, and whether each came to rest. A GPU takes whole batches."""
-    if not target.fuses:
-        return descend_each(_objective(target, geometry), y, target.epsilon)
-    batches = np.resize(y, (-(-len(y) // target.batch), target.batch, y.shape[1]))
-    ends = [target.at_once(_ends, geometry, batch) for batch in batches]
-    return [np.concatenate(parts)[: len(y)] for parts in zip(*ends, strict=True)]
-
-
-def _ends(target: Evaluator, geometry: Geometry, y: Numbers) -> tuple[Numbers, Numbers, Numbers]:
-    end = descend_together(target, _objective(target, geometry), y)
-    return end.y, end.value, end.resting
 
 
 def _objective(target: Evaluator, geometry: Geometry, barred: Numbers | None = None) -> Objective:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jax_plmc._adapt import Adaptation, Setup
+from jax_plmc._engine import prices
 from jax_plmc._findings import LARGE, PROBES
 from jax_plmc._modes.branches import Branches
 from jax_plmc._modes.gaussians import Mode
@@ -115,8 +116,8 @@ class Scouts:
 
     def evaluations(self, per_entry: float) -> int:
         """Return how many gradients a round affords, if NumPy takes so many nanoseconds besides."""
-        cost = self.setup.target.cost
-        each = 500 + per_entry * cost.dim + cost.work / 4
+        target = self.setup.target
+        each = 500 + per_entry * target.cost.dim + prices.of_gradient(target.cost, target.platform)
         return int((_THOROUGH if self.thorough else _QUICK) / each)
 
     def _sent(self, *points: Numbers) -> np.ndarray:

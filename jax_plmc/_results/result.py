@@ -157,13 +157,17 @@ def make_result(job: Job, outcome: Outcome, groups: int | None = None) -> Result
     )
 
 
-def finished(result: Result, job: Job, platform: str, kernel: Kernel | None = None) -> Result:
-    """Return an eager result as JAX arrays, with the potential as it was for this run."""
-    value = job.stepper.energy.value
+def finished(
+    result: Result, value: Traced, layout: Layout, platform: str, kernel: Kernel | None = None
+) -> Result:
+    """Return an eager result as JAX arrays, with the potential as it was for this run.
+
+    NumPy's data are copied on the host, so that a result holds none of a GPU's memory for them.
+    """
     value = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, value)
     result = as_jax(result)
     result = dataclasses.replace(result, draws=for_indexing(result.draws, platform), kernel=kernel)
-    return with_source(result, _source_of(value, job.layout))
+    return with_source(result, _source_of(value, layout))
 
 
 def with_source(result: Result, source: Source) -> Result:

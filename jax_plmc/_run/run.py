@@ -89,11 +89,13 @@ def run(
     check_schedule(job)
     interval = number("checkpoint_interval", checkpoint_interval, at_least=0)
     with locked(checkpoint, placement):
+        # This puts the data on the device for a moment, so it must come before the ensemble does.
+        identity = {} if checkpoint is None else identity_of(job, kernel)
         ensemble, saves = Ensemble(job, placement), None
         if checkpoint is not None:
             saves = Checkpoint(
                 checkpoint,
-                identity_of(job, kernel),
+                identity,
                 interval,
                 placement.leads,
                 lambda x: ensemble.probe(x, 0).value,
@@ -105,7 +107,7 @@ def run(
     for message in messages(findings, layout):
         warn(message)
     with on_devices(devices):
-        return finished(make_result(job, outcome), job, placement.platform)
+        return finished(make_result(job, outcome), stepper.energy.value, layout, placement.platform)
 
 
 def under_transformation(*inputs: PyTree) -> bool:

@@ -1,4 +1,4 @@
-"""The windows of an eager warm-up: whole on a GPU, and on a CPU in NumPy at first."""
+"""The windows of an eager warm-up: in NumPy at first, and then in the run's own compiled loop."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,26 +7,15 @@ import jax
 import numpy as np
 
 from jax_plmc._adapt import DRAWS, Population, Tuning, Window, window_of
-from jax_plmc._engine import (
-    Chains,
-    Ensemble,
-    Evaluator,
-    HostEvaluator,
-    Job,
-    errors_unlogged,
-    raised_by_potential,
-    run_blocks,
-)
+from jax_plmc._engine import Ensemble, Job, errors_unlogged, prices, raised_by_potential
 from jax_plmc._findings import MAX_ROUNDS
-from jax_plmc._potential import trace_observables
 from jax_plmc._run import run_chunks
 from jax_plmc._sample.on_host import first_state, window_on_host
 from jax_plmc._sample.problem import Problem
 from jax_plmc._types import Count, Numbers, PyTree
-from jax_plmc.kernels import PROJECTED_MALT, Stepper
+from jax_plmc.kernels import PROJECTED_MALT
 
 _LONG_WINDOW = 512  # Gradients. So slow a target needs twice the chains to show its tails.
-_COMPILATION, _CALL, _ENTRY = 1e9, 3e5, 25  # Nanoseconds. The last two are what NumPy adds.
 
 
 @dataclasses.dataclass
@@ -47,14 +36,12 @@ class HostChains:
         if chains.rungs is None:
             more = min(2 * problem.warm_up_chains, len(problem.starts)) * (work >= _LONG_WINDOW)
             x = x[np.arange(size := max(more, len(x))) * len(x) // size]
-            if problem.target.fuses:
-                return self._on_device(tuning, x, length)
             if self._stays_on_host(tuning, x, work):
                 return window_on_host(problem.target, tuning, self.rng, x, length)
             state = first_state(problem.target, tuning, self.rng, x)
         else:
             state = tuning.map.backward(x), chains.rungs
-        job = problem.job(fresh_key(self.rng), tuning, x, length, 0, length // DRAWS)
+        job = problem.job(fresh_key(self.rng), tuning, x, length, 0, length // DRAWS, window=True)
         try:
             with errors_unlogged():
                 outcome = run_chunks(started(job, problem, state))
@@ -67,30 +54,14 @@ class HostChains:
             return window._replace(accepted=window.accepted / 2)  # So that the step stays short.
         return window_of(job, outcome, problem.target)
 
-    def _on_device(self, tuning: Tuning, x: Numbers, length: int) -> Window:
-        """Start a window on a GPU, where it stays."""
-        target, job = self.problem.target, self.problem.job(fresh_key(self.rng), tuning, x, length)
-        assert isinstance(target, HostEvaluator)
-        target.gradients += len(x) * (length * int(tuning.gradients) + 2)
-        given = job.key, job.stepper, x, length
-        return target.launch(_window, *given, platform=self.problem.placement.platform)[0]
-
     def _stays_on_host(self, tuning: Tuning, x: Numbers, work: int) -> bool:
         """Whether NumPy has so far cost less than a loop would, which the run may never use.
 
         The first windows decide the scheme and the maps, and each of those is another compilation.
         """
-        self.overhead += work * (_CALL + _ENTRY * x.size)
+        self.overhead += prices.of_steps_on_host(work, x.size)
         plain = tuning.scheme is PROJECTED_MALT and not self.problem.target.energy.value.calls_back
-        return plain and self.overhead < _COMPILATION
-
-
-def _window(
-    target: Evaluator, key: Numbers, stepper: Stepper, x: Numbers, length: int, platform: str
-) -> Window:
-    nothing = trace_observables(None, target.layout)
-    job = Job(key, stepper, nothing, target.layout, Chains(x), length, 0, length // DRAWS)
-    return window_of(job, run_blocks(job, DRAWS, platform), target)
+        return plain and self.overhead < prices.COMPILATION
 
 
 def fresh_key(rng: np.random.Generator) -> np.ndarray:

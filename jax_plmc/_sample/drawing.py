@@ -96,7 +96,10 @@ def draw(problem: Problem, request: Request) -> Result:
         _notes=notes,
         _warnings=raised,
     )
-    return finished(result, run.job, problem.placement.platform, problem.kernel(tuned.tuning))
+    kernel = problem.kernel(tuned.tuning)
+    return finished(
+        result, problem.source.value, problem.layout, problem.placement.platform, kernel
+    )
 
 
 def run_lengths(

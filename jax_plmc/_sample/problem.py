@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_plmc._adapt import Limits, Tuning
+from jax_plmc._adapt import Limits, Tuning, in_widest_form
 from jax_plmc._arrays import array_module
 from jax_plmc._checks import is_traced, setting, warn, warnings_so_far
-from jax_plmc._engine import Chains, Evaluator, HostEvaluator, Job, Placement
+from jax_plmc._engine import Chains, Evaluator, HostEvaluator, Job, Placement, prices
 from jax_plmc._findings import messages
 from jax_plmc._noise import words_of
-from jax_plmc._potential import Function, Observables, Potential, trace_observables
+from jax_plmc._potential import Energy, Function, Observables, Potential, trace_observables
 from jax_plmc._run import flat_bounds, flat_start, released, under_transformation
 from jax_plmc._sample.options import Settings
 from jax_plmc._space import Anchors, Geometry, Layout
@@ -102,7 +102,8 @@ class Problem:
         if bounds is None or bounds.anchors == anchors:
             return self
         layout = self.layout.within(dataclasses.replace(bounds, anchors=anchors))
-        target = HostEvaluator(Potential(self.function, self.args).trace(layout), layout)
+        energy = Potential(self.function, self.args).trace(layout)
+        target = HostEvaluator(energy, layout, beside=self.target)
         target.gradients = self.target.gradients
         return dataclasses.replace(
             self,
@@ -114,6 +115,11 @@ class Problem:
     @property
     def layout(self) -> Layout:
         return self.target.layout
+
+    @property
+    def source(self) -> Energy:
+        """The potential with its data as they were given, and not as the device holds them."""
+        return self.target.source if isinstance(self.target, HostEvaluator) else self.target.energy
 
     @property
     def warned(self) -> bool:
@@ -143,13 +149,13 @@ class Problem:
         return None if draws is None else self.layout.ravel(draws, batch_axes=1)
 
     def limits(self, dense: bool, futile: bool = False) -> Limits:
-        """Return the budgets, which follow the cost of a gradient and not the clock.
+        """Return the budgets, which follow the price of a gradient on this device, not the clock.
 
         Under `vmap` all data sets wait for the slowest, so a trace gets the least. The warm-up has
         an eighth of the run's chains, and by default twice its steps.
         """
-        settings, dim = self.settings, self.layout.dim
-        nanoseconds = 3 * dim + self.target.cost.work / 4 + dense * dim**2 / 30
+        settings = self.settings
+        nanoseconds = prices.of_step(self.target.cost, self.placement.platform, dense)
         steps = _BUDGET_NANOSECONDS / nanoseconds * (not self.traced)
         steps = int(np.clip(steps, _MIN_STEPS, _MAX_STEPS) / FUTILE**futile)
         run, warm_up = settings.max_steps or steps, settings.max_steps or 2 * steps
@@ -165,12 +171,20 @@ class Problem:
         num_steps: int,
         burn_in: int = 0,
         thin: int | None = None,
+        window: bool = False,
     ) -> Job:
-        """Return a job on the host, whose structure, and so its program, survives any retuning."""
-        # A GPU waits for the host in a loop of unknown length, which costs more than compiling.
-        varies = self.placement.platform == "cpu" and tuning.scheme is PROJECTED_MALT
+        """Return a job on the host, whose structure, and so its program, survives any retuning.
+
+        The exception is on a GPU, where a trajectory of unknown length takes three times the
+        launches. The run is compiled for its own length there, and so is a very long `window`.
+        """
+        platform = self.placement.platform
+        lasting = not window or prices.repays_unrolling(num_steps * int(tuning.gradients))
+        unrolled = lasting and platform != "cpu"
+        varies = tuning.scheme is PROJECTED_MALT and not unrolled
+        geometry = tuning.geometry if platform == "cpu" else in_widest_form(tuning.geometry)
         numbers = float(tuning.step_size), float(tuning.gamma), float(tuning.theta)
-        target = self.target.energy, tuning.geometry.flattened(self.layout)
+        target = self.target.energy, geometry.flattened(self.layout)
         coupling = tuning.coupling and tuning.coupling.astype(self.layout.dtype)
         own = self._parameters(tuning, varies), coupling
         stepper = Stepper(tuning.scheme, *target, *numbers, *own)

@@ -24,8 +24,8 @@ from jax_plmc.kernels import (
     Mixture,
     Product,
     Rungs,
+    Stepper,
     Trajectory,
-    stepper_of,
     ula,
 )
 
@@ -98,9 +98,10 @@ class Tuned(NamedTuple):
 def _identity(problem: Problem) -> dict[str, PyTree]:
     """Return all that decides the warm-up's outcome."""
     kernel = ula(problem.function, 1.0, args=problem.args)
-    functions = stepper_of(kernel, problem.layout), problem.observables
+    functions = Stepper(kernel.scheme, problem.source, Geometry(), 1.0), problem.observables
     job = Job(problem.key, *functions, problem.layout, Chains(problem.starts), 1)
-    identity = {k: v for k, v in identity_of(job, kernel).items() if "observables" not in k}
+    described = identity_of(job, kernel, on_device=problem.target.energy)
+    identity = {name: value for name, value in described.items() if "observables" not in name}
     for field in dataclasses.fields(problem.settings):
         value = getattr(problem.settings, field.name)
         plain = value is None or isinstance(value, str | int | float)

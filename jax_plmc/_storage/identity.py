@@ -1,14 +1,15 @@
 """All that decides a run's output, by which a checkpoint knows its own call."""
 
+import dataclasses
 import hashlib
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jax_plmc._checks import nan_allowed
 from jax_plmc._engine import Job
 from jax_plmc._noise import seed_from
+from jax_plmc._potential import Energy
 from jax_plmc._storage.files import NUMBERS, OPTIONAL
 from jax_plmc._tracing import Traced, freeze, operations_and_constants
 from jax_plmc._types import Json, PyTree
@@ -28,15 +29,19 @@ def digest(tree: PyTree) -> str:
     return state.hexdigest()[:32]
 
 
-def identity_of(job: Job, kernel: Kernel) -> dict[str, Json]:
-    """Describe a job. Functions are known by a few of their values, and by all that they read."""
+def identity_of(job: Job, kernel: Kernel, on_device: Energy | None = None) -> dict[str, Json]:
+    """Describe a job. Functions are known by a few of their values, and by all that they read.
+
+    `on_device` is the job's energy, if its data are on the device already.
+    """
     stepper, layout, x = job.stepper, job.layout, np.asarray(job.start.positions)
     first = x[np.isfinite(x).all(axis=1).argmax()]
     wobble = np.sin(np.arange(1, 4 * layout.dim + 1) ** 2).reshape(4, -1)
     offsets = (wobble * [[0], [0.1], [1], [4]]).astype(layout.dtype)
 
+    resident = dataclasses.replace(stepper, energy=on_device or stepper.energy)
     with nan_allowed():
-        potential, observed = _values_near(stepper, job.observables, first, offsets)
+        potential, observed = _values_near(resident, job.observables, first, offsets)
     args = jax.tree.leaves(potential_of(kernel))
     read = [leaf for leaf in stepper.energy.value.data if np.ndim(leaf)]
     step_size = kernel.step_size
@@ -48,7 +53,7 @@ def identity_of(job: Job, kernel: Kernel) -> dict[str, Json]:
         "scheme": kernel.scheme.name,
         "potential": np.asarray(potential[0], float)[:, None],
         "gradient": np.asarray(potential[1], float)[:, :256],
-        "args": digest([jnp.asarray(a) if hasattr(a, "dtype") else a for a in args]),
+        "args": digest([_as_jax_reads(a) for a in args]),
         # Another version of JAX may list other arrays for the same function.
         f"{OPTIONAL}data, under JAX {jax.__version__}": digest(read),
         **_numbers_in("the potential", stepper.energy.value),
@@ -75,6 +80,12 @@ def identity_of(job: Job, kernel: Kernel) -> dict[str, Json]:
             [np.resize(np.real(leaf).T, 64) for leaf in jax.tree.leaves(observed)], float
         ),
     }
+
+
+def _as_jax_reads(leaf: PyTree) -> PyTree:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+    return leaf
 
 
 @jax.jit

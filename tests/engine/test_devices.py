@@ -5,10 +5,9 @@ import jax
 import numpy as np
 import pytest
 from common import KEY, finish, quartic, square, start_python, z_score
-from gpu_plan import gpu_plan
 
 import jax_plmc
-from jax_plmc._engine import programs
+from jax_plmc._engine import gpu_plan, programs
 
 COLLECTIVES = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
 

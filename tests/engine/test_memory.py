@@ -1,15 +1,13 @@
 import contextlib
-import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, bowl, z_score
-from gpu_plan import gpu_plan, recorded
+from common import KEY
 
 import jax_plmc
-from jax_plmc._engine import memory, over_rows, programs
+from jax_plmc._engine import gpu_plan, memory, over_rows, programs
 from jax_plmc.benchmark._cases import logistic_data, logistic_potential
 
 DATA = logistic_data(4)
@@ -70,12 +68,3 @@ def test_rows_are_taken_in_turns(device_of):
     device_of(1e6)
     assert memory.needed_by(jax.jit(function).lower(rows).compile()) < 1e6
     np.testing.assert_allclose(function(rows), whole, rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_windows_too_large_for_the_device_are_fitted_on_the_host(device_of):
-    device_of(2e6)
-    results = []
-    call = functools.partial(jax_plmc.sample, KEY, bowl, np.zeros(50), num_chains=64)
-    rules, _ = recorded(lambda: results.append(call()))
-    assert not rules and abs(z_score(np.mean(np.square(results[0].draws), axis=(1, 2)), 1)) < 4

@@ -1,7 +1,6 @@
 import functools
 import sys
 
-import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,8 @@ from common import KERNELS, KEY, bowl, z_score
 
 import jax_plmc
 from jax_plmc import Chains, Result, interop
+
+arviz = pytest.importorskip("arviz")
 
 
 @pytest.mark.parametrize("name", KERNELS)

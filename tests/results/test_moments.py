@@ -1,17 +1,23 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
 from jax_plmc import Chains, Result, diagnostics
+from jax_plmc._engine import gpu_plan
 from jax_plmc._findings import moments, moments_of
 
 DRAWS = 1e3 + np.random.default_rng(0).normal(size=(256, 40, 3)).cumsum(axis=1).astype("f4")
 
 
-@pytest.mark.parametrize("slab", [2**22, 1000], ids=["host", "device"])
-def test_one_pass_gives_the_public_diagnostics(slab, monkeypatch):
+@pytest.mark.parametrize(
+    ("slab", "plan"), [(2**22, nullcontext), (1000, nullcontext), (1000, gpu_plan)]
+)
+def test_one_pass_gives_the_public_diagnostics(slab, plan, monkeypatch):
     monkeypatch.setattr(moments, "_SLAB", slab)
     monkeypatch.setattr(moments, "_SMALL", slab)
-    found = moments_of(DRAWS, 16)
+    with plan():
+        found = moments_of(DRAWS, 16)
     np.testing.assert_allclose(found.mean, DRAWS.mean(axis=(0, 1), dtype=float), rtol=1e-6)
     np.testing.assert_allclose(found.sd, DRAWS.std(axis=(0, 1), dtype=float), rtol=1e-4)
     np.testing.assert_allclose(found.r_hat, diagnostics.rhat(DRAWS), rtol=1e-4)
