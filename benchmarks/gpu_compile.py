@@ -49,14 +49,16 @@ def measure(call, folder):
     key = jax.random.key(0)
     with gpu_plan(), recording_programs() as programs:
         call(key, folder)
-    seconds = []
-    for gpu in MODELS:
-        compiled(jnp.sin, (0.0,), gpu)  # Wakes the compiler.
-        began = time.perf_counter()
+    return len(programs), [seconds_to_compile(programs, gpu) for gpu in MODELS]
+
+
+def seconds_to_compile(programs, gpu):
+    compiled(jnp.sin, (0.0,), gpu)  # Wakes the compiler.
+    began = time.perf_counter()
+    with gpu_plan():
         for program in programs:
             compiled(program.function, program.arguments, gpu, program.options)
-        seconds.append(time.perf_counter() - began)
-    return len(programs), seconds
+    return time.perf_counter() - began
 
 
 def main():

@@ -36,13 +36,15 @@ def pytest_terminal_summary(terminalreporter, config):
         terminalreporter.write_line(f"Device: {device}{rehearsal}. JAX {jax.__version__}.")
 
 
-@pytest.fixture(autouse=True)
-def platform(request):
-    """Rehearse if asked to. Otherwise a test that is marked `gpu` needs a real one."""
-    rehearsing = request.config.getoption("gpu_plan")
-    if request.node.get_closest_marker("gpu") and not rehearsing and jax.default_backend() != "gpu":
+def pytest_runtest_setup(item):
+    needs_gpu = item.get_closest_marker("gpu") and not item.config.getoption("gpu_plan")
+    if needs_gpu and jax.default_backend() != "gpu":
         pytest.skip("JAX sees no GPU; --gpu-plan rehearses these tests on the CPU")
-    with gpu_plan() if rehearsing else contextlib.nullcontext():
+
+
+@pytest.fixture(autouse=True, scope="session")
+def rehearsal(request):
+    with gpu_plan() if request.config.getoption("gpu_plan") else contextlib.nullcontext():
         yield
 
 

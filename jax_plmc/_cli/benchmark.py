@@ -5,7 +5,8 @@ import json
 from pathlib import Path
 
 from jax_plmc import benchmark
-from jax_plmc._cli.output import Content, check_writable, png_of, show, write_all
+from jax_plmc._cli.output import Content, check_writable, png_of, replace_all, show, write_all
+from jax_plmc._types import Json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,6 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--repeats", type=int, default=3, help="timed calls of each contestant (default: 3)")
     add("--minutes", type=float, help="skip the cases that would end later than this")
+    add(
+        "--gpu-plan",
+        action="store_true",
+        help="rehearse: time only the CPU, and make every choice as for a GPU",
+    )
     add("--merge", type=Path, nargs="+", metavar="JSON", help="time nothing; report these results")
 
 
@@ -37,19 +43,21 @@ def execute(options: argparse.Namespace) -> None:
     if options.merge:
         results = benchmark.load(*options.merge)
     else:
-        cases = benchmark.cases(options.grid)
-        results = benchmark.measure(
-            cases, work=options.work, repeats=options.repeats, minutes=options.minutes
-        )
-    table = benchmark.table(results)
-    show(table)
-    files: dict[str, Content] = {
-        "results.json": json.dumps(results, indent=1),
-        "results.md": table + "\n",
-    }
+        settings = options.work, options.repeats, options.minutes, options.gpu_plan
+        for results in benchmark._measure_in_turn(benchmark.cases(options.grid), *settings):
+            replace_all(options.out, _report(results))  # In case the run is stopped.
+    show(benchmark.table(results))
+    files = _report(results)
     sweeps = {(row["sweep"], row["dtype"]) for run in results["runs"] for row in run["rows"]}
     for sweep, dtype in sorted(sweeps):
         files[f"by_{sweep}_{dtype}.png"] = png_of(
             benchmark.figure(results, sweep, dtype, figure=Figure())
         )
     write_all(options.out, files)
+
+
+def _report(results: dict[str, Json]) -> dict[str, Content]:
+    return {
+        "results.json": json.dumps(results, indent=1),
+        "results.md": benchmark.table(results) + "\n",
+    }

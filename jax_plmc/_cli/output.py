@@ -49,6 +49,12 @@ def png_of(figure: Foreign) -> bytes:
 
 
 def write_all(folder: Path, files: Mapping[str, Content]) -> None:
+    """Write the files, and say so."""
+    replace_all(folder, files)
+    show(f"wrote {', '.join(files) if len(files) < 4 else f'{len(files)} files'} to {folder}")
+
+
+def replace_all(folder: Path, files: Mapping[str, Content]) -> None:
     """Write the files. None replaces an earlier one until all of them are complete."""
     folder.mkdir(parents=True, exist_ok=True)
     for name in files:
@@ -62,4 +68,3 @@ def write_all(folder: Path, files: Mapping[str, Content]) -> None:
             else:
                 file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
-    show(f"wrote {', '.join(files) if len(files) < 4 else f'{len(files)} files'} to {folder}")

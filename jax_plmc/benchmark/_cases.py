@@ -13,8 +13,12 @@ from jax import Array
 from jax_plmc import targets
 from jax_plmc._types import Json, PyTree
 
-_ROWS = 1000  # Of the logistic regression's data.
+LEAPFROGS = 8
+"""In a trajectory, ours or a peer's."""
+
+_ROWS = {"logistic": 1000, "tall_logistic": 100_000}  # Of the regressions' data.
 _MAX_ENTRIES = 2**24  # In all chains: a few hundred MB for the hungriest contestant.
+_STEP_SIZE = 2**-10
 _LAYERS, _NETWORK_ROWS = (24, 512, 512, 1), 64
 _WEIGHTS = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(_LAYERS))
 _GRIDS = "full", "headline", "dimension", "devices", "calls", "quick"
@@ -42,17 +46,52 @@ class Case(NamedTuple):
     def _call(self) -> str:
         return self.target.partition("/")[2] or "run"
 
+    @property
+    def _rows(self) -> int:
+        return _ROWS.get(self._model, 0)
+
+    @property
+    def _large(self) -> bool:
+        return self.chains * max(self.dim, self._rows) > _MAX_ENTRIES
+
+    @property
+    def _bytes(self) -> int:
+        """The least that a step moves: each gradient reads the data, and reads and writes x."""
+        entries = 2 * self.chains * self.dim + self._rows * (self.dim + 1)
+        gradients = LEAPFROGS if self._call == "malt" else 1
+        return gradients * entries * np.dtype(self.dtype).itemsize
+
     def steps(self, work: float) -> int:
         """Return the number of steps that makes about `work` updates of a double-well entry."""
-        cost = self.dim + (3 * _ROWS + _ROWS * self.dim / 100) * (self._model == "logistic")
+        cost = self.dim + self._rows * (3 + self.dim / 100)
         return int(np.clip(work / (self.chains * cost + 500), 16, 200_000))
+
+
+HEADLINE = Case("double_well", 100, 4096)
+WHOLE_CALL = Case("double_well/sample", 100, 1024)
+LARGE_STATE = Case("double_well", 10_000, 2048)  # 82 MB, which no GPU's cache holds.
+_ON_DEVICES = (  # The most telling first, since time may run out.
+    HEADLINE,
+    WHOLE_CALL,
+    LARGE_STATE,
+    Case("ginzburg_landau", 32**3, 256),
+    Case("tall_logistic", 25, 256),
+    Case("double_well/malt", 100, 1024),
+    Case("double_well", 1000, 1024),
+    Case("double_well", 10, 4096),
+    Case("double_well/sample", 10, 1024),
+    Case("double_well/malt", 1000, 1024),
+    Case("double_well/malt", 10, 1024),
+    Case("double_well/sample", 1000, 1024),
+)
 
 
 def cases(grid: str = "full") -> list[Case]:
     """Return the cases of a grid.
 
     `"headline"`, `"dimension"` and `"quick"` time `plmc`. `"devices"` and `"full"` also time
-    `projected_malt` and `sample` across dimension. `"calls"` has the other ways to call a kernel.
+    `projected_malt` and `sample` across dimension, and `"devices"` starts with the most telling
+    cases. `"calls"` has the other ways to call a kernel.
     """
 
     def by_dim(target: str, dims: tuple[int, ...], dtype: str = "float32") -> list[Case]:
@@ -64,8 +103,7 @@ def cases(grid: str = "full") -> list[Case]:
     if grid == "dimension":
         return by_dim("double_well", (2, 10, 100, 1000, 10_000))
     if grid == "devices":
-        targets = "double_well", "double_well/malt", "double_well/sample"
-        return [Case(target, dim, 1024) for dim in (100, 1000, 10) for target in targets]
+        return list(_ON_DEVICES)
     if grid == "calls":
         return [
             *by_dim("double_well", (100, 1000)),
@@ -90,8 +128,7 @@ def cases(grid: str = "full") -> list[Case]:
         ):
             found += by_dim(target, dims, dtype)
             found += [Case(target, dim, n, dtype, "chains") for n in (1, 16, 256, 4096, 65_536)]
-    width = {"logistic": _ROWS}
-    found = [c for c in found if c.chains * max(c.dim, width.get(c.target, 0)) <= _MAX_ENTRIES]
+    found = [case for case in found if not case._large]
     return found + [case for case in cases("devices") if case._call != "run"]
 
 
@@ -102,7 +139,7 @@ class Model(NamedTuple):
     args: tuple[Json, ...]
     numpy_gradient: Callable[[np.ndarray], np.ndarray] | None
     gamma: float
-    step_size: float = 2**-10  # Plain Langevin is stable at it, on every target.
+    step_size: float = _STEP_SIZE  # Plain Langevin must be stable at it.
     start: PyTree = None  # Of one chain, if it is no vector of zeros.
 
 
@@ -112,11 +149,13 @@ def logistic_potential(w: Array, design: Array, labels: Array) -> Array:
     return jnp.sum(jnp.logaddexp(0, logits) - labels * logits) + jnp.sum(w**2) / 2
 
 
-def logistic_data(dim: int, dtype: str = "float32") -> tuple[np.ndarray, np.ndarray]:
+def logistic_data(
+    dim: int, dtype: str = "float32", rows: int = _ROWS["logistic"]
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a synthetic design and its labels."""
     rng = np.random.default_rng(0)
-    design = rng.standard_normal((_ROWS, dim)) / np.sqrt(dim)
-    labels = rng.random(_ROWS) < scipy.special.expit(design @ rng.standard_normal(dim))
+    design = rng.standard_normal((rows, dim)) / np.sqrt(dim)
+    labels = rng.random(rows) < scipy.special.expit(design @ rng.standard_normal(dim))
     return design.astype(dtype), labels.astype(dtype)
 
 
@@ -131,12 +170,16 @@ def model(case: Case) -> Model:
         return Model(potential, (), functools.partial(_lattice_gradient, side), gamma=3)
     if case._model == "network":
         return _network(case.dtype)
-    if case._model != "logistic":
+    if case._model not in _ROWS:
         raise ValueError(
-            f"target must be double_well, ginzburg_landau, logistic or network; got {case}."
+            "target must be double_well, ginzburg_landau, logistic, tall_logistic or network; "
+            f"got {case}."
         )
-    data = logistic_data(case.dim, case.dtype)
-    return Model(logistic_potential, data, functools.partial(_logistic_gradient, *data), gamma=1)
+    data = logistic_data(case.dim, case.dtype, case._rows)
+    gradient = functools.partial(_logistic_gradient, *data)
+    curvature = case._rows / case.dim / 4  # At w = 0, where it is largest.
+    step_size = min(_STEP_SIZE, 0.25 / curvature)
+    return Model(logistic_potential, data, gradient, gamma=1, step_size=step_size)
 
 
 def _network(dtype: str) -> Model:

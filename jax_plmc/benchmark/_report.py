@@ -1,4 +1,4 @@
-"""Tables and figures of measured results. Nothing here fills in a figure that was not measured."""
+"""Results across sizes and devices. Nothing here fills in a figure that was not measured."""
 
 import itertools
 from collections.abc import Iterator
@@ -11,57 +11,8 @@ from jax_plmc._types import Json
 from jax_plmc.benchmark._cases import Case
 
 _AXES = {"dim": "dimension $d$", "chains": "chains"}
-_CALLS = ("first_call_seconds", "compile_seconds")
-_COLOURS = {"jax_plmc": "C0", "blackjax": "C1", "plain jax": "C4", "numpy": "C2"}
+_COLOURS = {"jax_plmc": "C0", "blackjax": "C1", "plain jax": "C4", "numpyro": "C3", "numpy": "C2"}
 _LINES = "o-", "s--", "^:", "D-."  # For each machine and back end.
-_STEPS = {
-    "malt": "a trajectory of 8 gradients, and the peer is HMC",
-    "sample": "an effective draw of a whole call, warm-up included, and the peer is NUTS",
-}
-
-
-def table(results: dict[str, Json]) -> str:
-    """Return one Markdown table for each machine and back end, and the GPU's crossovers."""
-    parts = [part for run in results["runs"] for part in _describe(run)]
-    return "\n\n".join(parts + (crossovers(results) or ["No GPU was timed beside a CPU."]))
-
-
-def _describe(run: dict[str, Json]) -> Iterator[str]:
-    """Yield the heading, the table and the headline ratio of one machine and back end."""
-    names = list(dict.fromkeys(row["contestant"] for row in run["rows"]))
-    header = ["target", "dtype", "d", "chains", *names, "speed-up"]
-    header += ["first call (s)", "compile (s)", "peak MB"]
-    lines: list[list[object]] = [header, ["---"] * len(header)]
-    headline = []
-    for case, group in itertools.groupby(run["rows"], _case):
-        rows = {row["contestant"]: row for row in group}
-        ours, *peers = rows.values()
-        ratios = [
-            np.median(np.divide(p["seconds"], ours["seconds"])) * ours["steps"] / p["steps"]
-            for p in peers[:1]
-        ]
-        if case.target == "double_well" and case[3:] == ("float32", "dim") and case.dim <= 1000:
-            headline += ratios
-        times = [_times(rows[name]) if name in rows else "–" for name in names]
-        calls = [" / ".join(f"{row[k]:.1f}" for row in (ours, *peers[:1])) for k in _CALLS]
-        memory = f"{ours['peak_memory_bytes'] / 1e6:.0f}" if ours["peak_memory_bytes"] else "–"
-        size = [case.target, case.dtype, case.dim, case.chains]
-        lines.append([*size, *times, f"{ratios[0]:.1f}×" if ratios else "–", *calls, memory])
-
-    heading = f"{_title(run)}, JAX {run['versions']['jax']}."
-    yield f"{heading} Nanoseconds per entry and step: median (range)."
-    yield "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-    calls = sorted({_case(row)._call for row in run["rows"]} & _STEPS.keys())
-    yield from (f"For `{call}`, a step is {_STEPS[call]}." for call in calls)
-    if len(headline) > 1:
-        mean = np.exp(np.mean(np.log(headline)))
-        yield f"Double well, float32, d ≤ 1000: {mean:.1f}× {names[1]} in the geometric mean."
-    for row in run.get("skipped", ()):
-        yield f"Skipped {row['target']}, d = {row['dim']}, {row['chains']} chains: {row['reason']}"
-
-
-def _times(row: dict[str, Json]) -> str:
-    return f"{row['ns_median']:.3g} ({row['ns_min']:.3g}–{row['ns_max']:.3g})"
 
 
 def crossovers(results: dict[str, Json]) -> list[str]:
@@ -106,7 +57,7 @@ def figure(
         for run, style in zip(results["runs"], itertools.cycle(_LINES)):
             for name, colour in _COLOURS.items():
                 if rows := _series(run, name).get(key):
-                    _draw_rates(column[0], rows, style, colour, f"{name}, {_title(run)}")
+                    _draw_rates(column[0], rows, style, colour, f"{name}, {title_of(run)}")
         for label, _, sizes, ratio in (entry for entry in ratios if entry[1] == key):
             _draw_ratio(column[1], sizes, ratio, label)
         column[-1].set(xlabel=_AXES[sweep])
@@ -139,11 +90,11 @@ def _draw_ratio(ax: Axes, sizes: np.ndarray, ratio: np.ndarray, label: str) -> N
     ax.legend(frameon=False, fontsize="x-small")
 
 
-def _case(row: dict[str, Json]) -> Case:
+def case_of(row: dict[str, Json]) -> Case:
     return Case(*(row[field] for field in Case._fields))
 
 
-def _title(run: dict[str, Json]) -> str:
+def title_of(run: dict[str, Json]) -> str:
     return f"{run['backend'].upper()} ({run['hardware']})"
 
 
@@ -165,10 +116,10 @@ def _ratios(
         if gpu["backend"] == "cpu" or cpu["backend"] != "cpu":
             continue
         label = f"{gpu['hardware']} / {cpu['hardware']}"
-        on_cpu = {_case(row): row for row in cpu["rows"] if row["contestant"] == "jax_plmc"}
+        on_cpu = {case_of(row): row for row in cpu["rows"] if row["contestant"] == "jax_plmc"}
         for key, rows in _series(gpu, "jax_plmc").items():
-            both = {size: row for size, row in rows.items() if _case(row) in on_cpu}
-            ratio = [on_cpu[_case(row)]["ns_median"] / row["ns_median"] for row in both.values()]
+            both = {size: row for size, row in rows.items() if case_of(row) in on_cpu}
+            ratio = [on_cpu[case_of(row)]["ns_median"] / row["ns_median"] for row in both.values()]
             if both:
                 yield label, key, np.array(list(both)), np.array(ratio)
 

@@ -15,13 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_plmc
-from jax_plmc._engine import cores
+from jax_plmc._engine import cores, gpu_plan
 from jax_plmc._types import Json, PyTree
 from jax_plmc.benchmark._cases import Case
-from jax_plmc.benchmark._contestants import BLOCK, Contestant, contestants_for
+from jax_plmc.benchmark._contestants import contestants_for
+from jax_plmc.benchmark._loops import BLOCK, Contestant
 
 _OVERHEAD = 0.1  # The share of a timed call that may go to transfers and other fixed costs.
+_LONG_CALL = 4.0  # Seconds. No call is made longer for the sake of that share.
 _SECONDS_FOR_WORK = 4e-9
+_COPIED, _COPIES = 2**26, 8  # Entries, far more than a cache holds, and passes for each wait.
 _FIXED_LENGTH = "jit", "draws", "sample"  # Another length of these is another compilation.
 
 
@@ -49,6 +52,8 @@ def time_case(case: Case, work: float, repeats: int) -> list[dict[str, Json]]:
             "ns_min": nanoseconds.min(),
             "ns_max": nanoseconds.max(),
         }
+        if case._call != "sample":
+            row["bytes_per_second"] = case._bytes * row["steps"] / np.median(row["seconds"])
     return list(rows.values())
 
 
@@ -74,7 +79,7 @@ def _least_ess(draws: np.ndarray) -> float:
 def _long_enough(contestant: Contestant, one_block: float, work: float) -> tuple[int, float]:
     """Return the steps that make a call's fixed cost a small part of it, and that cost."""
     steps, seconds, fixed = BLOCK, one_block, min(_timed(contestant, 0, 0)[0] for _ in range(2))
-    wanted = max(fixed / _OVERHEAD, work * _SECONDS_FOR_WORK)
+    wanted = max(min(fixed / _OVERHEAD, _LONG_CALL), work * _SECONDS_FOR_WORK)
     while seconds < wanted:
         factor = min(1.2 * wanted / max(seconds - fixed, seconds / 16), 32)
         steps = BLOCK * math.ceil(steps * factor / BLOCK)
@@ -104,15 +109,30 @@ def _from_proc(file: str, field: str) -> str | None:
     return None
 
 
+def _copy_rate() -> float:
+    """Return the bytes a second, read and written, of the best of several passes over an array."""
+    once = jax.jit(lambda x: x + 1, donate_argnums=0)
+    x = once(jnp.arange(_COPIED, dtype=jnp.float32)).block_until_ready()
+    seconds = []
+    for _ in range(3):
+        began = time.perf_counter()
+        for _ in range(_COPIES):
+            x = once(x)
+        x.block_until_ready()
+        seconds.append(time.perf_counter() - began)
+    return 2 * x.nbytes * _COPIES / min(seconds)
+
+
 def describe() -> dict[str, Json]:
-    """Return the hardware and the versions."""
+    """Return the hardware, its copy rate and the versions."""
     cpu = f"{_from_proc('/proc/cpuinfo', 'model name') or platform.processor()}, {cores()} cores"
     backend = jax.default_backend()
-    packages = [p for p in ("jax", "jaxlib", "numpy", "blackjax") if importlib.util.find_spec(p)]
+    packages = filter(importlib.util.find_spec, ("jax", "jaxlib", "numpy", "blackjax", "numpyro"))
     return {
         "backend": backend,
         "hardware": cpu if backend == "cpu" else jax.devices()[0].device_kind,
         "host": cpu,
+        "copy_bytes_per_second": _copy_rate(),
         "date": time.strftime("%Y-%m-%d"),
         "versions": {"python": platform.python_version(), "jax_plmc": jax_plmc.__version__}
         | {package: importlib.metadata.version(package) for package in packages},
@@ -121,4 +141,6 @@ def describe() -> dict[str, Json]:
 
 if __name__ == "__main__":
     request = json.loads(sys.argv[1])
-    print(json.dumps(time_case(Case(*request[0]), *request[1:]) if request else describe()))
+    with gpu_plan() if "--gpu-plan" in sys.argv else contextlib.nullcontext():
+        answer = time_case(Case(*request[0]), *request[1:]) if request else describe()
+    print(json.dumps(answer))

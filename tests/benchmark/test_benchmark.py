@@ -1,14 +1,18 @@
+import importlib.util
 import json
+import time
 
 import jax
 import numpy as np
 import pytest
-from common import z_score
+from common import start_python, z_score
 from matplotlib.figure import Figure
 
 from jax_plmc import benchmark, targets
-from jax_plmc.benchmark._cases import model
+from jax_plmc.benchmark import _suite
+from jax_plmc.benchmark._cases import HEADLINE, LARGE_STATE, WHOLE_CALL, model
 from jax_plmc.benchmark._contestants import contestants_for
+from jax_plmc.benchmark._peers import peers_for
 
 
 @pytest.mark.parametrize("target", ["double_well", "ginzburg_landau", "logistic"])
@@ -67,6 +71,114 @@ def test_ours_and_the_peer_reach_the_same_law(call):
     for contestant in contestants.values():
         squares = np.square(contestant(0, 2048)).reshape(512, -1).mean(axis=1)
         assert abs(z_score(squares, truth)) < 4
+
+
+@pytest.fixture
+def without(monkeypatch):
+    """Hide packages, as on a bare server."""
+    find = importlib.util.find_spec
+
+    def hide(*names):
+        monkeypatch.setattr(
+            importlib.util, "find_spec", lambda name: None if name in names else find(name)
+        )
+
+    return hide
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("call", "peer"), [("step", "plain jax"), ("malt", "plain jax"), ("sample", "numpyro")]
+)
+def test_with_no_blackjax_another_peer_reaches_the_same_law(call, peer, without):
+    without("blackjax")
+    case = benchmark.Case(f"double_well/{call}", 3, 512)
+    # At this step a trajectory with no test, or a wrong one, is far off.
+    target = model(case)._replace(step_size=0.08) if call == "malt" else model(case)
+    peers = peers_for(case, target)
+    assert list(peers) == [peer]
+    squares = np.square(peers[peer](0, 2048))
+    truth = targets.double_well(3, 1.0, 4.0).second_moment[0]
+    assert abs(z_score(squares.reshape(len(squares), -1).mean(axis=1), truth)) < 4
+
+
+def test_with_no_nuts_at_all_sample_is_timed_alone(without):
+    without("blackjax", "numpyro")
+    assert list(contestants_for(WHOLE_CALL)) == ["jax_plmc"]
+
+
+@pytest.fixture
+def imaginary_gpu(monkeypatch):
+    """Answer for the workers with invented figures, and return the order of the cases."""
+    order = []
+
+    def ask(self, request, settings, end):
+        backend = self._environment.get("JAX_PLATFORMS", "gpu")
+        if not request:
+            versions = {"versions": {"jax": "0"}, "copy_bytes_per_second": 100e9}
+            return {"backend": backend, "hardware": f"imaginary {backend}"} | versions
+        order.append((request[0], backend))
+        common = request[0]._asdict() | dict.fromkeys(("ns_median", "ns_min", "ns_max"), 1.0)
+        common |= {"steps": 16, "first_call_seconds": 9.0, "compile_seconds": 8.5}
+        common |= {"peak_memory_bytes": None, "bytes_per_second": 40e9}
+        return [
+            common | {"contestant": "jax_plmc", "seconds": [0.5]},
+            common | {"contestant": "plain jax", "seconds": [2.0]},
+        ]
+
+    monkeypatch.setattr(_suite._Backend, "_ask", ask)
+    return order
+
+
+def test_the_gpu_takes_the_telling_cases_first_and_the_report_judges_them(imaginary_gpu):
+    cases = benchmark.cases("devices")
+    results = benchmark.measure(cases)
+    assert imaginary_gpu[:4] == [
+        (HEADLINE, "gpu"),
+        (WHOLE_CALL, "gpu"),
+        (HEADLINE, "cpu"),
+        (LARGE_STATE, "gpu"),
+    ]
+    assert len(set(imaginary_gpu)) == 2 * len(cases)
+    assert not any(run["skipped"] for run in results["runs"])
+    report = benchmark.table(results)
+    for line in ("4.0× plain jax | met", "40% | missed", "9.0 s | missed", "0.50 s | met"):
+        assert report.count(f"| {line} |") == 1
+    assert "| 4.0× | plain jax | 40.0 (40%) |" in report
+
+
+def test_the_results_so_far_make_a_report_that_says_what_is_missing(imaginary_gpu):
+    results = next(_suite.measure_in_turn([HEADLINE, LARGE_STATE], 1, 1, None))
+    assert [len(run["rows"]) for run in results["runs"]] == [0, 2]
+    assert benchmark.table(results).count("had not reached it") == 3
+    assert benchmark.figure(results, figure=Figure()).axes
+
+
+def test_the_bytes_of_a_step_count_the_state_twice_and_the_data_once():
+    assert benchmark.Case("double_well", 10, 3)._bytes == 2 * 30 * 4
+    assert benchmark.Case("double_well/malt", 10, 3, "float64")._bytes == 8 * 2 * 30 * 8
+    case = benchmark.Case("tall_logistic", 10, 3)
+    assert case._bytes == 2 * 30 * 4 + sum(a.nbytes for a in model(case).args)
+
+
+@pytest.mark.slow
+def test_a_rehearsal_that_is_killed_leaves_a_report_that_loads(tmp_path):
+    options = ["--grid", "quick", "--gpu-plan", "--work", "1e5", "--repeats", "1", "--out"]
+    process = start_python("-m", "jax_plmc", "benchmark", *options, tmp_path)
+    deadline = time.monotonic() + 300
+    try:
+        while not (tmp_path / "results.json").exists():
+            assert process.poll() is None and time.monotonic() < deadline
+            time.sleep(0.01)
+    finally:
+        process.kill()
+        process.communicate()
+    results = benchmark.load(tmp_path / "results.json")
+    (run,) = results["runs"]
+    assert run["backend"] == "cpu" and "rehearsing" in run["hardware"]
+    assert {row["dim"] for row in run["rows"]} == {2} and run["skipped"][0]["dim"] == 100
+    assert run["rows"][0]["bytes_per_second"] > 0 and run["copy_bytes_per_second"] > 0
+    assert benchmark.table(results) + "\n" == (tmp_path / "results.md").read_text()
 
 
 def test_a_time_limit_stops_the_cases():

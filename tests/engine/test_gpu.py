@@ -4,6 +4,8 @@ It needs NumPyro and no other extra. With `--gpu-plan` it rehearses on a CPU. Co
 nearly all of the time, so each test makes few programs, and the most telling ones come first.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +34,8 @@ pytestmark = pytest.mark.gpu
 STEP = 1 / 8
 RADIUS = STEP ** (-1 / 6)
 CHAINS = 2**14
+BATCH = batches.linear(4)
+KEYS = np.arange(8, dtype=np.uint32).reshape(4, 2)
 
 
 def projected(x):
@@ -44,6 +48,18 @@ MEAN_OF_A_STEP = {  # On x⁴ / 4, from the formulas in docs/method.md.
     "mtlmc": lambda x: x - STEP * x**3 / np.sqrt(1 + STEP * x**4),
     "tula": lambda x: x - STEP * x**3 / (1 + STEP * abs(x) ** 3),
 }
+
+
+@pytest.fixture(autouse=True, scope="module")
+def fit_all():
+    """`sample` under `vmap` takes as long to compile as most of the rest, so it does so beside."""
+
+    def fit(key, *data):
+        start = jnp.zeros(batches.DIM)
+        return jax_plmc.sample(key, BATCH.potential, start, args=data, num_chains=256)
+
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(jax.jit(jax.vmap(fit)).lower(KEYS, *BATCH.args).compile)
 
 
 def test_plmc_matches_its_exact_law_in_100_dimensions():
@@ -176,16 +192,10 @@ def test_sample_numpyro_with_an_index_into_groups():
     assert_mean(deviations**2, np.diag(covariance))
 
 
-def test_sample_under_vmap():
-    batch = batches.linear(4)
-
-    def fit(key, *data):
-        start = jnp.zeros(batches.DIM)
-        return jax_plmc.sample(key, batch.potential, start, args=data, num_chains=256)
-
-    result = jax.jit(jax.vmap(fit))(jax.random.split(KEY, 4), *batch.args)
+def test_sample_under_vmap(fit_all):
+    result = fit_all.result()(KEYS, *BATCH.args)
     assert np.all(np.asarray(result.converged))
-    standard = (np.asarray(result.draws) - batch.mean[:, None, None]) / batch.sd[:, None, None]
+    standard = (np.asarray(result.draws) - BATCH.mean[:, None, None]) / BATCH.sd[:, None, None]
     by_chain = standard.transpose(1, 2, 0, 3)
     assert_mean(by_chain, 0)
     assert_mean(by_chain**2, 1)

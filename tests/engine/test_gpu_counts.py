@@ -72,7 +72,21 @@ def test_two_million_rows_fit_a_t4(tempering):
     assert {"gradient", "run", "run under jit"} < sizes.keys() and 1e8 < max(sizes.values()) < 8e9
 
 
-def test_they_would_not_in_one_tile(monkeypatch):
+@pytest.mark.parametrize(("rows", "weights"), [(12_400_000, 100), (114_000_000, 10)])
+def test_five_gigabytes_of_data_are_held_once(rows, weights):
+    sizes = gpu_counts.regression_memory(rows, weights)
+    assert min(sizes.values()) > 5e9 and max(sizes.values()) < 7.5e9
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+def test_the_manuals_flag_puts_the_terms_of_an_indexed_sum_in_order(deterministic):
+    gradient = jax.vmap(jax.grad(lambda alpha: bowl(alpha[np.arange(900) % 85])))
+    options = {"xla_gpu_deterministic_ops": deterministic}
+    program = gpu_counts.compiled(gradient, (np.zeros((64, 85), "f4"),), "H100", options)
+    assert bool(re.search(r"scatter\(.*unique_indices=true", program.as_text())) == deterministic
+
+
+def test_two_million_rows_would_not_fit_in_one_tile(monkeypatch):
     monkeypatch.setattr("jax_plmc._engine.memory._T4", 1e15)
     data = np.zeros((2_000_000, 10), "f4"), np.zeros(2_000_000, "f4")
     kernel = jax_plmc.ula(gpu_counts.logistic_potential, 1e-6, args=data)
