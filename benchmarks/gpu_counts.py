@@ -200,13 +200,16 @@ def main():
     }
     kernels["projected_malt, 32"] = jax_plmc.projected_malt(well, 2**-7, gamma=3, num_leapfrogs=32)
     kernels["tempered"] = tempered(well, 100)
-    print_header("kernel", *(f"{gpu}: {name}" for gpu in GPUS for name in Counts._fields))
+    models = "A100", "T4"
+    print_header("kernel", *(f"{gpu}: {name}" for gpu in models for name in Counts._fields))
     for name, kernel in kernels.items():
-        counts = (step_counts(*loop_of(job_of(kernel, 100, 4096), gpu)) for gpu in GPUS)
+        counts = (step_counts(*loop_of(job_of(kernel, 100, 4096), gpu)) for gpu in models)
         print_row(f"`{name}`", *(f"{n:.3g}" for on_one in counts for n in on_one))
     for options in ({}, {"tempering": True}):
         for name, size in regression_memory(2_000_000, **options).items():
             print(f"{name}: {size / 1e9:.2f} GB on a T4")
+    for name, size in regression_memory(12_400_000, weights=100).items():
+        print(f"{name}, with 5 GB of data: {size / 1e9:.2f} GB on a T4")
     for seed in range(5):
         call = functools.partial(jax_plmc.sample, jax.random.key(seed), well, np.zeros(100))
         result, waits, size = traffic(call)
