@@ -1,19 +1,20 @@
-"""The run after the warm-up: fan out to all chains, draw, and draw again if that was not enough."""
+"""The run after the warm-up, in rounds: draw, review, and go on if that was not enough.
+
+Each further round has a folder of its own inside the last one's. A round that a checkpoint has
+begun is taken up as it was planned then.
+"""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jax_plmc._adapt import AMPLE_ESS
-from jax_plmc._arrays import array_module
 from jax_plmc._checks import warn
 from jax_plmc._engine import Chains, Job, Outcome, explaining_errors, single_blas
 from jax_plmc._findings import (
     NEGLIGIBLE,
-    Findings,
     Review,
     check_chains,
     check_edge,
@@ -21,194 +22,147 @@ from jax_plmc._findings import (
     messages,
     review,
 )
-from jax_plmc._noise import seed_from
 from jax_plmc._results import Result, finished, make_result
 from jax_plmc._run import run_chunks
+from jax_plmc._sample import lengths, saved
 from jax_plmc._sample.chains import started
-from jax_plmc._sample.on_host import first_state
+from jax_plmc._sample.groups import fanned_out, superchains
 from jax_plmc._sample.options import MIN_ESS, Request
-from jax_plmc._sample.problem import FUTILE, Problem
-from jax_plmc._sample.saved import Tuned
+from jax_plmc._sample.problem import Problem
+from jax_plmc._sample.saved import Lengths, Tuned
 from jax_plmc._sample.stages import tune
 from jax_plmc._storage import Checkpoint, identity_of
-from jax_plmc._types import Count, Numbers, PyTree, Scalar
+from jax_plmc._types import PyTree
 
-BURN_IN = 2.5
-"""Autocorrelation times that copies of a chain take to part. That is five relaxation times."""
-
-_DEAR_BURN_IN = 1.5  # What is left of the start then adds under 1% to the Monte Carlo error.
-_ATTEMPTS = 4
-_MARGIN = 1.25  # On the effective sample size, whose estimates are noisy.
+_ROUNDS = 4
 
 
 class _Run(NamedTuple):
+    """All the rounds since a warm-up, as if they were one."""
+
+    problem: Problem  # With the warm-up's anchors.
+    tuned: Tuned
     job: Job
     outcome: Outcome
     groups: int | None  # Of chains that shared their start.
+    wasted: int = 0  # Gradients, of earlier warm-ups and their runs.
+
+    @property
+    def gradients_of_each_chain(self) -> int:
+        return self.job.num_steps * self.job.stepper.gradients
+
+    @property
+    def gradients(self) -> int:
+        drawing = self.gradients_of_each_chain * self.job.num_chains
+        return int(self.wasted + self.tuned.gradients + drawing)
 
 
 @np.errstate(all="ignore")
 def draw(problem: Problem, request: Request) -> Result:
-    """Warm up and run. Each further attempt has a folder of its own, inside the checkpoint's."""
-    first, tuned = problem, _warmed_up(problem, request)
-    problem, request = first.anchored(tuned.anchors), request.within(tuned.affordable_ess)
-    # A draw takes a step at least, and this many hold the effective sample size unthinned.
-    needed = _MARGIN * request.min_ess / math.tanh(1 / max(tuned.autocorrelation_time, 1))
-    request = request.shortened(max(needed, tuned.affordable_draws) / len(problem.starts))
-    run, gradients = _first_run(problem, tuned, request), tuned.gradients
-    for attempt in range(1, _ATTEMPTS + 1):
-        found = _reviewed(run, MIN_ESS if tuned.format_1 else request.least_ess)
-        if tuned.format_1 or attempt == _ATTEMPTS or not tuned.settled:
-            break
+    """Warm up, and run for as many rounds as it takes."""
+    tuned = _warmed_up(problem, request)
+    request = lengths.affordable(request, tuned, len(problem.starts))
+    run = _first_round(problem, tuned, request)
+    request = request._replace(num_draws=run.outcome.draws.shape[1])
+    found = _reviewed(run, request)
+    for _ in range(_ROUNDS - 1):
         request = request._replace(folder=request.folder and request.folder / "again")
-        if problem.settings.scheme is None and _ran_away(run, found.findings):
-            first = dataclasses.replace(first, needs_exact="some chains of projected_lm ran away")
-            tuned = _warmed_up(first, request)
-            problem = first.anchored(tuned.anchors)
-            gradients += _spent(run) + tuned.gradients
-            run = _first_run(problem, tuned, request)
-            continue
-        forget = bool(failed(found.findings, "runaways", "not_mixed", "drifting"))
-        short = request.insist and found.ess < request.min_ess
-        factor = max(min(1.2 * request.min_ess / max(found.ess, 1), 16) * short, 1 + forget)
-        factor = min(factor, tuned.max_steps * run.job.num_chains / _spent(run))
-        if factor < 1.1 or request.thin or run.outcome.diverged.any():
+        if (further := _next_round(problem, run, found, request)) is None:
             break
-        run = _longer(problem, tuned, request, run, float(factor), forget)
-
-    findings = check_chains(problem.target, run.job, run.outcome)
-    if run.job.stepper.scheme.adjusted and not run.outcome.diverged.any():  # Others diverge there.
-        findings |= check_edge(problem.target, run.outcome.draws)
-    findings |= found.findings if tuned.settled else {}
-    for message in (raised := (*tuned.warnings, *messages(findings, problem.layout))):
-        warn(message)
-    notes = tuple(tuned.notes)
-    if request.yields and request.insist and found.ess < AMPLE_ESS:
-        notes += (
-            f"min_ess gave way to save time: the run stopped at an ESS of {found.ess:,.0f}. Pass "
-            f"min_ess={AMPLE_ESS} for the usual size.",
-        )
-    result = dataclasses.replace(
-        make_result(*run),
-        bias=tuned.bias,
-        num_gradients=int(gradients + _spent(run)),
-        converged=np.asarray(not problem.warned),
-        _notes=notes,
-        _warnings=raised,
-    )
-    kernel = problem.kernel(tuned.tuning)
-    return finished(
-        result, problem.source.value, problem.layout, problem.placement.platform, kernel
-    )
-
-
-def run_lengths(
-    time: Scalar, budget: Scalar, request: Request, chains: int, dear: bool = False
-) -> tuple[Count, Count]:
-    """Return the burn-in, and the thinning that should give the effective sample size."""
-    xp, draws = array_module(time, budget), request.num_draws
-    burn_in = xp.ceil(xp.minimum((_DEAR_BURN_IN if dear else BURN_IN) * time, budget / 3))
-    # Thinning by k leaves the share tanh(k / τ) of the draws effective.
-    wanted = time * math.atanh(min(_MARGIN * request.min_ess / (chains * draws), 0.97))
-    thin = xp.maximum(xp.ceil(xp.minimum(wanted - 0.3, (budget - burn_in) // draws)), 1)
-    return request.burn_in + burn_in.astype(np.int32), request.thin or thin.astype(np.int32)
-
-
-def superchains(num_chains: int) -> int | None:
-    """Return a number of groups near the square root, or None if no split would be telling."""
-    splits = [k for k in range(4, math.isqrt(num_chains) + 1) if num_chains % k == 0]
-    return max(splits, default=None)
-
-
-def fanned_rows(known: int, size: int, groups: int) -> np.ndarray:
-    """Return which of the warm-up's chains each of all chains copies, in equal groups."""
-    return (np.arange(groups) * known // groups).repeat(size // groups)
-
-
-@np.errstate(all="ignore")
-def fanned_out(problem: Problem, tuned: Tuned, groups: int) -> tuple[Numbers, PyTree]:
-    """Return the x and the state of all chains."""
-    rows = fanned_rows(len(tuned.positions), len(problem.starts), groups)
-    rows, copies = np.unique(rows, return_inverse=True)
-    x = tuned.positions[rows]
-    if tuned.rungs is None:
-        rng = np.random.default_rng(seed_from(problem.key, 4))
-        state = first_state(problem.target, tuned.tuning, rng, x)
-    else:
-        state = tuned.tuning.map.backward(x), jax.tree.map(lambda a: a[rows], tuned.rungs)
-    return x[copies], jax.tree.map(lambda a: a[copies] if np.ndim(a) else a, state)
-
-
-def _spent(run: _Run) -> int:
-    return run.job.num_steps * run.job.stepper.gradients * run.job.num_chains
-
-
-def _reviewed(run: _Run, least_ess: float) -> Review:
-    lost, draws = run.outcome.diverged, run.outcome.draws
-    if lost.all():
-        return Review({}, 0.0)
-    if lost.any():
-        return review(draws[~lost], None, least_ess)
-    return review(draws, run.groups, least_ess)
-
-
-def _ran_away(run: _Run, findings: Findings) -> bool:
-    """Whether a scheme with no Metropolis test has shown itself to be unstable."""
-    projected = run.outcome.carry.counts["projected"].mean() / (run.job.num_steps - run.job.burn_in)
-    unstable = run.outcome.diverged.any() or failed(findings, "runaways") or projected > NEGLIGIBLE
-    return bool(unstable) and not run.job.stepper.scheme.adjusted
+        run = further
+        found = _reviewed(run, request)
+    return _result(run, found, request)
 
 
 def _warmed_up(problem: Problem, request: Request) -> Tuned:
-    tuned = request.folder and Tuned.load(request.folder, problem)
+    tuned = request.folder and saved.load_warm_up(request.folder, problem)
     if not tuned:
         tuned = tune(problem, request.progress)
         if request.folder and problem.placement.leads:
-            tuned.save(request.folder, problem)
+            saved.save_warm_up(request.folder, problem, tuned)
     return tuned
 
 
-def _first_run(problem: Problem, tuned: Tuned, request: Request) -> _Run:
+def _first_round(problem: Problem, tuned: Tuned, request: Request) -> _Run:
     """Start the chains in groups, so that nested R-hat can ask if those forget their start."""
-    size, time, draws = len(problem.starts), tuned.autocorrelation_time, request.num_draws
-    groups = superchains(size) if tuned.settled else None
-    budget = tuned.max_steps // tuned.tuning.gradients * (1 if tuned.settled else 2 / FUTILE)
-    burn_in, thin = map(
-        int, run_lengths(time, budget, request, size, tuned.affordable_ess < AMPLE_ESS)
+    problem = problem.anchored(tuned.anchors)
+    chains = len(problem.starts)
+    plan = saved.stored_lengths(request)
+    if plan is None or not saved.could_have_been_asked(plan, request):
+        plan = lengths.first_lengths(request, tuned, chains)
+    groups = superchains(chains) if tuned.settled else None
+    x, state = fanned_out(problem, tuned, groups or chains)
+    job = problem.job(problem.key, tuned.tuning, x, plan.num_steps, plan.burn_in, plan.thin)
+    return _Run(problem, tuned, job, _execute(problem, tuned, request, job, state), groups)
+
+
+def _next_round(problem: Problem, run: _Run, found: Review, request: Request) -> _Run | None:
+    """Run the round that the review calls for, if any."""
+    if saved.has_warm_up(request.folder):
+        return _with_exact_scheme(problem, run, request)
+    if stored := saved.stored_lengths(request):
+        return _continued(run, stored, request)
+
+    if run.tuned.format_1 or not run.tuned.settled:
+        return None
+    if problem.settings.scheme is None and _ran_away(run, found):
+        return _with_exact_scheme(problem, run, request)
+    if request.thin or run.outcome.diverged.any():
+        return None
+    unmixed = bool(failed(found.findings, "runaways", "not_mixed", "drifting"))
+    most = run.tuned.max_steps / run.gradients_of_each_chain
+    if (factor := lengths.growth(request, float(found.ess), unmixed, most)) is None:
+        return None
+    steps = run.job.num_steps - run.job.burn_in
+    plan = lengths.further_lengths(request.num_draws, steps, factor, afresh=unmixed)
+    return _continued(run, plan, request)
+
+
+def _ran_away(run: _Run, found: Review) -> bool:
+    """Whether a scheme with no Metropolis test has shown itself to be unstable."""
+    if run.job.stepper.scheme.adjusted:
+        return False
+    projected = run.outcome.carry.counts["projected"].mean() / (run.job.num_steps - run.job.burn_in)
+    lost = run.outcome.diverged.any() or failed(found.findings, "runaways")
+    return bool(lost or projected > NEGLIGIBLE)
+
+
+def _with_exact_scheme(problem: Problem, run: _Run, request: Request) -> _Run:
+    """Start over, from a new warm-up."""
+    problem = dataclasses.replace(problem, needs_exact="some chains of projected_lm ran away")
+    again = _first_round(problem, _warmed_up(problem, request), request)
+    return again._replace(wasted=run.gradients)
+
+
+def _continued(run: _Run, plan: Lengths, request: Request) -> _Run:
+    """Go on. Old draws, evenly spread, make up the number; if none does, all so far is burn-in."""
+    job, old = run.job, run.outcome
+    start = Chains(old.chains.positions, old.chains.step)
+    more = dataclasses.replace(
+        job, start=start, num_steps=plan.num_steps, burn_in=0, thin=plan.thin
     )
-    if tuned.format_1:
-        burn_in = request.burn_in + bool(groups) * math.ceil(3 * time)
-        thin = request.thin or max(min(round(time), tuned.max_steps // 2 // draws), 1)
-    x, state = fanned_out(problem, tuned, groups or size)
-    job = problem.job(problem.key, tuned.tuning, x, burn_in + draws * thin, burn_in, thin)
-    return _Run(job, _execute(problem, tuned, request, job, state), groups)
+    outcome = _execute(run.problem, run.tuned, request, more, (old.carry.y, old.carry.memory))
+    afresh = plan.num_draws == request.num_draws
+    whole = dataclasses.replace(
+        job,
+        num_steps=job.num_steps + plan.num_steps,
+        burn_in=job.num_steps if afresh else job.burn_in,
+        thin=plan.thin,
+    )
+    return run._replace(job=whole, outcome=outcome if afresh else _joined(old, outcome))
 
 
-def _longer(
-    problem: Problem, tuned: Tuned, request: Request, run: _Run, factor: float, forget: bool
-) -> _Run:
-    """Go on until the run is `factor` times as long. With `forget`, all so far is burn-in.
-
-    Otherwise the new draws take the place of some of the old, spread evenly among them.
-    """
-    job, (carry, chains, draws, _) = run[:2]
-    size, covered = request.num_draws, job.num_steps - job.burn_in
-    thin = math.ceil(covered * factor / size)
-    kept = 0 if forget else max(size - math.ceil(covered * (factor - 1) / thin), 1)
-    start, steps = Chains(chains.positions, chains.step), (request.num_draws - kept) * thin
-    more = dataclasses.replace(job, start=start, num_steps=steps, burn_in=0, thin=thin)
-    outcome = _execute(problem, tuned, request, more, (carry.y, carry.memory))
-    if kept:
-        totals = {
-            name: jax.tree.map(np.add, getattr(carry, name), getattr(outcome.carry, name))
-            for name in ("counts", "sums", "statistics")
-        }
-        draws[:, :kept] = draws[:, np.linspace(0, size - 1, kept).round().astype(int)]
-        draws[:, kept:] = outcome.draws
-        outcome = outcome._replace(carry=outcome.carry._replace(**totals), draws=draws)
-    burn_in = job.num_steps if forget else job.burn_in
-    whole = dataclasses.replace(job, num_steps=job.num_steps + steps, burn_in=burn_in, thin=thin)
-    return _Run(whole, outcome, run.groups)
+def _joined(old: Outcome, new: Outcome) -> Outcome:
+    """Add up the sums of two rounds, and write the new draws over some of the old."""
+    totals = {
+        name: jax.tree.map(np.add, getattr(old.carry, name), getattr(new.carry, name))
+        for name in ("counts", "sums", "statistics")
+    }
+    draws = old.draws
+    kept = draws.shape[1] - new.draws.shape[1]
+    draws[:, :kept] = draws[:, np.linspace(0, draws.shape[1] - 1, kept).round().astype(int)]
+    draws[:, kept:] = new.draws
+    return new._replace(carry=new.carry._replace(**totals), draws=draws)
 
 
 def _execute(problem: Problem, tuned: Tuned, request: Request, job: Job, state: PyTree) -> Outcome:
@@ -222,6 +176,49 @@ def _execute(problem: Problem, tuned: Tuned, request: Request, job: Job, state: 
             request.interval,
             problem.placement.leads,
             lambda x: problem.target(x)[0],
+            facts={"asked": request.asked._asdict()},
         )
     with single_blas, explaining_errors():
         return run_chunks(started(job, problem, state), saves, request.progress)
+
+
+def _reviewed(run: _Run, request: Request) -> Review:
+    least_ess = MIN_ESS if run.tuned.format_1 else request.least_ess
+    lost = run.outcome.diverged
+    if lost.all():
+        return Review({}, 0.0)
+    if lost.any():
+        return review(run.outcome.draws[~lost], None, least_ess)
+    return review(run.outcome.draws, run.groups, least_ess)
+
+
+def _result(run: _Run, found: Review, request: Request) -> Result:
+    """Make the last checks, raise every warning, and pack the result."""
+    problem, tuned, outcome = run.problem, run.tuned, run.outcome
+    findings = check_chains(problem.target, run.job, outcome)
+    if run.job.stepper.scheme.adjusted and not outcome.diverged.any():  # Others diverge there.
+        findings |= check_edge(problem.target, outcome.draws)
+    if tuned.settled:
+        findings |= found.findings
+    warnings = (*tuned.warnings, *messages(findings, problem.layout))
+    for message in warnings:
+        warn(message)
+
+    notes = tuned.notes
+    if request.yields and request.insist and found.ess < AMPLE_ESS:
+        notes += (
+            f"min_ess gave way to save time: the run stopped at an ESS of {found.ess:,.0f}. Pass "
+            f"min_ess={AMPLE_ESS} for the usual size.",
+        )
+    result = dataclasses.replace(
+        make_result(run.job, outcome, run.groups),
+        bias=tuned.bias,
+        num_gradients=run.gradients,
+        converged=np.asarray(not problem.warned),
+        _notes=notes,
+        _warnings=warnings,
+    )
+    kernel = problem.kernel(tuned.tuning)
+    return finished(
+        result, problem.source.value, problem.layout, problem.placement.platform, kernel
+    )

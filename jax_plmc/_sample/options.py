@@ -119,8 +119,17 @@ class Settings:
         return None if isinstance(self.preconditioner, str) else self.preconditioner
 
 
+class Asked(NamedTuple):
+    """The lengths that the user has set, with None for a default. A checkpoint stores them."""
+
+    num_draws: int | None = None
+    min_ess: float | None = None
+    thin: int | None = None
+    burn_in: int = 0
+
+
 class Request(NamedTuple):
-    """What the user asked of the run."""
+    """What the user asked of the run, with the defaults filled in."""
 
     num_draws: int
     burn_in: int = 0
@@ -132,6 +141,7 @@ class Request(NamedTuple):
     progress: bool | None = None
     yields: bool = False  # Whether `min_ess` is the default, which gives way where it is dear.
     shortens: bool = False  # Whether `num_draws` does so too.
+    asked: Asked = Asked()
 
     @classmethod
     def of(
@@ -154,31 +164,32 @@ class Request(NamedTuple):
             )
         if is_traced(min_ess):
             raise TypeError("min_ess fixes a shape, so it must be static under jit and vmap.")
-        asked, min_ess = not isinstance(min_ess, _Default), number("min_ess", min_ess)
-        shortens = num_draws is None and thin is None and not asked
-        if num_draws is None:
-            num_draws = int(np.clip(_ENTRIES // (chains * layout.dim), _FEWEST_DRAWS, _DRAWS))
-            if asked and min_ess > 0.8 * chains * num_draws:
-                num_draws = math.ceil(min_ess / _EFFECTIVE_SHARE / chains)
-        num_draws = count("num_draws", num_draws)
-        if asked and min_ess > chains * num_draws:
+        asked = Asked(
+            num_draws=None if num_draws is None else count("num_draws", num_draws),
+            min_ess=None if isinstance(min_ess, _Default) else number("min_ess", min_ess),
+            thin=None if thin is None else count("thin", thin),
+            burn_in=count("burn_in", burn_in, at_least=0),
+        )
+        num_draws = asked.num_draws or _default_draws(layout, chains, asked.min_ess)
+        if asked.min_ess and asked.min_ess > chains * num_draws:
             raise ValueError(
-                f"min_ess={min_ess:,.0f} is more than the {chains * num_draws:,} draws of "
+                f"min_ess={asked.min_ess:,.0f} is more than the {chains * num_draws:,} draws of "
                 f"{chains:,} chains. Raise num_draws or num_chains, or leave num_draws out."
             )
         check_fits(layout, chains, num_draws)
-        reachable = min_ess if asked else min(min_ess, _EFFECTIVE_SHARE * chains * num_draws)
+        reachable = asked.min_ess or min(float(min_ess), _EFFECTIVE_SHARE * chains * num_draws)
         return cls(
             num_draws=num_draws,
-            burn_in=count("burn_in", burn_in, at_least=0),
-            thin=None if thin is None else count("thin", thin),
+            burn_in=asked.burn_in,
+            thin=asked.thin,
             min_ess=reachable,
-            insist=asked or (reachable == min_ess and thin is None),
+            insist=bool(asked.min_ess) or (reachable == min_ess and thin is None),
             folder=folder,
             interval=number("checkpoint_interval", checkpoint_interval, at_least=0),
             progress=progress,
-            yields=not asked,
-            shortens=shortens,
+            yields=not asked.min_ess,
+            shortens=not (asked.num_draws or asked.thin or asked.min_ess),
+            asked=asked,
         )
 
     @property
@@ -196,3 +207,11 @@ class Request(NamedTuple):
         """Lower a default `num_draws` towards so many."""
         fewer = math.ceil(np.clip(draws, _FEWEST_DRAWS, self.num_draws))
         return self._replace(num_draws=fewer) if self.shortens else self
+
+
+def _default_draws(layout: Layout, chains: int, min_ess: float | None) -> int:
+    """Return fewer draws for a large position, and more if the user's `min_ess` needs them."""
+    draws = int(np.clip(_ENTRIES // (chains * layout.dim), _FEWEST_DRAWS, _DRAWS))
+    if min_ess and min_ess > 0.8 * chains * draws:
+        return math.ceil(min_ess / _EFFECTIVE_SHARE / chains)
+    return draws

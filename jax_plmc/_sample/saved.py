@@ -1,7 +1,11 @@
-"""The outcome of a warm-up, and its place in a checkpoint."""
+"""What `sample` keeps in a checkpoint, and under which names. docs/checkpoints.md has the schema.
+
+The names here are the files', and must stay as they are when a field in the code is renamed.
+"""
 
 import dataclasses
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,12 +14,12 @@ import numpy as np
 
 from jax_plmc._adapt import AMPLE_ESS, Tuning
 from jax_plmc._engine import Chains, Job
+from jax_plmc._sample.options import Request
 from jax_plmc._sample.problem import Problem
 from jax_plmc._space import Anchors, Coupling, Geometry
-from jax_plmc._storage import digest, identity_of, named, read, refusal, write
-from jax_plmc._types import Numbers, PyTree
+from jax_plmc._storage import digest, header_of, identity_of, read, refusal, write
+from jax_plmc._types import Json, Numbers, PyTree
 from jax_plmc.kernels import (
-    NO_TRAFFIC,
     OWN,
     PROJECTED_LM,
     PROJECTED_MALT,
@@ -25,9 +29,31 @@ from jax_plmc.kernels import (
     Product,
     Rungs,
     Stepper,
+    Traffic,
     Trajectory,
     ula,
 )
+
+_WARM_UP = "warmup.npz"
+_STATE = "state.npz"
+
+_ARRAYS: dict[type, tuple[str, ...]] = {
+    Geometry: ("centre", "scale", "axes", "stretches"),
+    Coupling: ("origin", "scores", "reach", "floor", "rates", "prior", "likelihood"),
+    Trajectory: ("num_leapfrogs", "step_range", "friction"),
+    Ladder: ("betas", "step_factors", "offsets", "reference", "trajectory"),
+    Mixture: (
+        *("log_weights", "means", "roots", "inverse_roots", "log_volumes"),
+        *("product", "degrees"),
+    ),
+    Product: ("log_weights", "means", "widths"),
+    Rungs: ("y", "rising", "parity", "traffic"),
+    Traffic: ("swapped", "accepted", "upward", "downward", "round_trips"),
+}
+"""The parts of each kind of value. An array's name is its path, as in `rungs.traffic.upward`."""
+
+_NESTED = {"reference": Mixture, "trajectory": Trajectory, "product": Product, "traffic": Traffic}
+_PARAMETERS = {PROJECTED_MALT.name: Trajectory, TEMPERED.name: Ladder}
 
 
 class Tuned(NamedTuple):
@@ -41,65 +67,151 @@ class Tuned(NamedTuple):
     max_steps: int  # In gradients.
     settled: bool
     warnings: tuple[str, ...]
-    notes: tuple[str, ...] = ()
-    gradients: int = 0
-    anchors: Anchors = ()  # Of the bounds, in whose free variables all the arrays are.
-    affordable_ess: float = AMPLE_ESS
-    affordable_draws: float = sys.maxsize  # Of all chains together.
-    format_1: bool = False  # Its run is then laid out by that format's rules.
-
-    def save(self, folder: Path, problem: Problem) -> None:
-        """Write `warmup.npz`."""
-        scheme, geometry, *numbers, parameters, coupling = vars(self.tuning).values()
-        arrays = {"parameters": parameters, "rungs": self.rungs, "positions": self.positions}
-        arrays |= geometry._replace(inverse=None)._asdict() | {"coupling": coupling}
-        facts = dict(list(self._asdict().items())[3:])
-        facts |= {"scheme": scheme.name, "numbers": list(map(float, numbers))}
-        facts["doubts"] = facts.pop("warnings")  # Their name in every format.
-        write(folder / "warmup.npz", _identity(problem), facts, named(arrays))
-
-    @classmethod
-    def load(cls, folder: Path, problem: Problem) -> "Tuned | None":
-        """Read `warmup.npz`, if it is there."""
-        path = folder / "warmup.npz"
-        if not problem.placement.agree(path.exists())[0]:
-            if path.with_name("state.npz").exists():
-                raise refusal(path, "has no warm-up: it comes from run, not from sample")
-            return None
-        # In format 1 the default method was projected_lm, and `facts` named no scheme.
-        identity, then = _identity(problem), problem.settings.scheme or PROJECTED_LM
-        facts, arrays = read(path, identity, in_format_1=identity | {"method": then.name})
-        facts.setdefault("format_1", True)
-        facts["warnings"] = facts.pop("doubts")
-        facts["anchors"] = tuple(map(tuple, facts.get("anchors", ())))
-        scheme = OWN[facts.pop("scheme", then.name)]
-
-        def filled(name: str, template: PyTree) -> PyTree:
-            leaves = [arrays[key] for key in named({name: template})]
-            return jax.tree.unflatten(jax.tree.structure(template), leaves)
-
-        geometry = Geometry(*map(arrays.get, Geometry._fields))
-        geometry = Geometry.of_matrix(*geometry[:2]) if geometry.scale.ndim == 2 else geometry
-        leaf, trajectory = np.zeros(()), Trajectory(0, 0, 0)
-        product = Product(*[leaf] * 3) if "parameters.reference.product.means" in arrays else None
-        degrees = leaf if "parameters.reference.degrees" in arrays else None
-        reference = Mixture(leaf, leaf, leaf, leaf, leaf, product, degrees)
-        ladder = Ladder(leaf, leaf, leaf, reference, trajectory)
-        templates = {PROJECTED_MALT: trajectory, TEMPERED: ladder}
-        parameters = filled("parameters", templates.get(scheme))
-        rungs = filled("rungs", Rungs(leaf, leaf, leaf, NO_TRAFFIC)) if scheme is TEMPERED else None
-        step_size, gamma, theta = facts.pop("numbers")
-        blank = Coupling(*[leaf] * len(Coupling._fields))
-        coupling = filled("coupling", blank if "coupling.origin" in arrays else None)
-        tuning = Tuning(scheme, geometry, step_size, gamma, theta, parameters, coupling)
-        return cls(tuning, arrays["positions"], rungs, **facts)
+    notes: tuple[str, ...]
+    gradients: int
+    anchors: Anchors  # Of the bounds, in whose free variables all the arrays are.
+    affordable_ess: float
+    affordable_draws: float  # Of all chains together.
+    format_1: bool = False  # That format had no further rounds.
 
 
-def _identity(problem: Problem) -> dict[str, PyTree]:
+class Lengths(NamedTuple):
+    """Of one round of the run."""
+
+    burn_in: int
+    num_draws: int
+    thin: int
+
+    @property
+    def num_steps(self) -> int:
+        return self.burn_in + self.num_draws * self.thin
+
+
+def save_warm_up(folder: Path, problem: Problem, tuned: Tuned) -> None:
+    """Write `warmup.npz`."""
+    tuning = tuned.tuning
+    facts = {
+        "scheme": tuning.scheme.name,
+        "numbers": [float(tuning.step_size), float(tuning.gamma), float(tuning.theta)],
+        "bias": tuned.bias,
+        "autocorrelation_time": tuned.autocorrelation_time,
+        "max_steps": tuned.max_steps,
+        "settled": tuned.settled,
+        "doubts": tuned.warnings,
+        "notes": tuned.notes,
+        "gradients": tuned.gradients,
+        "anchors": tuned.anchors,
+        "affordable_ess": tuned.affordable_ess,
+        "affordable_draws": tuned.affordable_draws,
+        "format_1": tuned.format_1,
+    }
+    arrays = {
+        "positions": tuned.positions,
+        **_named("", tuning.geometry),
+        **_named("coupling.", tuning.coupling),
+        **_named("parameters.", tuning.parameters),
+        **_named("rungs.", tuned.rungs),
+    }
+    write(folder / _WARM_UP, _identity(problem), facts, arrays)
+
+
+def load_warm_up(folder: Path, problem: Problem) -> Tuned | None:
+    """Read `warmup.npz`, if it is there. What an earlier format lacks gets its meaning of then."""
+    path = folder / _WARM_UP
+    if not problem.placement.agree(path.exists())[0]:
+        if (folder / _STATE).exists():
+            raise refusal(path, "has no warm-up: it comes from run, not from sample")
+        return None
+    identity = _identity(problem)
+    first_scheme = (problem.settings.scheme or PROJECTED_LM).name  # The default in format 1.
+    facts, arrays = read(path, identity, in_format_1=identity | {"method": first_scheme})
+
+    scheme = facts.get("scheme", first_scheme)
+    geometry = _built("", Geometry, arrays)
+    if geometry.scale.ndim == 2:
+        geometry = Geometry.of_matrix(geometry.centre, geometry.scale)
+    step_size, gamma, theta = facts["numbers"]
+    parameters = scheme in _PARAMETERS and _built("parameters.", _PARAMETERS[scheme], arrays)
+    coupling = _built("coupling.", Coupling, arrays)
+    return Tuned(
+        tuning=Tuning(OWN[scheme], geometry, step_size, gamma, theta, parameters or None, coupling),
+        positions=arrays["positions"],
+        rungs=_built("rungs.", Rungs, arrays),
+        bias=facts["bias"],
+        autocorrelation_time=facts["autocorrelation_time"],
+        max_steps=facts["max_steps"],
+        settled=facts["settled"],
+        warnings=tuple(facts["doubts"]),
+        notes=tuple(facts.get("notes", ())),
+        gradients=facts.get("gradients", 0),
+        anchors=tuple(map(tuple, facts.get("anchors", ()))),
+        affordable_ess=facts.get("affordable_ess", AMPLE_ESS),
+        affordable_draws=facts.get("affordable_draws", sys.maxsize),
+        format_1=facts.get("format_1", True),
+    )
+
+
+def has_warm_up(folder: Path | None) -> bool:
+    """Whether a round began with a warm-up of its own."""
+    return folder is not None and (folder / _WARM_UP).exists()
+
+
+def stored_lengths(request: Request) -> Lengths | None:
+    """Return the lengths of the round that the request's folder holds, if it asked for the same.
+
+    Today's rules may plan others. A round that was asked for differently must be planned anew, and
+    is refused if that changes its lengths.
+    """
+    if request.folder is None:
+        return None
+    header = header_of(request.folder / _STATE)
+    try:
+        settings = header["settings"]
+        draws = (settings["num_steps"] - settings["burn_in"]) // settings["thin"]
+        lengths = Lengths(settings["burn_in"], draws, settings["thin"])
+        asked = header["facts"].get("asked")
+    except (TypeError, KeyError, ZeroDivisionError):  # Opening it will say what is wrong.
+        return None
+    return lengths if asked in (None, request.asked._asdict()) else None
+
+
+def could_have_been_asked(lengths: Lengths, request: Request) -> bool:
+    """Whether a first round has the lengths that the user has set. Old files tell no more."""
+    asked = request.asked
+    same_draws = asked.num_draws in (None, lengths.num_draws)
+    return same_draws and asked.thin in (None, lengths.thin) and asked.burn_in <= lengths.burn_in
+
+
+def _named(prefix: str, value: PyTree) -> dict[str, Numbers]:
+    """Return a value's arrays under their names. A part that is None has none."""
+    arrays: dict[str, Numbers] = {}
+    for name in () if value is None else _ARRAYS[type(value)]:
+        part = getattr(value, name)
+        if name in _NESTED:
+            arrays |= _named(f"{prefix}{name}.", part)
+        elif part is not None:
+            arrays[prefix + name] = part
+    return arrays
+
+
+def _built(prefix: str, kind: type, arrays: Mapping[str, np.ndarray]) -> PyTree:
+    """Undo `_named`."""
+    if not any(name.startswith(prefix) for name in arrays):
+        return None
+    parts = {
+        name: _built(f"{prefix}{name}.", _NESTED[name], arrays)
+        if name in _NESTED
+        else arrays.get(prefix + name)
+        for name in _ARRAYS[kind]
+    }
+    return kind(**parts)
+
+
+def _identity(problem: Problem) -> dict[str, Json]:
     """Return all that decides the warm-up's outcome."""
     kernel = ula(problem.function, 1.0, args=problem.args)
-    functions = Stepper(kernel.scheme, problem.source, Geometry(), 1.0), problem.observables
-    job = Job(problem.key, *functions, problem.layout, Chains(problem.starts), 1)
+    stepper = Stepper(kernel.scheme, problem.source, Geometry(), 1.0)
+    job = Job(problem.key, stepper, problem.observables, problem.layout, Chains(problem.starts), 1)
     described = identity_of(job, kernel, on_device=problem.target.energy)
     identity = {name: value for name, value in described.items() if "observables" not in name}
     for field in dataclasses.fields(problem.settings):

@@ -21,7 +21,8 @@ from jax_plmc._findings import Record, finding, hopeless, passed
 from jax_plmc._noise import seed_from
 from jax_plmc._potential import Energy
 from jax_plmc._results import Result, make_result
-from jax_plmc._sample.drawing import fanned_rows, run_lengths, superchains
+from jax_plmc._sample.groups import fanned_rows, superchains
+from jax_plmc._sample.lengths import burn_in_and_thinning
 from jax_plmc._sample.options import Request
 from jax_plmc._sample.problem import Problem
 from jax_plmc._space import Layout
@@ -126,7 +127,7 @@ def _stages(plan: _Plan, inputs: _Inputs) -> _Outputs:
     request, groups = plan.request or Request(1), superchains(size) if plan.request else None
     # This run cannot be extended, so it aims well above the size at which it would fail.
     aim = request._replace(min_ess=max(request.min_ess, 1.6 * request.least_ess))
-    burn_in, thin = run_lengths(time, limits.run_steps // tuning.gradients, aim, size)
+    burn_in, thin = burn_in_and_thinning(time, limits.run_steps // tuning.gradients, aim, size)
     lengths = burn_in + request.num_draws * thin, burn_in, thin
     start = Chains(chains.x[fanned_rows(len(chains.x), size, groups or size)])
     job = _job(seed_from(key), target, observables, tuning, start, lengths)

@@ -12,7 +12,8 @@ from jax_plmc._noise import seed_from
 from jax_plmc._potential import Function
 from jax_plmc._run import run_chunks
 from jax_plmc._sample.chains import started
-from jax_plmc._sample.drawing import BURN_IN, fanned_out
+from jax_plmc._sample.groups import fanned_out
+from jax_plmc._sample.lengths import BURN_IN
 from jax_plmc._sample.options import Settings
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.stages import tune

@@ -28,7 +28,8 @@ class Checkpoint:
     """Saves and restores one job. Of several processes, only one `writes`.
 
     `potential` gives U at rows of positions. A save has its values where some chains are, which
-    shows a change of U that matters to them, however U is written or traced.
+    shows a change of U that matters to them, however U is written or traced. `facts` go
+    into each save as they are.
     """
 
     def __init__(
@@ -38,7 +39,9 @@ class Checkpoint:
         interval: float,
         writes: bool,
         potential: Callable[[np.ndarray], Numbers],
+        facts: dict[str, Json] | None = None,
     ) -> None:
+        self._facts = facts or {}
         self.interval, self._writes, self._potential = interval, writes, potential
         self._state, self._draws = Path(folder, "state.npz"), Path(folder, "draws.bin")
         self._settings, self._saves = identity, 0
@@ -122,8 +125,8 @@ class Checkpoint:
             if self._writes:
                 self._append(draws, num_draws)
                 self._saves += 1
-                facts = {"steps": steps, "draws": num_draws, "crc32": self._crc}
-                facts["saves"] = self._saves
+                facts = self._facts | {"steps": steps, "draws": num_draws}
+                facts |= {"crc32": self._crc, "saves": self._saves}
                 files.write(self._state, self._settings, facts, arrays)
                 if num_draws and steps < ensemble.job.num_steps:
                     # File k is replaced at every 2ᵏth save, so log₂ n files reach back n saves.

@@ -79,11 +79,11 @@ def read(
     return facts, arrays
 
 
-def version_of(path: Path) -> int | None:
-    """Return a file's format, or None if it is missing or damaged, which `read` explains."""
+def header_of(path: Path) -> Json:
+    """Return a file's header, or None if it is missing or damaged, which `read` explains."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return json.loads(archive["header"].item())["format_version"]
+            return dict(json.loads(archive["header"].item()))
     except _DAMAGE:
         return None
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from jax_plmc._arrays import array_module
 from jax_plmc._space import Bounds
-from jax_plmc._storage.files import version_of
+from jax_plmc._storage.files import header_of
 from jax_plmc._types import Numbers, Same
 
 
 def stored_format(folder: str | os.PathLike[str] | None) -> int | None:
     """Return the format of the warm-up that a folder holds, if any."""
-    return None if folder is None else version_of(Path(folder, "warmup.npz"))
+    header = None if folder is None else header_of(Path(folder, "warmup.npz"))
+    return header and header.get("format_version")
 
 
 def bounds_for(folder: Path | None, bounds: Bounds) -> Bounds:

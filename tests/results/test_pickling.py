@@ -5,7 +5,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from common import KEY, assert_same, bowl, finish, start_python
+from common import KEY, ROOT, assert_same, bowl, finish, start_python
+from storage import stored_calls
 
 import jax_plmc
 
@@ -48,6 +49,17 @@ def test_a_potential_that_cannot_be_pickled_costs_only_the_kernel():
         copy = pickle.loads(pickle.dumps(result))
     assert copy.kernel is None and copy.summary() == result.summary()
     np.testing.assert_array_equal(copy.to_arviz().posterior["x"], result.draws)
+
+
+def test_the_pickles_of_a_release_open_whole_and_their_kernels_go_on():
+    """One has a coupling map, and the other bounds and a ladder."""
+    for result, summary, next_draws in pickle.loads(
+        (ROOT / "tests/data/results.pickle").read_bytes()
+    ):
+        assert result.summary() == summary
+        # Another machine rounds otherwise, which can turn a Metropolis test.
+        assert np.isclose(stored_calls.continued(result), next_draws, atol=1e-3).mean() > 0.9
+        assert not np.allclose(next_draws[:, 0], result.chains.positions, atol=1e-3)
 
 
 def test_the_names_in_the_pickles_of_a_release_are_still_known():

@@ -85,7 +85,7 @@ def test_a_smooth_target_keeps_the_unadjusted_scheme_and_compiles_four_programs(
 
 
 def test_a_run_that_falls_short_is_extended_and_keeps_its_sums(monkeypatch, tmp_path):
-    monkeypatch.setattr("jax_plmc._sample.drawing._MARGIN", 0.05)
+    monkeypatch.setattr("jax_plmc._sample.lengths._MARGIN", 0.05)
     options = {"method": "projected_mala", "min_ess": 60_000, "checkpoint": tmp_path}
     result, again = (
         sample(KEY, bowl, np.zeros(2), observables={"x": abs}, **options) for _ in "12"

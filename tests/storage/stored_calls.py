@@ -4,6 +4,7 @@ With a release first on the path, `python stored_calls.py FOLDER NAME...` writes
 cut short unless its name says "finished", and the first chains of the unbroken run.
 """
 
+import pickle
 import sys
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 
 import jax_plmc
 
@@ -52,6 +54,58 @@ def model(**options):
     return jax_plmc.interop.sample_numpyro(KEY, counts, y, **SMALL, **options)
 
 
+def funnel(x):
+    return x[0] ** 2 / 8 + jnp.sum(x[1:] ** 2) / jnp.exp(x[0]) / 2 + x[0]
+
+
+def wells(x):
+    return jnp.sum(6 * (x**2 - 1) ** 2 + x / 4)
+
+
+def coupled(**options):
+    return jax_plmc.sample(KEY, funnel, np.zeros(3), **SMALL, **options)
+
+
+def product(**options):
+    return jax_plmc.sample(KEY, wells, np.zeros(10), num_chains=16, num_draws=64, **options)
+
+
+def anchored(**options):
+    def potential(x):
+        return jnp.sum((x - 2) ** 2) / 2
+
+    return jax_plmc.sample(KEY, potential, np.zeros(2), bounds=(-1e7, 1e7), **SMALL, **options)
+
+
+def second_round(**options):
+    options |= {"method": "projected_mala", "min_ess": 2100}
+    return jax_plmc.sample(KEY, lambda x: jnp.sum(x**4) / 4, np.zeros(3), **SMALL, **options)
+
+
+def pymc(**options):
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as counts:
+        pm.Poisson("y", pm.Gamma("rate", 2.0, 1.0), observed=[3, 5, 4])
+    return jax_plmc.interop.sample_pymc(KEY, counts, **SMALL, **options)
+
+
+def pickled():
+    """Return the contents of results.pickle. It names the potentials by this module's name."""
+    sizes = {"num_chains": 16, "num_draws": 64}
+    with_map = jax_plmc.sample(KEY, funnel, np.zeros(3), **sizes)
+    with_ladder = jax_plmc.sample(KEY, wells, np.zeros(1), bounds=(-9, 9), **sizes)
+    return pickle.dumps([(r, r.summary(), continued(r)) for r in (with_map, with_ladder)])
+
+
+def continued(result):
+    return np.asarray(jax_plmc.run(KEY, result.kernel, result.chains, 1).draws)
+
+
+def last_round(folder):
+    """Return the folder of the latest round that a checkpoint has begun."""
+    return last_round(folder / "again") if (folder / "again/state.npz").exists() else folder
+
+
 def call_of(name):
     return globals()[name.partition("-")[2].removesuffix("-finished")]
 
@@ -70,9 +124,11 @@ def write(folder, name):
             kind = module.Checkpoint
     save, left = kind.save, iter(range(10**9 if "finished" in name else 1))
 
+    where = "again" if "second_round" in name else ""
+
     def save_or_stop(self, *args):
         save(self, *args)
-        under_way = "last_position" in name or (folder / name / "draws.bin").exists()
+        under_way = "last_position" in name or (folder / name / where / "draws.bin").exists()
         if under_way and next(left, None) is None:
             raise KeyboardInterrupt
 

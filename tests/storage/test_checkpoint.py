@@ -13,6 +13,7 @@ from storage import stored_calls
 
 import jax_plmc
 from jax_plmc._engine import Ensemble
+from jax_plmc._sample import saved as stored_by_sample
 from jax_plmc._storage import checkpoint, files
 
 
@@ -68,6 +69,17 @@ def saved(tmp_path):
     return shutil.copytree(ROOT / "tests/data/checkpoint_v1", tmp_path / "saved")
 
 
+@pytest.fixture
+def other_constants(monkeypatch):
+    """Plan runs as a later release might. No stored run may depend on these."""
+
+    def change():
+        for name, value in (("BURN_IN", 4.0), ("_MARGIN", 1.5), ("_LATER_MARGIN", 2.0)):
+            monkeypatch.setattr(f"jax_plmc._sample.lengths.{name}", value)
+
+    return change
+
+
 def test_ctrl_c_leaves_a_save_to_go_on_from(tmp_path, chunks):
     whole, chunks.stops = call(None), (128,)
     with pytest.raises(KeyboardInterrupt):
@@ -82,7 +94,8 @@ def test_ctrl_c_leaves_a_save_to_go_on_from(tmp_path, chunks):
     assert not chunks
 
 
-def test_the_first_format_of_sample_still_opens_whole(tmp_path, chunks):
+def test_the_first_format_of_sample_still_opens_whole(tmp_path, chunks, other_constants):
+    other_constants()
     folder = shutil.copytree(ROOT / "tests/data/checkpoint_v1_sample", tmp_path / "saved")
     stored = np.fromfile(folder / "draws.bin", "<f4").reshape(50, 16, 2).swapaxes(0, 1)
     result = jax_plmc.sample(KEY, bowl, np.zeros(2), num_chains=16, num_draws=50, checkpoint=folder)
@@ -115,18 +128,61 @@ def test_the_first_format_still_opens_whole(saved, chunks):
     [p for p in sorted(ROOT.glob("tests/data/stored/*")) if p.is_dir()],
     ids=lambda p: p.name,
 )
-def test_what_a_release_stored_opens_whole(folder, tmp_path, chunks):
+def test_what_a_release_stored_opens_whole(folder, tmp_path, chunks, other_constants):
     unbroken = np.load(folder.with_name(f"{folder.name.removesuffix('-finished')}.npy"))
-    call, steps = stored_calls.call_of(folder.name), saved_steps(folder)
+    other_constants()
+    call = stored_calls.call_of(folder.name)
+    steps = saved_steps(stored_calls.last_round(folder))
     copy = shutil.copytree(folder, tmp_path / "saved")
     first, again = (stored_calls.first_chains(call(checkpoint=copy)) for _ in "12")
     np.testing.assert_array_equal(first, again)
     assert steps > 0 and chunks[:1] == ([] if "finished" in folder.name else [steps])
-    if (folder / "draws.bin").exists():
-        stored = (folder / "draws.bin").read_bytes()
-        assert (copy / "draws.bin").read_bytes().startswith(stored)
+    for path in folder.rglob("draws.bin"):
+        assert (copy / path.relative_to(folder)).read_bytes().startswith(path.read_bytes())
     # Another machine rounds otherwise, which can turn a Metropolis test and so part a chain.
     assert np.mean(np.isclose(first, unbroken, atol=1e-3)) > (0.99 if not chunks else 0.7)
+
+
+def small_sample(folder, **options):
+    options = {"num_chains": 16, "method": "projected_mala"} | options
+    return jax_plmc.sample(KEY, quartic, np.zeros(3), checkpoint=folder, **options)
+
+
+def test_a_resume_reads_its_lengths_and_refuses_another_request(tmp_path, other_constants):
+    first = small_sample(tmp_path)
+    other_constants()
+    assert int(small_sample(None).chains.step) > int(first.chains.step)
+    assert_same(small_sample(tmp_path).draws, first.draws)
+    for change in ({"num_draws": 50}, {"thin": 99}, {"burn_in": 1}, {"min_ess": 500}):
+        with pytest.raises(ValueError, match=r"other settings.*num_steps was"):
+            small_sample(tmp_path, **change)
+
+
+@pytest.mark.parametrize("change", [{"num_draws": 100}, {"thin": 99}, {"burn_in": 99}])
+def test_a_file_with_no_record_of_its_request_refuses_other_lengths(tmp_path, change):
+    folder = shutil.copytree(ROOT / "tests/data/stored/v5-coupled-finished", tmp_path / "saved")
+    options = stored_calls.SMALL | change
+    with pytest.raises(ValueError, match=r"other settings.*num_steps was"):
+        jax_plmc.sample(KEY, stored_calls.funnel, np.zeros(3), checkpoint=folder, **options)
+
+
+@pytest.mark.parametrize("name", ["coupled", "product", "anchored"])
+def test_a_warm_up_is_written_as_the_release_wrote_it(name, tmp_path, monkeypatch):
+    stored = ROOT / f"tests/data/stored/v5-{name}-finished/warmup.npz"
+    shutil.copy(stored, tmp_path)
+
+    def rewrite(problem, tuned, request):
+        stored_by_sample.save_warm_up(tmp_path / "new", problem, tuned)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jax_plmc._sample.drawing._first_round", rewrite)
+    with pytest.raises(KeyboardInterrupt):
+        stored_calls.call_of(f"v5-{name}")(checkpoint=tmp_path)
+    with np.load(stored) as old, np.load(tmp_path / "new/warmup.npz") as new:
+        old, new = dict(old), dict(new)
+    old_facts, new_facts = (json.loads(file.pop("header").item())["facts"] for file in (old, new))
+    assert new_facts == old_facts
+    assert_same(new, old)
 
 
 def test_a_run_that_keeps_only_its_last_position_resumes(tmp_path, chunks):
