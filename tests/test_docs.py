@@ -43,15 +43,37 @@ def test_page_examples(page, tmp_path, monkeypatch):
     assert "jax_plmc" in names
 
 
+def anchors_in(page):
+    """Return the headings as GitHub names them."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def broken_links(page):
+    def leads_somewhere(link):
+        name, _, anchor = link.partition("#")
+        path = page.parent / name if name else page
+        return path.exists() and (not anchor or anchor in anchors_in(path))
+
+    links = re.findall(r"\]\((?!https?:)([^)]+)", page.read_text())
+    return [link for link in links if not leads_somewhere(link)]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    assert broken_links(page) == []
+
+
+def test_a_link_to_a_missing_heading_is_seen(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("# ArviZ's `R-hat`\n[a](#arvizs-r-hat) [b](page.md#gone) [c](gone.md)")
+    assert broken_links(page) == ["page.md#gone", "gone.md"]
 
 
 def test_every_public_name_is_in_the_interface_page():
-    text = (ROOT / "docs/interface.md").read_text()
-    assert [name for name in jax_plmc.__all__ if f"`{name}" not in text] == []
+    named = re.findall(r"`(\w+)[`(]", (ROOT / "docs/interface.md").read_text())
+    assert set(jax_plmc.__all__) - set(named) == set()
 
 
 def test_imports_point_one_way_and_never_into_jax_internals():

@@ -1,15 +1,16 @@
-"""The state before the first window, and at a change of scheme."""
+"""The state before the first window, and at a change of scheme or of map."""
 
 import numpy as np
 
+from jax_plmc._adapt.controllers import ball, preconditioner, step, trajectory
+from jax_plmc._adapt.controllers.schedule import Schedule
 from jax_plmc._adapt.coupling import recoupled, through
+from jax_plmc._adapt.fisher import first_of_kind, points_for
 from jax_plmc._adapt.population import Population
-from jax_plmc._adapt.preconditioner import first_of_kind, points_for
+from jax_plmc._adapt.setup import Setup
 from jax_plmc._adapt.start import first_positions
-from jax_plmc._adapt.state import Adaptation, Schedule, Setup, imposed
-from jax_plmc._adapt.step_size import STABLE, capped, with_step
-from jax_plmc._adapt.tuning import FIRST_TRAJECTORY, Tuning, with_ball
-from jax_plmc._adapt.window import measure
+from jax_plmc._adapt.tuning import FIRST_TRAJECTORY, Tuning
+from jax_plmc._adapt.window import Adaptation
 from jax_plmc._findings import Findings, check_support, check_tails, refuse
 from jax_plmc._space import Geometry
 from jax_plmc._types import Count, Numbers, Scalar
@@ -18,55 +19,59 @@ from jax_plmc.kernels import PROJECTED_MALT, Scheme
 
 def begin(geometry: Geometry, x: Numbers, steps: Count = 0) -> Adaptation:
     """Start chains at the rows of `x`, with the exact scheme, which cannot blow up."""
-    tuning = Tuning(PROJECTED_MALT, geometry, x.shape[1] ** -0.5, parameters=FIRST_TRAJECTORY)
+    step_size = _first_step(PROJECTED_MALT, x.shape[1])
+    tuning = Tuning(PROJECTED_MALT, geometry, step_size, parameters=FIRST_TRAJECTORY)
     return Adaptation(tuning, Population.at(x, points_for(geometry), steps))
 
 
 def start_chains(setup: Setup, geometry: Geometry, size: int) -> tuple[Adaptation, Findings]:
     """Start the chains as a cloud around a first fit, and check the target from there."""
-    xp, target, starts, rows = setup.target.xp, setup.target, setup.starts, np.arange(size)
+    target = setup.target
     x, found = first_positions(setup.rng, target, geometry, size)
-    if len(starts) > 1:  # Starts that are as good as the cloud are kept.
-        good = target.where_valid(starts)[0] <= target(x)[0].max()
-        shuffled = xp.argsort(xp.where(good, setup.rng.random(len(good)), 1))
-        x = xp.where((rows < good.sum())[:, None], starts[shuffled[rows % len(good)]], x)
+    if len(setup.starts) > 1:
+        x = _with_good_starts(setup, x)
     of_tails, gamma = check_tails(setup.rng, target, geometry)
     found |= refuse(of_tails | check_support(setup.rng, target, geometry), target.layout)
-    geometry = first_of_kind(geometry, setup.limits.kind, size, target.cost.work)
-    state = begin(imposed(setup.limits.geometry, geometry), x)
+    geometry = first_of_kind(geometry, setup.fixed.kind, size, target.cost.work)
+    state = begin(setup.fixed.imposed_on(geometry), x)
     return with_gamma(setup, state, gamma), found
 
 
 def with_gamma(setup: Setup, state: Adaptation, measured: Scalar) -> Adaptation:
     """Set γ, unless the user has, and so give the kernel its ball."""
-    limits = setup.limits
-    tuning = state.tuning.but(gamma=measured if limits.gamma is None else limits.gamma)
-    return state._replace(tuning=with_ball(tuning, state.chains.cloud, limits.theta))
+    fixed = setup.fixed
+    tuning = state.tuning.but(gamma=measured if fixed.gamma is None else fixed.gamma)
+    return state._replace(tuning=ball.around(tuning, state.chains.cloud, fixed.theta))
 
 
 def with_scheme(setup: Setup, state: Adaptation, scheme: Scheme) -> Adaptation:
     """Start afresh from chains that have arrived, with a scheme and all that the user has fixed."""
-    (tuning, chains, curvature, *_), limits = state, setup.limits
-    step = tuning.step_size * curvature.typical
+    fixed = setup.fixed
+    tuning = state.tuning
+    curvature = state.curvature
+    step_times_curvature = tuning.step_size * curvature.typical
+    if fixed.geometry.scale is not None or fixed.geometry.centre is not None:
+        fit = preconditioner.update(setup, tuning, state.chains.cloud)
+        tuning = tuning.but(geometry=fit.geometry)
+        curvature = fit.curvature
     if scheme is not tuning.scheme:
-        step = chains.x.shape[1] ** -0.5 if scheme.adjusted else STABLE
-    if limits.geometry.scale is not None or limits.geometry.centre is not None:
-        geometry, _, curvature = measure(setup, tuning, chains, refitting=np.True_)
-        tuning = tuning.but(geometry=geometry)
-    if scheme is not tuning.scheme:
+        step_times_curvature = _first_step(scheme, setup.target.layout.dim)
         parameters = FIRST_TRAJECTORY if scheme is PROJECTED_MALT else None
         tuning = tuning.but(scheme=scheme, parameters=parameters)
-    tuning = with_step(tuning, limits.step_size or step / curvature.felt_by(scheme), curvature)
-    tuning = with_ball(tuning, chains.cloud, limits.theta)
-    schedule = Schedule(step_cap=np.inf if scheme.adjusted else STABLE, arrived=np.True_)
-    return Adaptation(tuning, chains, curvature, schedule=schedule)
+
+    step_size = fixed.step_size or step_times_curvature / curvature.felt_by(scheme)
+    tuning = trajectory.applied(tuning.but(step_size=step_size), curvature)
+    tuning = ball.around(tuning, state.chains.cloud, fixed.theta)
+    schedule = Schedule(arrived=np.True_)
+    return Adaptation(tuning, state.chains, curvature, schedule=schedule, step=step.init(scheme))
 
 
 def with_hubs(setup: Setup, state: Adaptation) -> Adaptation:
     """Give chains that have arrived a coupling map, if one pays."""
-    if setup.limits.coupling is False:
+    if setup.fixed.coupling is False:
         return state
-    return _remapped(setup, state, *recoupled(setup, state.tuning, state.chains, search=True)[0])
+    refitted = recoupled(setup, state.tuning, state.chains, search=True)
+    return _remapped(setup, state, refitted.tuning, refitted.chains)
 
 
 def uncoupled(setup: Setup, state: Adaptation) -> Adaptation:
@@ -74,10 +79,27 @@ def uncoupled(setup: Setup, state: Adaptation) -> Adaptation:
     return _remapped(setup, state, *through(None, state.tuning, state.chains))
 
 
+def _first_step(scheme: Scheme, dim: int) -> float:
+    """Return a step for unit curvature."""
+    return dim**-0.5 if scheme.adjusted else step.STABLE
+
+
+def _with_good_starts(setup: Setup, cloud: Numbers) -> Numbers:
+    """Replace points of the cloud by those of the user's starts that are no worse than it."""
+    target, starts = setup.target, setup.starts
+    xp = target.xp
+    good = target.where_valid(starts)[0] <= target(cloud)[0].max()
+    shuffled = xp.argsort(xp.where(good, setup.rng.random(len(good)), 1))
+    rows = np.arange(len(cloud))
+    return xp.where((rows < good.sum())[:, None], starts[shuffled[rows % len(good)]], cloud)
+
+
 def _remapped(setup: Setup, state: Adaptation, tuning: Tuning, chains: Population) -> Adaptation:
+    """Refit in the variables of another coupling map, and keep the step times the curvature."""
     if tuning.coupling is state.tuning.coupling:
         return state
-    geometry, _, curvature = measure(setup, tuning, chains, refitting=np.True_)
-    h = tuning.step_size * state.curvature.typical / curvature.typical
-    tuning = tuning.but(geometry=geometry, step_size=capped(h, tuning))
-    return state._replace(tuning=tuning, chains=chains, curvature=curvature)
+    fit = preconditioner.update(setup, tuning, chains.cloud)
+    step_size = tuning.step_size * state.curvature.typical / fit.curvature.typical
+    step_size = step.within_a_quarter_turn(step_size, tuning)
+    tuning = tuning.but(geometry=fit.geometry, step_size=step_size)
+    return state._replace(tuning=tuning, chains=chains, curvature=fit.curvature)

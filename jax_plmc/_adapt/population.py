@@ -28,7 +28,7 @@ class Window(NamedTuple):
     statistics: PyTree = None  # and its statistics, as means over all chains.
 
     @property
-    def void(self) -> Flag:
+    def failed(self) -> Flag:
         """Whether most chains went astray."""
         return self.sound.mean() < 0.5
 

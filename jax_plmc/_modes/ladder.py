@@ -7,16 +7,14 @@ import numpy as np
 from jax_plmc._adapt import (
     CHEAPLY_DENSE,
     DRAWS,
-    EXACT_BALL,
     Adaptation,
     Mixing,
     Setup,
-    imposed,
+    ball,
     mixing_in,
     run_window,
     step_factor,
     uncoupled,
-    with_ball,
 )
 from jax_plmc._findings import MAX_ROUNDS, PROBES, Findings, finding
 from jax_plmc._modes import reference
@@ -55,7 +53,7 @@ def temper(
     geometry, length = state.tuning.geometry, DRAWS
     for round_ in range(MAX_ROUNDS):
         ladder, work = state.tuning.parameters, length * state.tuning.gradients
-        chains, window, _ = run_window(setup, state.tuning, state.chains, length)
+        chains, window = run_window(setup, state.tuning, state.chains, length)
         chains, traffic = chains._replace(rungs=window.memory), window.statistics
         shifts = log_ratios(ladder, traffic) - ladder.offsets
         mended = np.nan_to_num(shifts, posinf=_UNDERFLOW, neginf=-_UNDERFLOW)
@@ -67,7 +65,7 @@ def temper(
         settled = even & mixing.settled & (trips >= _MIN_TRIPS) & enough & np.isfinite(shifts).all()
         time = max(mixing.time, length / max(trips, 0.01) / 2)
         state = state._replace(chains=chains, mixing=Mixing(settled, time=time))
-        if settled or chains.steps + 2 * work > setup.limits.warm_up_steps:
+        if settled or chains.steps + 2 * work > setup.budget.warm_up:
             break
         informed, free = round_ >= _ROUGH_ROUNDS, mixture.free
         if informed:
@@ -119,7 +117,7 @@ def _first_ladder(
     exact = False  # Whether the Gaussians are so good that the shortest ladder will do.
     if separate:
         landmarks, home = reference.draws_from(rng, modes, _POINTS), modes[0].geometry
-        plain = imposed(setup.limits.geometry, reference.plain(home))
+        plain = setup.fixed.imposed_on(reference.plain(home))
         product, geometry = census.product or (None, plain)
         picks = rng.multinomial(len(chains.x), weights_of(modes))
         own = [draws_in(setup, [m], PROBES + n)[:n] for m, n in zip(modes, picks, strict=True) if n]
@@ -166,10 +164,10 @@ def _with_ladder(setup: Setup, state: Adaptation, ladder: Ladder) -> Adaptation:
     """Take on a ladder, with a ball that holds the reference too."""
     tuning, mixture = state.tuning.but(scheme=TEMPERED, parameters=ladder), ladder.reference
     sizes = np.linalg.norm(mixture.roots.reshape(len(mixture.means), -1), axis=1)
-    radius = EXACT_BALL * np.max(np.linalg.norm(mixture.means, axis=1) + sizes)
+    radius = ball.EXACT_BALL * np.max(np.linalg.norm(mixture.means, axis=1) + sizes)
     least = radius / projection_radius(setup.target.layout.dim, tuning.step_size, tuning.gamma)
-    theta = max(with_ball(tuning, state.chains.cloud, None).theta, least)
-    return state._replace(tuning=tuning.but(theta=setup.limits.theta or theta))
+    theta = max(ball.around(tuning, state.chains.cloud, None).theta, least)
+    return state._replace(tuning=tuning.but(theta=setup.fixed.theta or theta))
 
 
 def _pairs_for(traffic: Traffic) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_plmc._adapt import Setup, imposed
+from jax_plmc._adapt import Setup
 from jax_plmc._findings import LARGE, MAX_ROUNDS, NEGLIGIBLE
 from jax_plmc._modes.gaussians import BARRIER, Mode, weights_of
 from jax_plmc._space import Geometry
@@ -29,7 +29,7 @@ class Factors(NamedTuple):
 def fit_product(setup: Setup, modes: Sequence[Mode]) -> Factors | None:
     """Fit U along each entry through the heaviest mode. Return the product, if it fits U."""
     home = modes[0].geometry
-    geometry = imposed(setup.limits.geometry, Geometry(home.centre, home.widths))
+    geometry = setup.fixed.imposed_on(Geometry(home.centre, home.widths))
     centres = geometry.backward(np.array([mode.geometry.centre for mode in modes]))
     if (dim := centres.shape[1]) > LARGE:
         return None

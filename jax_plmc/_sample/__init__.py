@@ -1,4 +1,4 @@
-"""`sample` and `warmup`. The order of the stages is in `stages.py`, or `traced.py` for a trace."""
+"""`sample` and `warmup`. Start at `PHASES`, in `phases.py`; the run is in `drawing.py`."""
 
 from jax_plmc._sample.estimates import estimate_bias, estimate_gamma
 from jax_plmc._sample.options import METHODS

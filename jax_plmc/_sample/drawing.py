@@ -26,11 +26,11 @@ from jax_plmc._results import Result, finished, make_result
 from jax_plmc._run import run_chunks
 from jax_plmc._sample import lengths, saved
 from jax_plmc._sample.chains import started
+from jax_plmc._sample.eager import tune
 from jax_plmc._sample.groups import fanned_out, superchains
 from jax_plmc._sample.options import MIN_ESS, Request
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Lengths, Tuned
-from jax_plmc._sample.stages import tune
 from jax_plmc._storage import Checkpoint, identity_of
 from jax_plmc._types import PyTree
 

@@ -7,14 +7,14 @@ import numpy as np
 from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._arrays import array_module
 from jax_plmc._sample.options import Request
-from jax_plmc._sample.problem import FUTILE
+from jax_plmc._sample.problem import CUT_IF_WARNING
 from jax_plmc._sample.saved import Lengths, Tuned
 from jax_plmc._types import Count, Scalar
 
 BURN_IN = 2.5
 """Autocorrelation times that copies of a chain take to part. That is five relaxation times."""
 
-_DEAR_BURN_IN = 1.5  # What is left of the start then adds under 1% to the Monte Carlo error.
+_COSTLY_BURN_IN = 1.5  # What is left of the start then adds under 1% to the Monte Carlo error.
 _MARGIN = 1.25  # On the effective sample size, whose estimates are noisy.
 _MOST_EFFECTIVE = 0.97  # Of the draws. The thinning for all of them would be infinite.
 _ROUNDED_DOWN = 0.3  # Of a step of thinning, which the margin makes up for.
@@ -24,11 +24,11 @@ _LEAST_GROWTH = 1.1  # and the least that is worth a round.
 
 
 def burn_in_and_thinning(
-    time: Scalar, budget: Scalar, request: Request, chains: int, dear: bool = False
+    time: Scalar, budget: Scalar, request: Request, chains: int, costly: bool = False
 ) -> tuple[Count, Count]:
     """Plan for `min_ess`, from an autocorrelation time and a budget, both in steps."""
     xp = array_module(time, budget)
-    burn_in = xp.ceil(xp.minimum((_DEAR_BURN_IN if dear else BURN_IN) * time, budget / 3))
+    burn_in = xp.ceil(xp.minimum((_COSTLY_BURN_IN if costly else BURN_IN) * time, budget / 3))
     effective = min(_MARGIN * request.min_ess / (chains * request.num_draws), _MOST_EFFECTIVE)
     wanted = time * math.atanh(effective)  # Thinning by k leaves the share tanh(k / τ) effective.
     affordable = (budget - burn_in) // request.num_draws
@@ -46,9 +46,13 @@ def affordable(request: Request, tuned: Tuned, chains: int) -> Request:
 
 def first_lengths(request: Request, tuned: Tuned, chains: int) -> Lengths:
     """Plan the first round from a warm-up. One that did not settle will warn, and is kept short."""
-    budget = tuned.max_steps // tuned.tuning.gradients * (1 if tuned.settled else 2 / FUTILE)
-    dear = tuned.affordable_ess < AMPLE_ESS
-    burn_in, thin = burn_in_and_thinning(tuned.autocorrelation_time, budget, request, chains, dear)
+    budget = (
+        tuned.max_steps // tuned.tuning.gradients * (1 if tuned.settled else 2 / CUT_IF_WARNING)
+    )
+    costly = tuned.affordable_ess < AMPLE_ESS
+    burn_in, thin = burn_in_and_thinning(
+        tuned.autocorrelation_time, budget, request, chains, costly
+    )
     return Lengths(int(burn_in), request.num_draws, int(thin))
 
 

@@ -3,30 +3,31 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from jax_plmc._adapt import (
     STABLE,
     Adaptation,
     Curvature,
     Setup,
+    ball,
     run_window,
     settle,
-    with_ball,
     with_scheme,
 )
 from jax_plmc._findings import NOTES, Findings, failed
 from jax_plmc._run import run_chunks
 from jax_plmc._sample.chains import fresh_key, started
-from jax_plmc._sample.estimates import coupled_job, read_bias
+from jax_plmc._sample.estimates import Bias, coupled_job, read_bias
 from jax_plmc._sample.on_host import first_state
 from jax_plmc._sample.problem import Problem
 from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALT, Levels
 
 _MAX_VARIATION = 7.0  # Of the curvature, from its median to its 98th percentile.
 _LONG = 4  # Leapfrogs. Chains that needed more to arrive would crawl with single steps.
-_WINDING, _FEW = 32, 4  # Leapfrogs and dimensions.
+_WINDING = 32  # Leapfrogs, which show a thin and bent ridge
+_FEW_DIMENSIONS = 4  # that a ladder's reference can be fitted to in at most so many.
 _SURE = 3  # Standard errors within the tolerance, before a bias counts as absent.
+_COUPLED_GRADIENTS = 3  # In a step of a bias estimate: two at h / 2, and one at h.
+_AIM = 0.7  # Of the tolerance, for a shorter step.
 _NEED_EXACT = {
     "noisy": "rounding spoils the potential",
     "wall": NOTES["wall"],
@@ -47,24 +48,11 @@ def choose(
     problem: Problem, setup: Setup, state: Adaptation, found: Findings, distant: bool
 ) -> Choice:
     """Settle the method that the user named or, if none, the one that suits the target."""
-    settings, steps = problem.settings, setup.limits.run_steps
     # With windows longer than this, separate modes become the likelier cause.
-    patience = max(steps / 64, min(steps / 4, 1024))
-    if settings.scheme is not None:
-        return Choice(settle(setup, with_scheme(setup, state, settings.scheme), patience))
-    against = (
-        ("tempering needs it" if settings.tempering else problem.needs_exact)
-        or ("a coupling map was asked for" if settings.coupling else None)
-        or ("some entries (hubs) set the scale of others" if state.tuning.coupling else None)
-        or next((why for name, why in _NEED_EXACT.items() if failed(found, name)), None)
-        or ("the target has distant modes" if distant else None)
-        or (
-            "the chains needed long trajectories to reach the mass"
-            if state.tuning.gradients > _LONG
-            else None
-        )
-        or _against_one_step(state.curvature, problem.layout.dim)
-    )
+    patience = max(setup.budget.run / 64, min(setup.budget.run / 4, 1024))
+    if named := problem.settings.scheme:
+        return Choice(settle(setup, with_scheme(setup, state, named), patience))
+    against = _against_a_trial(problem, state, found, distant)
     if against is None:
         trial, against = _try_unadjusted(problem, setup, state, patience)
         if against is None:
@@ -73,25 +61,32 @@ def choose(
     return Choice(settle(setup, with_scheme(setup, state, PROJECTED_MALT), patience), against)
 
 
-def curved(problem: Problem, choice: Choice, found: Findings) -> bool:
+def is_curved(problem: Problem, state: Adaptation, found: Findings) -> bool:
     """Whether a ladder would serve better than long trajectories along a thin, bent ridge.
 
     In few dimensions its reference can be fitted to the whole ridge, the narrow ends included.
     """
-    settings, long = problem.settings, choice.state.tuning.gradients >= _WINDING
-    free = settings.scheme is None and settings.may_temper and not settings.coupling
-    return bool(free and long and problem.layout.dim <= _FEW and not failed(found, *_NEED_EXACT))
-
-
-def finish(problem: Problem, setup: Setup, choice: Choice) -> Choice:
-    """Spend what is left of the budget on a method that has not settled, and on its bias."""
     settings = problem.settings
-    if not choice.state.mixing.settled:
-        state = choice.state._replace(schedule=choice.state.schedule._replace(done=np.False_))
-        choice = choice._replace(state=settle(setup, state))
-    if settings.scheme is not None and not settings.scheme.adjusted:
-        choice = _meet_tolerance(problem, setup, choice, settings.tolerance, math.inf)
-    return choice
+    free = settings.scheme is None and settings.may_temper and not settings.coupling
+    ridge = state.tuning.gradients >= _WINDING and problem.layout.dim <= _FEW_DIMENSIONS
+    return bool(free and ridge and not failed(found, *_NEED_EXACT))
+
+
+def _against_a_trial(
+    problem: Problem, state: Adaptation, found: Findings, distant: bool
+) -> str | None:
+    """Return the first reason why `projected_lm` is not worth trying, if there is one."""
+    reasons = [
+        (problem.settings.tempering, "tempering needs it"),
+        (problem.needs_exact, problem.needs_exact),
+        (problem.settings.coupling, "a coupling map was asked for"),
+        (state.tuning.coupling, "some entries (hubs) set the scale of others"),
+        *((failed(found, name), why) for name, why in _NEED_EXACT.items()),
+        (distant, "the target has distant modes"),
+        (state.tuning.gradients > _LONG, "the chains needed long trajectories to reach the mass"),
+    ]
+    first = next((why for holds, why in reasons if holds), None)
+    return first or _against_one_step(state.curvature, problem.layout.dim)
 
 
 def _slow(dim: int) -> float:
@@ -107,7 +102,8 @@ def _against_one_step(found: Curvature, dim: int) -> str | None:
 
     projected_lm misses the mass where its step is unstable, and its bias estimate may as well.
     """
-    if STABLE * found.highest / found.high > 2 or found.high > _MAX_VARIATION * found.typical:
+    unstable_somewhere = STABLE * found.highest / found.high > 2
+    if unstable_somewhere or found.high > _MAX_VARIATION * found.typical:
         return f"the curvature varies {found.highest / found.typical:,.0f}-fold"
     return "projected_lm would need short steps" if 2 * found.high > _slow(dim) else None
 
@@ -116,50 +112,81 @@ def _try_unadjusted(
     problem: Problem, setup: Setup, state: Adaptation, patience: float
 ) -> tuple[Choice, str | None]:
     """Settle `projected_lm`, and return what speaks against it."""
-    dim, state = problem.layout.dim, with_scheme(setup, state, PROJECTED_LM)
+    dim = problem.layout.dim
+    state = with_scheme(setup, state, PROJECTED_LM)
+    # The loop of the bias estimate compiles while the chains settle.
     started(coupled_job(problem.job(problem.key, state.tuning, state.chains.x, 8)), problem)
-    setup = setup._replace(limits=setup.limits._replace(coupling=False))
-    state = settle(setup, state, min(patience, 16 * _slow(dim)))  # That loop compiles meanwhile.
-    trial = Choice(state, "the target is smooth and its curvature varies little")
+    setup = setup._replace(fixed=setup.fixed._replace(coupling=False))
+    state = settle(setup, state, min(patience, 16 * _slow(dim)))
     if against := _against_one_step(state.curvature, dim):
-        return trial, against
+        return Choice(state), against
     if not state.mixing.settled or state.mixing.time > _slow(dim):
-        return trial, "projected_lm mixes slowly"
+        return Choice(state), "projected_lm mixes slowly"
+
     # Half the tolerance, since here there is a method with no bias to turn to.
     tolerance = problem.settings.tolerance / 2
-    trial = _meet_tolerance(problem, setup, trial, tolerance, _slow(dim))
-    biased = trial.bias > tolerance
-    return trial, f"projected_lm has a bias of {trial.bias:.2g} sd" if biased else None
+    state, bias = meet_tolerance(problem, setup, state, tolerance, longest_time=_slow(dim))
+    if bias > tolerance:
+        return Choice(state), f"projected_lm has a bias of {bias:.2g} sd"
+    return Choice(state, "the target is smooth and its curvature varies little", bias), None
 
 
-def _meet_tolerance(
-    problem: Problem, setup: Setup, choice: Choice, tolerance: float, patience: float
-) -> Choice:
-    """Shrink the step until its estimated bias is within the tolerance, or `patience` is out."""
-    (tuning, chains, curvature, mixing, schedule), windows = choice.state, 3.0
+def meet_tolerance(
+    problem: Problem,
+    setup: Setup,
+    state: Adaptation,
+    tolerance: float,
+    longest_time: float = math.inf,
+) -> tuple[Adaptation, float]:
+    """Shrink the step until its estimated bias is within the tolerance, and return that bias too.
+
+    It gives up where the budget ends, or the autocorrelation time would pass `longest_time`.
+    """
+    windows = 3.0  # The length of an estimate.
     while True:
-        left, length = int(setup.limits.warm_up_steps - chains.steps), int(schedule.length)
-        steps = max(min(int(windows * length), left // 3), 16)
-        x = tuning.placed(chains.x).astype(problem.layout.dtype)
-        job = coupled_job(problem.job(fresh_key(setup.rng), tuning, x, steps))
-        y, memory = first_state(problem.target, tuning, setup.rng, x)
-        outcome = run_chunks(started(job, problem, (y, Levels.at(y, memory))))
-        bias, error, *_ = read_bias(job, outcome, tuning.scheme)
-        chains = chains._replace(steps=chains.steps + 3 * steps)
-        setup.target.gradients += 3 * steps * len(chains.x)
-        noise = _SURE * error / problem.settings.tolerance
-        if bias <= tolerance and noise > 1 and mixing.settled and left > 12 * steps:
+        left = int(setup.budget.warm_up - state.chains.steps)
+        steps = max(min(int(windows * state.schedule.length), left // _COUPLED_GRADIENTS), 16)
+        state, bias = _estimate(problem, setup, state, steps)
+        if not state.mixing.settled:
+            return state, bias.value
+        if bias.value <= tolerance:
+            noise = _SURE * bias.standard_error / problem.settings.tolerance
+            if not (noise > 1 and left > 4 * _COUPLED_GRADIENTS * steps):
+                return state, bias.value
             windows *= max(noise**2, 2)
             continue
-        if bias <= tolerance or not mixing.settled or problem.settings.step_size:
-            break
-        wanted = max((0.7 * tolerance / bias) ** (1 / tuning.scheme.order), 0.1)
-        factor = max(wanted, 10 * length / max(left - 3 * steps, 1))
-        if factor > max(wanted, 0.8) or mixing.time / factor > patience:
-            break
-        schedule = schedule._replace(length=math.ceil(length / factor))
-        mixing = mixing._replace(time=mixing.time / factor)
-        tuning = tuning.but(step_size=tuning.step_size * factor)
-        tuning = with_ball(tuning, chains.cloud, setup.limits.theta)
-        chains = run_window(setup, tuning, chains, schedule.length)[0]
-    return Choice(Adaptation(tuning, chains, curvature, mixing, schedule), choice.reason, bias)
+
+        wanted = max((_AIM * tolerance / bias.value) ** (1 / state.tuning.scheme.order), 0.1)
+        # The shorter step must leave the budget room for ten of its longer windows.
+        affordable = 10 * state.schedule.length / max(left - _COUPLED_GRADIENTS * steps, 1)
+        factor = float(max(wanted, affordable))
+        too_little_gain = factor > max(wanted, 0.8)
+        too_slow = state.mixing.time / factor > longest_time
+        if problem.settings.step_size or too_little_gain or too_slow:
+            return state, bias.value
+        state = _with_shorter_step(setup, state, factor)
+
+
+def _estimate(
+    problem: Problem, setup: Setup, state: Adaptation, steps: int
+) -> tuple[Adaptation, Bias]:
+    """Estimate the bias from where the chains are, and charge them for it."""
+    tuning, chains = state.tuning, state.chains
+    x = tuning.placed(chains.x).astype(problem.layout.dtype)
+    job = coupled_job(problem.job(fresh_key(setup.rng), tuning, x, steps))
+    y, memory = first_state(problem.target, tuning, setup.rng, x)
+    outcome = run_chunks(started(job, problem, (y, Levels.at(y, memory))))
+    gradients = _COUPLED_GRADIENTS * steps
+    setup.target.gradients += gradients * len(x)
+    chains = chains._replace(steps=chains.steps + gradients)
+    return state._replace(chains=chains), read_bias(job, outcome, tuning.scheme)
+
+
+def _with_shorter_step(setup: Setup, state: Adaptation, factor: float) -> Adaptation:
+    """Multiply the step, and run one window that is longer in proportion."""
+    schedule = state.schedule._replace(length=math.ceil(state.schedule.length / factor))
+    mixing = state.mixing._replace(time=state.mixing.time / factor)
+    tuning = state.tuning.but(step_size=state.tuning.step_size * factor)
+    tuning = ball.around(tuning, state.chains.cloud, setup.fixed.theta)
+    chains, _ = run_window(setup, tuning, state.chains, schedule.length)
+    return state._replace(tuning=tuning, chains=chains, mixing=mixing, schedule=schedule)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_plmc._adapt import Limits, Tuning, in_widest_form
+from jax_plmc._adapt import Budget, Fixed, Tuning, in_widest_form
 from jax_plmc._arrays import array_module
 from jax_plmc._checks import is_traced, setting, warn, warnings_so_far
 from jax_plmc._engine import Chains, Evaluator, HostEvaluator, Job, Placement, prices
@@ -29,7 +29,7 @@ _WARM_UP_CHAINS = 64  # At most, and a quarter of that at least.
 _BUDGET_NANOSECONDS = 1.5e8  # For each chain: under three minutes of two cores for 1,024.
 _CHEAP_NANOSECONDS = 3e9  # For all chains: about what compilation takes.
 _MIN_STEPS, _MAX_STEPS = 5000, 600_000
-FUTILE = 16
+CUT_IF_WARNING = 16
 """A run that will warn anyway gets this many times less of the budget."""
 
 
@@ -148,20 +148,33 @@ class Problem:
         draws = self.model_prior and self.model_prior(size)
         return None if draws is None else self.layout.ravel(draws, batch_axes=1)
 
-    def limits(self, dense: bool, futile: bool = False) -> Limits:
-        """Return the budgets, which follow the price of a gradient on this device, not the clock.
+    @property
+    def fixed(self) -> Fixed:
+        """What the user has fixed of the tuning."""
+        settings = self.settings
+        return Fixed(
+            kind=settings.kind,
+            geometry=self.given,
+            step_size=settings.step_size,
+            theta=settings.theta,
+            gamma=settings.gamma,
+            coupling=settings.coupling,
+        )
+
+    def budget(self, dense: bool, will_warn: bool = False) -> Budget:
+        """Return the budget, which follows the price of a step on this device and not the clock.
 
         Under `vmap` all data sets wait for the slowest, so a trace gets the least. The warm-up has
         an eighth of the run's chains, and by default twice its steps.
         """
-        settings = self.settings
-        nanoseconds = prices.of_step(self.target.cost, self.placement.platform, dense)
-        steps = _BUDGET_NANOSECONDS / nanoseconds * (not self.traced)
-        steps = int(np.clip(steps, _MIN_STEPS, _MAX_STEPS) / FUTILE**futile)
-        run, warm_up = settings.max_steps or steps, settings.max_steps or 2 * steps
-        fixed = self.given, settings.step_size, settings.theta, settings.gamma
-        coupling, effort = not futile and settings.coupling, _CHEAP_NANOSECONDS / nanoseconds
-        return Limits(run, warm_up, settings.kind, *fixed, coupling, effort)
+        price = prices.of_step(self.target.cost, self.placement.platform, dense)
+        cheap = _CHEAP_NANOSECONDS / price
+        if asked := self.settings.max_steps:
+            return Budget(asked, asked, cheap)
+        most = _MIN_STEPS if self.traced else _MAX_STEPS
+        steps = np.clip(_BUDGET_NANOSECONDS / price, _MIN_STEPS, most)
+        steps = int(steps / CUT_IF_WARNING if will_warn else steps)
+        return Budget(steps, 2 * steps, cheap)
 
     def job(
         self,

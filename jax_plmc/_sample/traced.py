@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_plmc import _adapt, _findings
-from jax_plmc._adapt import DRAWS, Limits, Population, Setup, Tuning, Window
+from jax_plmc._adapt import DRAWS, Adaptation, Budget, Fixed, Population, Setup, Tuning, Window
 from jax_plmc._arrays import tracing_rules
 from jax_plmc._checks import nan_allowed
 from jax_plmc._engine import Chains, Evaluator, Job, Outcome, run_thinned
-from jax_plmc._findings import Record, finding, hopeless, passed
+from jax_plmc._findings import Record, hopeless, passed
 from jax_plmc._noise import seed_from
 from jax_plmc._potential import Energy
 from jax_plmc._results import Result, make_result
 from jax_plmc._sample.groups import fanned_rows, superchains
 from jax_plmc._sample.lengths import burn_in_and_thinning
 from jax_plmc._sample.options import Request
+from jax_plmc._sample.phases import WarmUp, run_phases
 from jax_plmc._sample.problem import Problem
 from jax_plmc._space import Layout
 from jax_plmc._tracing import Traced
@@ -36,7 +37,8 @@ class _Plan(NamedTuple):
 
     num_chains: int
     warm_up_chains: int
-    budgets: tuple[PyTree, ...]  # The first three of the `Limits`.
+    budget: Budget
+    kind: str | None  # Of the preconditioner.
     request: Request | None  # None for `warmup`.
     platform: str
 
@@ -47,7 +49,7 @@ class _Inputs(NamedTuple):
     observables: Traced
     starts: Numbers
     bounds: PyTree
-    fixed: tuple[PyTree, ...]  # What the user has fixed of them.
+    fixed: Fixed  # Its numbers alone.
 
 
 class _Outputs(NamedTuple):
@@ -63,18 +65,19 @@ class _Outputs(NamedTuple):
 def sample_traced(problem: Problem, request: Request) -> Result:
     """Return a result with its own verdict."""
     request = request._replace(yields=False)  # Only an eager call prices its draws.
-    tuning, outcome, lengths, record, _, converged, gradients = _call(problem, request)
+    found = _call(problem, request)
+    tuning = found.tuning
     start = Chains(problem.starts)
-    job = _job(problem.key, problem.target, problem.observables, tuning, start, lengths)
+    job = _job(problem.key, problem.target, problem.observables, tuning, start, found.lengths)
     with jax.numpy_rank_promotion("allow"), nan_allowed():
-        result = make_result(job, outcome, superchains(len(problem.starts)))
+        result = make_result(job, found.outcome, superchains(len(problem.starts)))
     return dataclasses.replace(
         result,
         kernel=problem.kernel(tuning),
         bias=0.0,
-        num_gradients=gradients,
-        converged=converged & (not problem.warned),
-        _findings=record,
+        num_gradients=found.gradients,
+        converged=found.converged & (not problem.warned),
+        _findings=found.record,
         _notes=(f"method: {tuning.scheme.name}, as the call was traced, with no search for modes",),
     )
 
@@ -87,60 +90,84 @@ def warmup_traced(problem: Problem) -> tuple[Kernel, Chains]:
 
 
 def _call(problem: Problem, request: Request | None) -> _Outputs:
-    limits, bounds = problem.limits(dense=False), packed(problem.layout.bounds)
-    sizes = len(problem.starts), problem.warm_up_chains
-    plan = _Plan(*sizes, limits[:3], request, problem.placement.platform)
-    target = problem.target.energy, problem.observables, problem.distinct_starts, bounds
-    inputs = _Inputs(seed_from(problem.key, 5), *target, limits[3:-2])
+    plan = _Plan(
+        num_chains=len(problem.starts),
+        warm_up_chains=problem.warm_up_chains,
+        budget=problem.budget(dense=False)._replace(cheap=np.inf),
+        kind=problem.settings.kind,
+        request=request,
+        platform=problem.placement.platform,
+    )
+    inputs = _Inputs(
+        key=seed_from(problem.key, 5),
+        energy=problem.target.energy,
+        observables=problem.observables,
+        starts=problem.distinct_starts,
+        bounds=packed(problem.layout.bounds),
+        fixed=problem.fixed._replace(kind=None, coupling=None),
+    )
     with nan_allowed():
         return _without_gradient(plan, inputs)
 
 
 def _program(plan: _Plan, inputs: _Inputs) -> _Outputs:
     with tracing_rules():
-        return _stages(plan, inputs)
+        layout = Layout.of(inputs.starts[0]).within(unpacked(inputs.bounds))
+        return _drawn(plan, inputs, _warmed_up(plan, inputs, Evaluator(inputs.energy, layout)))
 
 
-def _stages(plan: _Plan, inputs: _Inputs) -> _Outputs:
-    """The whole call, in order."""
-    key, energy, observables, starts, bounds, fixed = inputs
-    target = Evaluator(energy, Layout.of(starts[0]).within(unpacked(bounds)))
-
+def _warmed_up(plan: _Plan, inputs: _Inputs, target: Evaluator) -> WarmUp:
     def run_window(tuning: Tuning, chains: Population, length: Count) -> Window:
-        start, lengths = Chains(chains.x, chains.steps), (length, 0, length // DRAWS)
-        job = _job(key, target, observables, tuning, start, lengths)
+        start = Chains(chains.x, chains.steps)
+        lengths = length, 0, length // DRAWS
+        job = _job(inputs.key, target, inputs.observables, tuning, start, lengths)
         return _adapt.window_of(job, run_thinned(job, DRAWS, plan.platform), target)
 
-    rng, limits = np.random.default_rng(0), Limits(*plan.budgets, *fixed)
-    setup = Setup(target, run_window, rng, starts, limits)
-    geometry, found = _adapt.first_geometry(rng, target, starts)
-    state, of_target = _adapt.start_chains(setup, geometry, plan.warm_up_chains)
-    found |= of_target
-    state = state._replace(schedule=state.schedule._replace(done=hopeless(found)))
-    tuning, chains, _, mixing, schedule = _adapt.settle(setup, state)
-    found |= _findings.check_bounded(tuning.geometry, starts, schedule.level)
-    found["unsettled"] = finding(~mixing.settled, steps=chains.steps)
+    fixed = inputs.fixed._replace(kind=plan.kind, coupling=False)
+    setup = Setup(target, run_window, np.random.default_rng(0), inputs.starts, plan.budget, fixed)
+    warm_up = WarmUp(setup, plan.warm_up_chains)
+    run_phases(warm_up)
+    state = warm_up.state  # An eager call would have raised for this as soon as it showed.
+    geometry, level = state.tuning.geometry, state.schedule.level
+    warm_up.findings |= _findings.check_bounded(geometry, inputs.starts, level)
+    return warm_up
 
-    usable, size = mixing.settled & ~hopeless(found), plan.num_chains
-    trajectory = tuning.parameters._replace(num_leapfrogs=jnp.where(usable, tuning.gradients, 1))
-    tuning, time = tuning.but(parameters=trajectory), jnp.where(usable, mixing.time, 0)
-    request, groups = plan.request or Request(1), superchains(size) if plan.request else None
-    # This run cannot be extended, so it aims well above the size at which it would fail.
-    aim = request._replace(min_ess=max(request.min_ess, 1.6 * request.least_ess))
-    burn_in, thin = burn_in_and_thinning(time, limits.run_steps // tuning.gradients, aim, size)
-    lengths = burn_in + request.num_draws * thin, burn_in, thin
-    start = Chains(chains.x[fanned_rows(len(chains.x), size, groups or size)])
-    job = _job(seed_from(key), target, observables, tuning, start, lengths)
+
+def _drawn(plan: _Plan, inputs: _Inputs, warm_up: WarmUp) -> _Outputs:
+    """Run all chains once, and review them. For `warmup`, they only burn in."""
+    target = warm_up.setup.target
+    found = warm_up.findings
+    usable = warm_up.state.mixing.settled & ~hopeless(found)
+    request = plan.request or Request(num_draws=1)
+    tuning, lengths = _planned(plan, request, warm_up.state, usable)
+
+    groups = superchains(plan.num_chains) if plan.request else None
+    x = warm_up.state.chains.x
+    start = Chains(x[fanned_rows(len(x), plan.num_chains, groups or plan.num_chains)])
+    job = _job(seed_from(inputs.key), target, inputs.observables, tuning, start, lengths)
     outcome = run_thinned(job, request.num_draws, plan.platform)
-    target.gradients += 1.0 * lengths[0] * tuning.gradients * size
+    target.gradients += 1.0 * job.num_steps * tuning.gradients * plan.num_chains
 
     carry = outcome.carry._replace(invalid=~jnp.isfinite(outcome.carry.memory.value))
     outcome = job.outcome(carry, outcome.chains.positions, outcome.draws)
     if plan.request:
         found |= _findings.check_chains(target, job, outcome)
         found |= _findings.review(outcome.draws, groups, request.least_ess).findings
-    verdict = Record.of(found), usable, passed(found)
-    return _Outputs(tuning, outcome, lengths, *verdict, target.gradients)
+    record = Record.of(found)
+    return _Outputs(tuning, outcome, lengths, record, usable, passed(found), target.gradients)
+
+
+def _planned(
+    plan: _Plan, request: Request, state: Adaptation, usable: Flag
+) -> tuple[Tuning, tuple[Count, Count, Count]]:
+    """Return the tuning of the run, and its steps, burn-in and thinning."""
+    leapfrogs = jnp.where(usable, state.tuning.gradients, 1)
+    tuning = state.tuning.but(parameters=state.tuning.parameters._replace(num_leapfrogs=leapfrogs))
+    time = jnp.where(usable, state.mixing.time, 0)
+    # This run cannot be extended, so it aims well above the size at which it would fail.
+    aim = request._replace(min_ess=max(request.min_ess, 1.6 * request.least_ess))
+    burn_in, thin = burn_in_and_thinning(time, plan.budget.run // leapfrogs, aim, plan.num_chains)
+    return tuning, (burn_in + request.num_draws * thin, burn_in, thin)
 
 
 def _job(

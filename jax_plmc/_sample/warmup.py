@@ -12,11 +12,11 @@ from jax_plmc._noise import seed_from
 from jax_plmc._potential import Function
 from jax_plmc._run import run_chunks
 from jax_plmc._sample.chains import started
+from jax_plmc._sample.eager import tune
 from jax_plmc._sample.groups import fanned_out
 from jax_plmc._sample.lengths import BURN_IN
 from jax_plmc._sample.options import Settings
 from jax_plmc._sample.problem import Problem
-from jax_plmc._sample.stages import tune
 from jax_plmc._sample.traced import warmup_traced
 from jax_plmc._types import Position, PyTree, Unchecked
 from jax_plmc.kernels import TEMPERED, Kernel

@@ -160,7 +160,7 @@ def test_budgets_follow_the_device(monkeypatch):
     design = np.zeros((5000, 20), "f4")
 
     def effort():
-        return problem_of(lambda w: bowl(design @ w), 20).limits(dense=True).effort
+        return problem_of(lambda w: bowl(design @ w), 20).budget(dense=True).cheap
 
     on_cpu = effort()
     with gpu_plan():

@@ -21,7 +21,7 @@ from common import (
 
 import jax_plmc
 from jax_plmc import Chains, sample, targets
-from jax_plmc._sample import stages
+from jax_plmc._sample import eager
 
 slow = pytest.mark.slow
 QUARTIC_SD = QUARTIC_SECOND_MOMENT**0.5
@@ -170,7 +170,7 @@ def test_fewer_chains_than_dimensions():
 
 def test_a_checkpoint_keeps_the_warm_up(tmp_path, monkeypatch):
     first = on_plane("double well", checkpoint=tmp_path)
-    monkeypatch.delattr(stages, "_stages")
+    monkeypatch.delattr(eager, "run_phases")
     assert_same(on_plane("double well", checkpoint=tmp_path), first)
     with pytest.raises(ValueError, match=r"tolerance was 0\.02"):
         on_plane("double well", checkpoint=tmp_path, tolerance=0.01)

@@ -5,6 +5,7 @@ chains fit each choice of hubs, and the other half judge it.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from jax_plmc._adapt.coupling.reach import down_the_neck, reined_in
 from jax_plmc._adapt.coupling.regression import fit_entries
 from jax_plmc._adapt.coupling.scaling import fit_scaling, scalers
 from jax_plmc._adapt.population import Population
-from jax_plmc._adapt.state import Setup
+from jax_plmc._adapt.setup import Setup
 from jax_plmc._adapt.tuning import FIRST_TRAJECTORY, Tuning
 from jax_plmc._engine import Evaluator
 from jax_plmc._space import Coupling
@@ -26,19 +27,25 @@ _FIRST_GAIN = 0.3  # More for a first map, which costs a compilation and slows e
 _FREED = 3.0  # A scaling must divide a hub's stiffness by this, or by its root to stay.
 
 
-def recoupled(
-    setup: Setup, tuning: Tuning, chains: Population, search: bool
-) -> tuple[tuple[Tuning, Population], bool]:
-    """Refit the map to the recent draws, and say whether the new one is much the better."""
+class Refitted(NamedTuple):
+    """A tuning with another map, and the chains in its variables."""
+
+    tuning: Tuning
+    chains: Population
+    much_better: bool = False
+
+
+def recoupled(setup: Setup, tuning: Tuning, chains: Population, search: bool) -> Refitted:
+    """Refit the map to the recent draws. New hubs start the trajectory afresh."""
     if not (search or tuning.coupling):
-        return (tuning, chains), False
-    target, x = setup.target.through(None), tuning.placed(chains.cloud)
-    coupling, better = refit_coupling(
-        target, tuning.coupling, x, search, bool(setup.limits.coupling)
-    )
+        return Refitted(tuning, chains)
+    target = setup.target.through(None)
+    x = tuning.placed(chains.cloud)
+    forced = bool(setup.fixed.coupling)
+    coupling, much_better = refit_coupling(target, tuning.coupling, x, search, forced)
     if tuning.scheme is PROJECTED_MALT and set(hubs_of(coupling)) - set(tuning.hubs):
         tuning = tuning.but(parameters=FIRST_TRAJECTORY)
-    return through(coupling, tuning, chains), better
+    return Refitted(*through(coupling, tuning, chains), much_better)
 
 
 def through(

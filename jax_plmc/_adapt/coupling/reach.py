@@ -20,17 +20,19 @@ def full_reach(hubs: int) -> np.ndarray:
     return np.outer([-_REACH, _REACH], np.ones(hubs))
 
 
-def outposts(target: Evaluator, hubs: Numbers, u: Numbers, value: Numbers) -> Numbers:
+def beyond_the_draws(target: Evaluator, hubs: list[int], u: Numbers, value: Numbers) -> Numbers:
     """Return points whose hubs lie farther out than in any recent draw, as they will in the run.
 
     A map makes the curvature even where it was fitted, so only such points show where it fails.
     """
-    xp, own = target.xp, target.xp.tile(hubs, 2)[:, None] == np.arange(u.shape[1])
-    ends = xp.asarray(u[xp.append(u[:, hubs].argmin(axis=0), u[:, hubs].argmax(axis=0))], float)
-    pushes = np.linspace(0.1, 0.8, 8)[:, None, None] * own * (ends - xp.median(u, axis=0))
+    if not hubs:
+        return u[:0]
+    extreme_rows = np.append(u[:, hubs].argmin(axis=0), u[:, hubs].argmax(axis=0))
+    ends = np.asarray(u[extreme_rows], float)
+    own_hub = np.tile(hubs, 2)[:, None] == np.arange(u.shape[1])
+    pushes = np.linspace(0.1, 0.8, 8)[:, None, None] * own_hub * (ends - np.median(u, axis=0))
     far = (ends + pushes).reshape(-1, u.shape[1])
-    within = target.where_valid(far)[0] < xp.quantile(value, 0.9) + _OUT_OF_REACH
-    return far[within] if xp is np else xp.where(within[:, None], far, u[0])
+    return far[target.where_valid(far)[0] < np.quantile(value, 0.9) + _OUT_OF_REACH]
 
 
 def down_the_neck(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Cloud | None:

@@ -1,0 +1,1 @@
+"""One controller for each setting. None imports another: `adapt`, in `window.py`, connects them."""

@@ -1,0 +1,71 @@
+"""An eager warm-up: its phases under a bar, and what it leaves for the run."""
+
+import numpy as np
+
+from jax_plmc._adapt import AMPLE_ESS
+from jax_plmc._engine import explaining_errors, single_blas
+from jax_plmc._findings import NOTES, failed, messages
+from jax_plmc._noise import seed_from
+from jax_plmc._run import progress_bar
+from jax_plmc._sample.phases import EagerWarmUp, first_setup, run_phases
+from jax_plmc._sample.problem import Problem
+from jax_plmc._sample.saved import Tuned
+from jax_plmc._space import Geometry
+
+_PATIENCE = 4  # Times the gradients that count as cheap, before a run keeps fewer draws.
+
+
+@np.errstate(all="ignore")  # Probing far from the mass overflows by design; all is checked.
+def tune(problem: Problem, progress: bool | None) -> Tuned:
+    """Warm up, with a bar."""
+    spent_before = problem.target.gradients
+    rng = np.random.default_rng(seed_from(problem.key, 2))
+    show = problem.placement.leads and progress
+    with progress_bar(show, "warm-up", None, leave=False) as bar, single_blas, explaining_errors():
+        setup = first_setup(problem, rng, bar.update)
+        warm_up = EagerWarmUp(setup, problem.warm_up_chains, problem=problem, report=bar.update)
+        run_phases(warm_up, lambda name: bar.set_description(f"warm-up: {name}", bool(progress)))
+    return _tuned(warm_up, int(warm_up.problem.target.gradients - spent_before))
+
+
+def _tuned(warm_up: EagerWarmUp, gradients: int) -> Tuned:
+    layout = warm_up.problem.layout
+    budget = warm_up.setup.budget
+    state = warm_up.state
+    tuning = state.tuning
+    if tuning.geometry.dense:  # With the inverse that a checkpoint of it will get.
+        geometry = Geometry.of_matrix(tuning.geometry.centre, tuning.geometry.scale)
+        tuning = tuning.but(geometry=geometry)
+    ess = budget.affordable_ess(state.mixing.time * tuning.gradients)
+    return Tuned(
+        tuning=tuning,
+        positions=tuning.placed(state.chains.x).astype(layout.dtype),
+        rungs=state.chains.rungs,
+        bias=warm_up.bias,
+        autocorrelation_time=float(min(state.mixing.time, budget.run)),
+        max_steps=budget.run,
+        settled=bool(state.mixing.settled),
+        warnings=tuple(messages(warm_up.findings, layout)),
+        notes=_notes(warm_up),
+        gradients=gradients,
+        anchors=layout.bounds.anchors if layout.bounds else (),
+        affordable_ess=float(AMPLE_ESS if warm_up.problem.settings.tempering else ess),
+        affordable_draws=float(_PATIENCE * budget.cheap / tuning.gradients),
+    )
+
+
+def _notes(warm_up: EagerWarmUp) -> tuple[str, ...]:
+    """Return the summary's lines on what was chosen, and why."""
+    layout = warm_up.problem.layout
+    tuning = warm_up.state.tuning
+    notes = [
+        f"method: {tuning.scheme.name}, as {warm_up.why_method}",
+        warm_up.about_modes or f"modes: {max(len(warm_up.modes.separate), 1)} found",
+        f"search for modes: {warm_up.scouts.covered}",
+    ]
+    if tuning.hubs:
+        names = layout.entry_names()
+        notes.append(f"coupling map, with the hubs {', '.join(names[i] for i in tuning.hubs)}")
+    if not failed(warm_up.findings, "heavy_tails"):
+        notes += messages({"no_kurtosis": warm_up.findings["no_kurtosis"]}, layout, NOTES)
+    return tuple(notes)

@@ -1,0 +1,259 @@
+"""The phases of a warm-up, in order. A trace runs the same list, less those that need the host."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_plmc import _adapt
+from jax_plmc._adapt import Adaptation, Fixed, Setup
+from jax_plmc._findings import (
+    NOTES,
+    Findings,
+    check_smoothness,
+    check_tails,
+    failed,
+    finding,
+    hopeless,
+    refuse,
+)
+from jax_plmc._modes import Modes, Scouts, look_among_chains, look_for_modes, temper, try_candidates
+from jax_plmc._sample import method
+from jax_plmc._sample.chains import HostChains
+from jax_plmc._sample.problem import Problem
+from jax_plmc._space import Geometry
+from jax_plmc._types import Foreign
+
+_ANCHORINGS = 4  # Each gains three digits or more.
+
+
+@dataclasses.dataclass
+class WarmUp:
+    """What the phases hand on to each other."""
+
+    setup: Setup
+    num_chains: int
+    findings: Findings = dataclasses.field(default_factory=dict)
+    first_fit: Geometry = dataclasses.field(init=False)
+    state: Adaptation = dataclasses.field(init=False)
+    modes: Modes = dataclasses.field(default_factory=Modes)
+    why_temper: str | None = None
+
+    @property
+    def needs_settling(self) -> bool:
+        """A ladder settles by itself. But only settled chains can try a candidate for a mode."""
+        return not self.modes.separate and bool(self.modes.candidates or not self.why_temper)
+
+
+@dataclasses.dataclass(kw_only=True)
+class EagerWarmUp(WarmUp):
+    """With what only the host's phases need."""
+
+    problem: Problem
+    report: Callable[[int], object]  # Is told the gradients of each window.
+    scouts: Scouts = dataclasses.field(init=False)
+    will_warn: bool = False  # Whatever the chains do, so that they get less of the budget.
+    why_method: str = "asked"
+    bias: float = 0.0
+    about_modes: str | None = None  # From a ladder, for the summary.
+
+
+def first_setup(
+    problem: Problem, rng: np.random.Generator, report: Callable[[int], object]
+) -> Setup:
+    """Nothing that the user has fixed binds the chains on their way in, and they have no ball."""
+    budget = problem.budget(dense=False)._replace(cheap=np.inf)
+    free = Fixed(kind=problem.settings.kind, gamma=1.0)
+    run = HostChains(problem, rng, report)
+    return Setup(problem.target, run, rng, problem.distinct_starts, budget, free)
+
+
+def _find_the_mass(w: WarmUp) -> None:
+    w.first_fit, found = _adapt.first_geometry(w.setup.rng, w.setup.target, w.setup.starts)
+    w.findings |= found
+
+
+def _anchor_the_bounds(w: EagerWarmUp) -> None:
+    """Measure an entry from a point near its mass, where the bounds are too far to resolve it."""
+    for _ in range(_ANCHORINGS):
+        bounds = w.problem.layout.bounds
+        assert bounds is not None
+        centre = w.first_fit.centre.astype(w.problem.layout.dtype)
+        x = bounds.forward(centre)
+        widths = np.maximum(w.first_fit.scale * bounds.slopes(centre), np.abs(np.spacing(x)))
+        anchored = bounds.anchored(x, widths)
+        if anchored == bounds:
+            return
+        w.problem = w.problem.anchored(anchored.anchors)
+        w.setup = first_setup(w.problem, w.setup.rng, w.report)
+        start = anchored.backward(x[None])
+        w.first_fit, _ = _adapt.first_geometry(w.setup.rng, w.setup.target, start)
+
+
+def _start_the_chains(w: WarmUp) -> None:
+    w.state, found = _adapt.start_chains(w.setup, w.first_fit, w.num_chains)
+    w.findings |= found
+
+
+def _bring_the_chains_in(w: EagerWarmUp) -> None:
+    """A trace leaves this to `_settle`, whose loop it would otherwise compile twice."""
+    w.state = _adapt.arrive(w.setup, w.state)
+
+
+def _look_for_modes(w: EagerWarmUp) -> None:
+    """This looks for hubs too, since the bottom of a neck must not be taken for a mode."""
+    settings = w.problem.settings
+    w.setup = w.setup._replace(fixed=w.setup.fixed._replace(coupling=settings.coupling))
+    w.scouts = Scouts(w.setup, w.problem.prior, thorough=bool(settings.tempering))
+    w.state, w.modes = look_for_modes(w.scouts, w.state, settings.may_temper)
+    if settings.tempering:
+        w.why_temper = "asked"
+
+
+def _check_the_target(w: EagerWarmUp) -> None:
+    """Check it anew from where the chains are. The user's settings bind them from here on."""
+    rng, target = w.setup.rng, w.setup.target
+    plain = _adapt.uncoupled(w.setup, w.state)
+    geometry = plain.tuning.geometry
+    w.findings, gamma = check_tails(rng, target, geometry)
+    refuse(w.findings, target.layout)
+    if not w.modes.separate:
+        w.findings |= check_smoothness(rng, target, geometry, plain.chains.cloud)
+        w.will_warn = bool(failed(w.findings, "noisy", "heavy_tails"))
+
+    fixed = w.problem.fixed
+    if w.will_warn:
+        fixed = fixed._replace(coupling=False)
+        w.state = plain
+    w.setup = w.setup._replace(budget=w.problem.budget(geometry.dense, w.will_warn), fixed=fixed)
+    w.scouts.setup = w.setup
+    w.state = _adapt.with_gamma(w.setup, w.state, gamma)
+
+
+def _choose_the_method(w: EagerWarmUp) -> None:
+    choice = method.choose(w.problem, w.setup, w.state, w.findings, bool(w.modes.candidates))
+    w.state = choice.state
+    w.why_method = choice.reason
+    w.bias = choice.bias
+    w.modes = Modes() if w.will_warn else look_among_chains(w.setup, w.state, w.modes)
+
+
+def _give_up_the_map(w: EagerWarmUp) -> None:
+    """No map has straightened the target, so a ladder will follow its ridge."""
+    w.state = _adapt.uncoupled(w.setup, w.state)
+    w.why_temper = w.why_temper or "the target is curved"
+
+
+def _settle(w: WarmUp) -> None:
+    """Spend what is left of the budget on chains that have not settled."""
+    if not w.state.mixing.settled:
+        schedule = w.state.schedule._replace(done=hopeless(w.findings))
+        w.state = _adapt.settle(w.setup, w.state._replace(schedule=schedule))
+
+
+def _meet_the_tolerance(w: EagerWarmUp) -> None:
+    """Under "auto", the trial of the method has done so."""
+    tolerance = w.problem.settings.tolerance
+    w.state, w.bias = method.meet_tolerance(w.problem, w.setup, w.state, tolerance)
+
+
+def _try_the_candidates(w: EagerWarmUp) -> None:
+    w.modes = try_candidates(w.setup, w.state, w.modes)
+
+
+def _build_the_ladder(w: EagerWarmUp) -> None:
+    if w.modes.separate:
+        w.why_temper = "the target has separate modes"
+    w.why_method = str(w.why_temper)
+    w.state, w.about_modes, found = temper(w.scouts, w.state, w.modes.separate)
+    w.findings |= found
+    w.bias = 0.0
+
+
+def _check_the_chains(w: WarmUp) -> None:
+    chains = w.state.chains
+    unsettled = ~w.state.mixing.settled & (chains.rungs is None)  # A ladder has its own finding.
+    w.findings["unsettled"] = finding(unsettled, steps=chains.steps)
+
+
+def _check_the_method(w: EagerWarmUp) -> None:
+    """Look for what the chosen method cannot cope with."""
+    settings = w.problem.settings
+    scheme = w.state.tuning.scheme
+    size = f"about {w.bias:.2g} standard deviations" if w.bias < np.inf else "unbounded"
+    remedy = "Lower step_size" if settings.step_size else "Raise max_steps or tolerance"
+    quoted: Foreign = {"size": size, "tolerance": settings.tolerance, "remedy": remedy}
+    w.findings["biased"] = finding(w.bias > settings.tolerance, **quoted)
+
+    if w.modes.separate and w.state.chains.rungs is None:
+        centres = np.array([mode.geometry.centre for mode in w.modes.separate])
+        distances = np.linalg.norm(w.state.tuning.geometry.backward(centres), axis=1)
+        where = np.array2string(centres[distances.argmax()], precision=3, threshold=6)
+        w.findings["another_mode"] = finding(True, where=where)
+    for name in ("jump", "wall"):
+        if failed(w.findings, name) and not scheme.adjusted:
+            w.findings["gradient_alone"] = finding(True, method=scheme.name, reason=NOTES[name])
+    if not scheme.loops:  # Only a trajectory reaches such tails.
+        w.findings["heavy_tails"] = w.findings["no_kurtosis"]
+
+
+def _may_anchor(w: EagerWarmUp) -> bool:
+    return w.problem.layout.bounds is not None and w.problem.settings.may_anchor
+
+
+def _has_one_mode(w: EagerWarmUp) -> bool:
+    return not w.modes.separate
+
+
+def _is_curved(w: EagerWarmUp) -> bool:
+    return method.is_curved(w.problem, w.state, w.findings)
+
+
+def _needs_settling(w: WarmUp) -> bool:
+    return w.needs_settling
+
+
+def _has_a_biased_method(w: EagerWarmUp) -> bool:
+    named = w.problem.settings.scheme
+    return w.needs_settling and named is not None and not named.adjusted
+
+
+def _needs_a_ladder(w: EagerWarmUp) -> bool:
+    return bool(w.why_temper or (w.modes.separate and w.problem.settings.may_temper))
+
+
+class Phase(NamedTuple):
+    """A part of the warm-up. The bar shows its name."""
+
+    name: str
+    run: Callable[[Foreign], None]
+    only_if: Callable[[Foreign], bool] = lambda _: True
+    traceable: bool = False
+
+
+PHASES = (
+    Phase("finding the mass", _find_the_mass, traceable=True),
+    Phase("anchoring the bounds", _anchor_the_bounds, only_if=_may_anchor),
+    Phase("starting the chains", _start_the_chains, traceable=True),
+    Phase("bringing the chains in", _bring_the_chains_in),
+    Phase("looking for other modes", _look_for_modes),
+    Phase("checking the target", _check_the_target),
+    Phase("choosing the method and its step", _choose_the_method, only_if=_has_one_mode),
+    Phase("giving up the map", _give_up_the_map, only_if=_is_curved),
+    Phase("settling", _settle, only_if=_needs_settling, traceable=True),
+    Phase("meeting the tolerance", _meet_the_tolerance, only_if=_has_a_biased_method),
+    Phase("trying distant modes", _try_the_candidates, only_if=_needs_settling),
+    Phase("building the ladder", _build_the_ladder, only_if=_needs_a_ladder),
+    Phase("checking the chains", _check_the_chains, traceable=True),
+    Phase("checking the method", _check_the_method),
+)
+
+
+def run_phases(warm_up: WarmUp, announce: Callable[[str], object] = lambda _: None) -> None:
+    """Run each phase that applies, and `announce` its name first."""
+    on_host = isinstance(warm_up, EagerWarmUp)
+    for phase in PHASES:
+        if (on_host or phase.traceable) and phase.only_if(warm_up):
+            announce(phase.name)
+            phase.run(warm_up)
