@@ -1,10 +1,13 @@
+from typing import NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import bowl
+from common import bowl, quartic
 
 from jax_plmc._adapt import refit
-from jax_plmc._space import Bounds, Geometry, pulled_back, pushed_forward
+from jax_plmc._space import Bounds, Geometry, Maps, pulled_back, pushed_forward
 
 RNG = np.random.default_rng(0)
 SCALE, AXES = RNG.uniform(0.5, 2, 5), np.linalg.qr(RNG.normal(size=(5, 2)))[0].T
@@ -50,3 +53,37 @@ def test_a_chain_of_maps_carries_a_density_by_its_jacobian(kind):
     np.testing.assert_allclose(potential(y), bowl(x) - np.linalg.slogdet(jacobian)[1], atol=1e-4)
     back = pushed_forward(pushed_forward(potential, linear), bounds)
     np.testing.assert_allclose(back(x), bowl(x), atol=1e-4)
+
+
+class Cube(NamedTuple):
+    """x = u + a u³, which the tests never invert."""
+
+    a: np.ndarray
+
+    def forward(self, u):
+        return u + self.a * u**3
+
+    def log_jacobian(self, u):
+        return jnp.log1p(3 * self.a * u**2).sum(axis=-1)
+
+    def pull(self, u, gradient):
+        slope = 1 + 3 * self.a * u**2
+        return gradient * slope - 6 * self.a * u / slope
+
+
+def test_maps_in_a_row_give_the_potential_and_the_gradient_that_jax_derives():
+    maps = Maps((Cube(np.float32([0.1, 0.5])), Cube(np.float32([0.3, 0.05]))))
+    u = np.float32([0.7, -1.1])
+
+    def derived(u):
+        return quartic(maps.forward(u)) - jnp.linalg.slogdet(jax.jacobian(maps.forward)(u))[1]
+
+    value, gradient = maps.differentiated(jax.value_and_grad(quartic))(u)
+    np.testing.assert_allclose([value, pulled_back(quartic, maps)(u)], derived(u), rtol=1e-5)
+    np.testing.assert_allclose(gradient, jax.grad(derived)(u), rtol=1e-5)
+    np.testing.assert_allclose(maps.forward(u), maps.parts[1].forward(maps.parts[0].forward(u)))
+
+
+def test_maps_in_a_row_are_undone_in_reverse():
+    maps = Maps((Geometry(np.ones(2), np.full(2, 3.0)), Geometry(np.full(2, 5.0), np.full(2, 0.5))))
+    np.testing.assert_allclose(maps.backward(np.array([5.5, 7.0])), [0, 1])

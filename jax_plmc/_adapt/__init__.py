@@ -21,5 +21,4 @@ from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import DRAWS, Population, Window, typical, window_of
 from jax_plmc._adapt.setup import AMPLE_ESS, Budget, Fixed, Setup
 from jax_plmc._adapt.start import first_geometry, first_positions, mirrored_cloud
-from jax_plmc._adapt.tuning import Tuning
 from jax_plmc._adapt.window import Adaptation, arrive, run_window, settle

@@ -4,17 +4,16 @@ import numpy as np
 
 from jax_plmc._adapt.controllers import ball, preconditioner, step, trajectory
 from jax_plmc._adapt.controllers.schedule import Schedule
-from jax_plmc._adapt.coupling import recoupled, through
+from jax_plmc._adapt.coupling import recoupled
 from jax_plmc._adapt.fisher import first_of_kind, points_for
 from jax_plmc._adapt.population import Population
 from jax_plmc._adapt.setup import Setup
 from jax_plmc._adapt.start import first_positions
-from jax_plmc._adapt.tuning import FIRST_TRAJECTORY, Tuning
 from jax_plmc._adapt.window import Adaptation
 from jax_plmc._findings import Findings, check_support, check_tails, refuse
-from jax_plmc._space import Geometry
+from jax_plmc._space import Geometry, Maps
 from jax_plmc._types import Count, Numbers, Scalar
-from jax_plmc.kernels import PROJECTED_MALT, Scheme
+from jax_plmc.kernels import FIRST_TRAJECTORY, PROJECTED_MALT, Scheme, Tuning
 
 
 def begin(geometry: Geometry, x: Numbers, steps: Count = 0) -> Adaptation:
@@ -75,8 +74,9 @@ def with_hubs(setup: Setup, state: Adaptation) -> Adaptation:
 
 
 def uncoupled(setup: Setup, state: Adaptation) -> Adaptation:
-    """Take the coupling map away, since it would bend any other mode."""
-    return _remapped(setup, state, *through(None, state.tuning, state.chains))
+    """Take the nonlinear maps away, since they would bend any other mode."""
+    chains = state.chains.remapped(state.tuning.maps, Maps())
+    return _remapped(setup, state, state.tuning.but(maps=Maps()), chains)
 
 
 def _first_step(scheme: Scheme, dim: int) -> float:
@@ -95,8 +95,8 @@ def _with_good_starts(setup: Setup, cloud: Numbers) -> Numbers:
 
 
 def _remapped(setup: Setup, state: Adaptation, tuning: Tuning, chains: Population) -> Adaptation:
-    """Refit in the variables of another coupling map, and keep the step times the curvature."""
-    if tuning.coupling is state.tuning.coupling:
+    """Refit in the variables of other maps, and keep the step times the curvature."""
+    if list(map(id, tuning.maps.parts)) == list(map(id, state.tuning.maps.parts)):
         return state
     fit = preconditioner.update(setup, tuning, chains.cloud)
     step_size = tuning.step_size * state.curvature.typical / fit.curvature.typical

@@ -7,8 +7,8 @@ import numpy as np
 from jax_plmc._adapt.curvature import Curvature
 from jax_plmc._adapt.mixing import Mixing
 from jax_plmc._adapt.population import Window
-from jax_plmc._adapt.tuning import Tuning
 from jax_plmc._types import Count, Flag
+from jax_plmc.kernels import Tuning
 
 STEADY = 1.5
 """A change of the scales or the step by a smaller factor leaves a window's lessons valid."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from jax_plmc._arrays import array_module, spaced, stand_ins
 from jax_plmc._engine import Evaluator, Job, Outcome
+from jax_plmc._space import Maps
 from jax_plmc._tracing import thaw
 from jax_plmc._types import Count, Flag, Numbers, PyTree
 from jax_plmc.kernels import TEMPERED, Rungs
@@ -48,23 +49,44 @@ class Population(NamedTuple):
         copies = x.repeat(DRAWS - DRAWS // 4, axis=0)
         return cls(x, spaced(copies, points), np.full(x.shape, np.nan, x.dtype), steps)
 
+    def remapped(self, old: Maps, new: Maps) -> "Population":
+        """Return the same chains in the variables of other maps."""
+
+        def moved(u: Numbers) -> Numbers:
+            return new.backward(old.forward(u))
+
+        return self._replace(
+            x=moved(self.x), cloud=moved(self.cloud), outliers=moved(self.outliers)
+        )
+
 
 def window_of(job: Job, outcome: Outcome, target: Evaluator) -> Window:
     """Sum up a finished job, and count its gradients."""
-    xp, carry, length, coupling = target.xp, outcome.carry, job.num_steps, job.stepper.coupling
-    target, x, draws = target.through(coupling), outcome.chains.positions, outcome.draws
-    if coupling:
-        x, draws = coupling.backward(x), coupling.backward(draws)
-    scheme, steps = job.stepper.scheme, xp.maximum(length, 1)
-    target.gradients += 1.0 * length * scheme.gradients(thaw(job.stepper.parameters)) * len(x)
-    value = carry.memory.value if scheme.only_caches else target.where_valid(x)[0]
+    xp = target.xp
+    carry = outcome.carry
+    scheme = job.stepper.scheme
+    maps = job.stepper.maps
+    x = maps.backward(outcome.chains.positions)
+    target.gradients += (
+        1.0 * job.num_steps * scheme.gradients(thaw(job.stepper.parameters)) * len(x)
+    )
+
+    value = carry.memory.value if scheme.only_caches else target.through(maps).where_valid(x)[0]
     value = xp.where(outcome.diverged, np.inf, value)
-    accepted = carry.counts.get("accepted", xp.full(len(x), steps)) / steps
+    steps = xp.maximum(job.num_steps, 1)
     projected = carry.counts["projected_late"] / (steps - steps // 2)
     # Heights differ among modes, and a ladder frees its own chains.
     sound = value < np.inf if scheme is TEMPERED else typical(value) & (projected < 0.5)
-    means = jax.tree.map(lambda a: a.sum(1, float).mean(0) / steps, carry.statistics[0])
-    return Window(draws, x, value, sound, accepted, projected, carry.memory, means)
+    return Window(
+        draws=maps.backward(outcome.draws),
+        x=x,
+        value=value,
+        sound=sound,
+        accepted=carry.counts.get("accepted", xp.full(len(x), steps)) / steps,
+        projected=projected,
+        memory=carry.memory,
+        statistics=jax.tree.map(lambda a: a.sum(1, float).mean(0) / steps, carry.statistics[0]),
+    )
 
 
 def typical(value: Numbers) -> Numbers:

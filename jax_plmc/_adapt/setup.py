@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._adapt.population import Population, Window
-from jax_plmc._adapt.tuning import Tuning
 from jax_plmc._arrays import array_module
 from jax_plmc._engine import Evaluator
 from jax_plmc._space import Geometry
 from jax_plmc._types import Count, Numbers, Scalar
+from jax_plmc.kernels import Tuning
 
 AMPLE_ESS = 10_000
 """The effective sample size to aim at by default."""

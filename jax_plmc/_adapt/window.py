@@ -14,11 +14,11 @@ from jax_plmc._adapt.fisher import points_for
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import Population, Window, mended
 from jax_plmc._adapt.setup import Setup
-from jax_plmc._adapt.tuning import Tuning
 from jax_plmc._arrays import select, when
 from jax_plmc._findings import check_bounded, hopeless, refuse
 from jax_plmc._space import Geometry
 from jax_plmc._types import Count
+from jax_plmc.kernels import Tuning
 
 
 class Adaptation(NamedTuple):

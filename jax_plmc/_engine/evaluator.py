@@ -19,7 +19,7 @@ from jax_plmc._engine.memory import fitting, peak_bytes
 from jax_plmc._engine.plan import cores, evaluator_batch, quick_options
 from jax_plmc._engine.programs import compile_once
 from jax_plmc._potential import Energy
-from jax_plmc._space import Coupling, Geometry, Layout, with_coupling
+from jax_plmc._space import Geometry, Layout, Maps
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Flag, Numbers, PyTree, Scalar
 from jax_plmc.kernels import PLMC, Stepper
@@ -36,8 +36,8 @@ class Evaluator:
         self.energy, self.layout = energy, layout
         self.platform = Placement(None).platform
         self._count: list[Scalar] = [0.0]  # Shared with its views.
-        self._coupling: Coupling | None = None
-        self.cost = cost_of(Stepper(PLMC, energy, Geometry(), 1.0))
+        self._maps = Maps()
+        self.cost = cost_of(Stepper(PLMC, Geometry(), 1.0, energy=energy))
         self.epsilon = float(np.finfo(layout.dtype).eps)
 
     @property
@@ -48,11 +48,15 @@ class Evaluator:
     def gradients(self, count: Scalar) -> None:
         self._count[0] = count
 
-    def through(self, coupling: Coupling | None) -> "Evaluator":
-        """Return the target in the variables of a coupling map, or with None in its own."""
+    def through(self, maps: Maps) -> "Evaluator":
+        """Return the target in the variables of these maps, in place of any others."""
         view = copy.copy(self)
-        view._coupling = coupling
+        view._maps = maps
         return view
+
+    def within(self, inner: PyTree) -> "Evaluator":
+        """Return the target in the variables of one more map."""
+        return self.through(Maps((inner, *self._maps.parts)))
 
     def __call__(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """Return U and ∇U at points shaped (..., d)."""
@@ -61,7 +65,7 @@ class Evaluator:
             both = self._rows(x.reshape(-1, self.layout.dim).astype(self.layout.dtype))
             return both[:, 0].reshape(x.shape[:-1]), both[:, 1:].reshape(x.shape)
 
-        return with_coupling(plain, self._coupling)(x)
+        return self._maps.differentiated(plain)(x)
 
     def where_valid(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """Return U and ∇U, with U = inf wherever either is not finite."""

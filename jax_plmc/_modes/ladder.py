@@ -47,7 +47,7 @@ def temper(
     """
     setup = scouts.setup
     state = uncoupled(setup, state) if modes else state
-    setup = setup._replace(target=setup.target.through(state.tuning.coupling))
+    setup = setup._replace(target=setup.target.through(state.tuning.maps))
     census = take_census(scouts, state, modes) if modes else Census([_only_mode(setup, state)])
     state, mixture, landmarks = _first_ladder(setup, scouts, state, census, bool(modes))
     geometry, length = state.tuning.geometry, DRAWS
@@ -135,7 +135,7 @@ def _first_ladder(
         trajectory = Trajectory(leapfrogs, max(tuning.parameters.step_range, _RANGE))
     local = [] if census.countless else modes
     prior = scouts.prior(_POINTS // 4, tuning.geometry)
-    prior = tuning.coupling.backward(prior) if tuning.coupling and len(prior) else prior
+    prior = tuning.maps.backward(prior) if len(prior) else prior
     mixture = Reference.of(tuning.geometry, local, product, landmarks, prior)
     mixture = _matched(setup, scouts, tuning.geometry, mixture, local)
     pairs = _PAIRS - exact if local or product else 4 * _PAIRS

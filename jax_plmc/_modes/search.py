@@ -115,9 +115,9 @@ def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     if not (tried := tried[: PROBES // 4]):
         return Modes()
     x = draws_in(setup, [mode for mode, _ in tried], len(chains.x) // len(tried))
-    x = tuning.coupling.backward(x) if tuning.coupling else x
+    x = tuning.maps.backward(x)
     window = setup.run(tuning, chains._replace(x=x), 2 * state.schedule.length)
-    paths = tuning.placed(np.asarray(window.draws))
+    paths = tuning.maps.forward(np.asarray(window.draws))
     home = geometry.backward(chains.cloud)
     for (mode, out), own in zip(tried, np.array_split(paths, len(tried)), strict=True):
         if out:
@@ -135,14 +135,14 @@ def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
 
 def _outside_necks(setup: Setup, state: Adaptation, ends: Numbers) -> Numbers:
     """Drop the ends that the coupling map shows to lie in the chains' own neck."""
-    if not (coupling := state.tuning.coupling) or not len(ends):
+    maps = state.tuning.maps
+    if not maps or not len(ends):
         return ends
-    necks = coupling.log_jacobian(ends) < np.quantile(
-        coupling.log_jacobian(state.chains.cloud), 0.5
-    )
-    setup = setup._replace(target=setup.target.through(coupling))
-    others = _parted_from(setup, state, minima(setup, state, coupling.backward(ends[necks])))
-    return np.concatenate([ends[~necks], coupling.forward(others)])
+    usual_volume = np.quantile(maps.log_jacobian(state.chains.cloud), 0.5)
+    necks = np.asarray(maps.log_jacobian(ends) < usual_volume)
+    setup = setup._replace(target=setup.target.through(maps))
+    others = _parted_from(setup, state, minima(setup, state, maps.backward(ends[necks])))
+    return np.concatenate([ends[~necks], maps.forward(others)])
 
 
 def _parted_from(setup: Setup, state: Adaptation, ends: Numbers) -> Numbers:

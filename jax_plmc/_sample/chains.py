@@ -6,14 +6,14 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jax_plmc._adapt import DRAWS, Population, Tuning, Window, window_of
+from jax_plmc._adapt import DRAWS, Population, Window, window_of
 from jax_plmc._engine import Ensemble, Job, errors_unlogged, prices, raised_by_potential
 from jax_plmc._findings import MAX_ROUNDS
 from jax_plmc._run import run_chunks
 from jax_plmc._sample.on_host import first_state, window_on_host
 from jax_plmc._sample.problem import Problem
 from jax_plmc._types import Count, Numbers, PyTree
-from jax_plmc.kernels import PROJECTED_MALT
+from jax_plmc.kernels import PROJECTED_MALT, Tuning
 
 _LONG_WINDOW = 512  # Gradients. So slow a target needs twice the chains to show its tails.
 
@@ -30,7 +30,7 @@ class HostChains:
 
     def __call__(self, tuning: Tuning, chains: Population, length: Count) -> Window:
         problem, length = self.problem, int(length)
-        x = tuning.placed(chains.x).astype(problem.layout.dtype)
+        x = tuning.maps.forward(chains.x).astype(problem.layout.dtype)
         work = length * int(tuning.gradients)
         self.report(work)
         if chains.rungs is None:

@@ -39,7 +39,7 @@ def _tuned(warm_up: EagerWarmUp, gradients: int) -> Tuned:
     ess = budget.affordable_ess(state.mixing.time * tuning.gradients)
     return Tuned(
         tuning=tuning,
-        positions=tuning.placed(state.chains.x).astype(layout.dtype),
+        positions=tuning.maps.forward(state.chains.x).astype(layout.dtype),
         rungs=state.chains.rungs,
         bias=warm_up.bias,
         autocorrelation_time=float(min(state.mixing.time, budget.run)),

@@ -172,7 +172,7 @@ def _estimate(
 ) -> tuple[Adaptation, Bias]:
     """Estimate the bias from where the chains are, and charge them for it."""
     tuning, chains = state.tuning, state.chains
-    x = tuning.placed(chains.x).astype(problem.layout.dtype)
+    x = tuning.maps.forward(chains.x).astype(problem.layout.dtype)
     job = coupled_job(problem.job(fresh_key(setup.rng), tuning, x, steps))
     y, memory = first_state(problem.target, tuning, setup.rng, x)
     outcome = run_chunks(started(job, problem, (y, Levels.at(y, memory))))

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jax_plmc._adapt import DRAWS, Tuning, Window, typical
+from jax_plmc._adapt import DRAWS, Window, typical
 from jax_plmc._arrays import Tree, iterate
 from jax_plmc._engine import Evaluator
 from jax_plmc._space import projection_radius
 from jax_plmc._types import Count, Numbers, PyTree, Scalar
+from jax_plmc.kernels import Tuning
 
 
 def first_state(target: Evaluator, tuning: Tuning, rng: np.random.Generator, x: Numbers) -> PyTree:
@@ -43,7 +44,7 @@ def window_on_host(
 
 def _in_columns(target: Evaluator, tuning: Tuning, rng: np.random.Generator, x: Numbers) -> PyTree:
     """Return y and the dynamics, which a scheme takes in place of JAX's."""
-    dynamics = _Columns(target.through(tuning.coupling), tuning, _Stream(rng))
+    dynamics = _Columns(target.through(tuning.maps), tuning, _Stream(rng))
     return tuning.map.backward(x.astype(float)).T, dynamics
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_plmc._adapt import Budget, Fixed, Tuning, in_widest_form
+from jax_plmc._adapt import Budget, Fixed, in_widest_form
 from jax_plmc._arrays import array_module
 from jax_plmc._checks import is_traced, setting, warn, warnings_so_far
 from jax_plmc._engine import Chains, Evaluator, HostEvaluator, Job, Placement, prices
@@ -22,7 +22,7 @@ from jax_plmc._space import Anchors, Geometry, Layout
 from jax_plmc._storage import bounds_for
 from jax_plmc._tracing import Static, Traced, thaw
 from jax_plmc._types import Numbers, Position, PyTree, Unchecked
-from jax_plmc.kernels import PROJECTED_MALT, Kernel, Stepper, Trajectory, with_settings
+from jax_plmc.kernels import PROJECTED_MALT, Kernel, Stepper, Trajectory, Tuning, kernel_of
 
 _CHAINS, _FEWER_ABOVE = 1024, 2048  # Above so many dimensions, a quarter of the chains.
 _WARM_UP_CHAINS = 64  # At most, and a quarter of that at least.
@@ -196,32 +196,23 @@ class Problem:
         unrolled = lasting and platform != "cpu"
         varies = tuning.scheme is PROJECTED_MALT and not unrolled
         geometry = tuning.geometry if platform == "cpu" else in_widest_form(tuning.geometry)
-        numbers = float(tuning.step_size), float(tuning.gamma), float(tuning.theta)
-        target = self.target.energy, geometry.flattened(self.layout)
-        coupling = tuning.coupling and tuning.coupling.astype(self.layout.dtype)
-        own = self._parameters(tuning, varies), coupling
-        stepper = Stepper(tuning.scheme, *target, *numbers, *own)
-        run = self.observables, self.layout, Chains(x), num_steps, burn_in, thin
-        return Job(key, stepper, *run, most_chains=len(self.starts))
+        tuning = tuning.but(
+            geometry=geometry,
+            step_size=float(tuning.step_size),
+            gamma=float(tuning.gamma),
+            theta=float(tuning.theta),
+            parameters=self._parameters(tuning, varies),
+        )
+        stepper = Stepper.of(tuning, self.target.energy, self.layout)
+        lengths = num_steps, burn_in, thin
+        most = len(self.starts)
+        return Job(key, stepper, self.observables, self.layout, Chains(x), *lengths, most)
 
     def kernel(self, tuning: Tuning) -> Kernel:
         """Return the kernel for the user."""
-        geometry = tuning.geometry.flattened(self.layout)
-        kernel = Kernel(
-            tuning.scheme,
-            self.function,
-            tuning.step_size,
-            gamma=tuning.gamma,
-            theta=tuning.theta,
-            args=self.args,
-            centre=self.layout.within(None).unravel(geometry.centre),
-            preconditioner=geometry.preconditioner,
-        )
-        if self.traced:
-            return with_settings(kernel, tuning.parameters, self.layout.bounds, geometry.inverse)
-        parameters = self._parameters(tuning, varies=False)
-        coupling = tuning.coupling and tuning.coupling.astype(self.layout.dtype)
-        return with_settings(kernel, parameters, self.layout.bounds, coupling=coupling)
+        if not self.traced:
+            tuning = tuning.but(parameters=self._parameters(tuning, varies=False))
+        return kernel_of(tuning, self.function, self.args, self.layout)
 
     def _parameters(self, tuning: Tuning, varies: bool) -> PyTree:
         def typed(node: PyTree) -> PyTree:

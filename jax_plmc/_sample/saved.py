@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jax_plmc._adapt import AMPLE_ESS, Tuning
+from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._engine import Chains, Job
 from jax_plmc._sample.options import Request
 from jax_plmc._sample.problem import Problem
-from jax_plmc._space import Anchors, Coupling, Geometry
+from jax_plmc._space import Anchors, Coupling, Geometry, Maps
 from jax_plmc._storage import digest, header_of, identity_of, read, refusal, write
 from jax_plmc._types import Json, Numbers, PyTree
 from jax_plmc.kernels import (
@@ -31,6 +31,7 @@ from jax_plmc.kernels import (
     Stepper,
     Traffic,
     Trajectory,
+    Tuning,
     ula,
 )
 
@@ -53,6 +54,7 @@ _ARRAYS: dict[type, tuple[str, ...]] = {
 """The parts of each kind of value. An array's name is its path, as in `rungs.traffic.upward`."""
 
 _NESTED = {"reference": Mixture, "trajectory": Trajectory, "product": Product, "traffic": Traffic}
+_MAPS = {Coupling: "coupling."}  # In their order, and one of each kind at most.
 _PARAMETERS = {PROJECTED_MALT.name: Trajectory, TEMPERED.name: Ladder}
 
 
@@ -108,10 +110,11 @@ def save_warm_up(folder: Path, problem: Problem, tuned: Tuned) -> None:
     arrays = {
         "positions": tuned.positions,
         **_named("", tuning.geometry),
-        **_named("coupling.", tuning.coupling),
         **_named("parameters.", tuning.parameters),
         **_named("rungs.", tuned.rungs),
     }
+    for part in tuning.maps.parts:
+        arrays |= _named(_MAPS[type(part)], part)
     write(folder / _WARM_UP, _identity(problem), facts, arrays)
 
 
@@ -132,9 +135,10 @@ def load_warm_up(folder: Path, problem: Problem) -> Tuned | None:
         geometry = Geometry.of_matrix(geometry.centre, geometry.scale)
     step_size, gamma, theta = facts["numbers"]
     parameters = scheme in _PARAMETERS and _built("parameters.", _PARAMETERS[scheme], arrays)
-    coupling = _built("coupling.", Coupling, arrays)
+    maps = (_built(prefix, kind, arrays) for kind, prefix in _MAPS.items())
+    tuning = Tuning(OWN[scheme], geometry, step_size, gamma, theta, parameters or None)
     return Tuned(
-        tuning=Tuning(OWN[scheme], geometry, step_size, gamma, theta, parameters or None, coupling),
+        tuning=tuning.but(maps=Maps(tuple(filter(None, maps)))),
         positions=arrays["positions"],
         rungs=_built("rungs.", Rungs, arrays),
         bias=facts["bias"],
@@ -210,7 +214,7 @@ def _built(prefix: str, kind: type, arrays: Mapping[str, np.ndarray]) -> PyTree:
 def _identity(problem: Problem) -> dict[str, Json]:
     """Return all that decides the warm-up's outcome."""
     kernel = ula(problem.function, 1.0, args=problem.args)
-    stepper = Stepper(kernel.scheme, problem.source, Geometry(), 1.0)
+    stepper = Stepper(kernel.scheme, Geometry(), 1.0, energy=problem.source)
     job = Job(problem.key, stepper, problem.observables, problem.layout, Chains(problem.starts), 1)
     described = identity_of(job, kernel, on_device=problem.target.energy)
     identity = {name: value for name, value in described.items() if "observables" not in name}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_plmc import _adapt, _findings
-from jax_plmc._adapt import DRAWS, Adaptation, Budget, Fixed, Population, Setup, Tuning, Window
+from jax_plmc._adapt import DRAWS, Adaptation, Budget, Fixed, Population, Setup, Window
 from jax_plmc._arrays import tracing_rules
 from jax_plmc._checks import nan_allowed
 from jax_plmc._engine import Chains, Evaluator, Job, Outcome, run_thinned
@@ -29,7 +29,7 @@ from jax_plmc._sample.problem import Problem
 from jax_plmc._space import Layout
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Count, Flag, Numbers, PyTree, Scalar
-from jax_plmc.kernels import Kernel, Stepper, Trajectory, packed, unpacked
+from jax_plmc.kernels import Kernel, Stepper, Trajectory, Tuning, packed, unpacked
 
 
 class _Plan(NamedTuple):
@@ -178,12 +178,19 @@ def _job(
     start: Chains,
     lengths: PyTree,
 ) -> Job:
-    layout, typed = target.layout, functools.partial(jnp.asarray, dtype=target.layout.dtype)
-    h, gamma, theta = map(typed, (tuning.step_size, tuning.gamma, tuning.theta))
-    trajectory = Trajectory(jnp.int32(tuning.gradients), *map(typed, tuning.parameters[1:]))
-    geometry = tuning.geometry.flattened(layout)
-    stepper = Stepper(tuning.scheme, target.energy, geometry, h, gamma, theta, trajectory)
-    return Job(key, stepper, observed, layout, Chains(typed(start.positions), start.step), *lengths)
+    typed = functools.partial(jnp.asarray, dtype=target.layout.dtype)
+    trajectory = tuning.parameters
+    tuning = tuning.but(
+        step_size=typed(tuning.step_size),
+        gamma=typed(tuning.gamma),
+        theta=typed(tuning.theta),
+        parameters=Trajectory(
+            jnp.int32(tuning.gradients), typed(trajectory.step_range), typed(trajectory.friction)
+        ),
+    )
+    stepper = Stepper.of(tuning, target.energy, target.layout)
+    start = Chains(typed(start.positions), start.step)
+    return Job(key, stepper, observed, target.layout, start, *lengths)
 
 
 def _refuse_gradient(*_: PyTree) -> NoReturn:

@@ -11,10 +11,10 @@ from jax_plmc._space.ball import (
     projection_radius,
 )
 from jax_plmc._space.bounds import Anchors, Bounds
-from jax_plmc._space.coupling import Coupling, features_of, growth, with_coupling
+from jax_plmc._space.coupling import Coupling, features_of, growth
 from jax_plmc._space.layout import Layout, ravel, sampled_leaves
 from jax_plmc._space.linear import Geometry
-from jax_plmc._space.maps import Map, composed, pulled_back, pushed_forward
+from jax_plmc._space.maps import Map, Maps, pulled_back, pushed_forward
 
 # Pickled kernels and results of a release name their classes by these modules.
 for _name, _module in (("_bounds", bounds), ("_geometry", linear), ("_positions", layout)):

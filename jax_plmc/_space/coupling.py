@@ -4,7 +4,6 @@ It does to a funnel or a centred hierarchical model what a user does by writing 
 hub maps to itself, so the map is triangular: its inverse and its Jacobian cost nothing more.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +49,6 @@ class Coupling(NamedTuple):
     def only_scales(self) -> bool:
         """Whether a = b = 0 and p = q, which spares a step most of the map's cost."""
         return not len(self.prior)
-
-    def astype(self, dtype: np.dtype) -> "Coupling":
-        """Return the same map in another float type."""
-        return Coupling(*(a.astype(dtype) for a in self))
 
     def forward(self, u: Same) -> Same:
         """Return x."""
@@ -111,19 +106,3 @@ def features_of(z: Numbers) -> Numbers:
     """Return 1, z and z²."""
     xp = array_module(z)
     return xp.concatenate([xp.ones((*z.shape[:-1], 1), z.dtype), z, z**2], axis=-1)
-
-
-def with_coupling(
-    value_and_gradient: Callable[[Same], tuple[Same, Same]], coupling: Coupling | None
-) -> Callable[[Same], tuple[Same, Same]]:
-    """Return the potential of u with its gradient, from those of x."""
-    if coupling is None:
-        return value_and_gradient
-
-    def both(u: Same) -> tuple[Same, Same]:
-        value, gradient = value_and_gradient(coupling.forward(u))
-        return array_module(value).subtract(value, coupling.log_jacobian(u)), coupling.pull(
-            u, gradient
-        )
-
-    return both

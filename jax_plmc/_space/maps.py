@@ -1,13 +1,19 @@
 """A change of variables, and what it does to a potential.
 
-The sampler's y becomes the user's x by a chain of maps: the preconditioner, the coupling map if
-there is one, and then the bounds.
+The sampler's y becomes the user's x by a chain of maps: the preconditioner, any nonlinear ones such
+as the coupling map, and then the bounds.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Protocol, TypeAlias
 
-from jax_plmc._types import Numbers, Same, Scalar
+import jax
+
+from jax_plmc._arrays import array_module
+from jax_plmc._types import Numbers, PyTree, Same, Scalar
+
+ValueAndGradient: TypeAlias = Callable[[Numbers], tuple[PyTree, PyTree]]
 
 
 class Map(Protocol):
@@ -21,32 +27,59 @@ class Map(Protocol):
         """Return the logarithm of the volume that `forward` gives to a unit of volume at y."""
 
 
-class _Composed(NamedTuple):
-    inner: Map
-    outer: Map
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Maps:
+    """Any number of maps, one after the other. Each is a pytree of float arrays.
 
-    def forward(self, y: Same) -> Same:
-        return self.outer.forward(self.inner.forward(y))
+    For `differentiated`, each also has `pull(u, gradient)`, which turns ∇U at `forward(u)` into the
+    gradient of U − `log_jacobian` in u. Written by hand it runs in NumPy, with no compilation.
+    """
+
+    parts: tuple[PyTree, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.parts)
+
+    def forward(self, u: Same) -> Same:
+        for part in self.parts:
+            u = part.forward(u)
+        return u
 
     def backward(self, x: Same) -> Same:
-        return self.inner.backward(self.outer.backward(x))
+        for part in reversed(self.parts):
+            x = part.backward(x)
+        return x
 
-    def log_jacobian(self, y: Numbers) -> Scalar:
-        return self.inner.log_jacobian(y) + self.outer.log_jacobian(self.inner.forward(y))
+    def log_jacobian(self, u: Numbers) -> Scalar:
+        if not self.parts:
+            return 0.0
+        first, *rest = self.parts
+        own = first.log_jacobian(u)
+        return own + Maps(tuple(rest)).log_jacobian(first.forward(u)) if rest else own
+
+    def differentiated(self, of_x: ValueAndGradient) -> ValueAndGradient:
+        """Return the potential of u with its gradient, from those of x."""
+        for part in reversed(self.parts):
+            of_x = _through(part, of_x)
+        return of_x
 
 
-def composed(inner: Map, outer: Map | None) -> Map:
-    """Return one map after the other."""
-    return inner if outer is None else _Composed(inner, outer)
+def _through(part: PyTree, of_x: ValueAndGradient) -> ValueAndGradient:
+    def of_u(u: Numbers) -> tuple[PyTree, PyTree]:
+        value, gradient = of_x(part.forward(u))
+        return array_module(value).subtract(value, part.log_jacobian(u)), part.pull(u, gradient)
+
+    return of_u
 
 
 def pulled_back(
     potential: Callable[[Numbers], Scalar], link: Map | None
 ) -> Callable[[Numbers], Scalar]:
     """Return the potential of y, from that of x."""
-    return (
-        potential if link is None else lambda y: potential(link.forward(y)) - link.log_jacobian(y)
-    )
+    if not link:
+        return potential
+    return lambda y: potential(link.forward(y)) - link.log_jacobian(y)
 
 
 def pushed_forward(

@@ -63,7 +63,7 @@ def identity_of(job: Job, kernel: Kernel, on_device: Energy | None = None) -> di
         "theta": float(kernel.theta),
         **({"parameters": digest(kernel.parameters)} if kernel.parameters else {}),
         **({"bounds": digest((layout.bounds.lower, layout.bounds.upper))} if layout.bounds else {}),
-        **({"coupling": digest(stepper.coupling)} if stepper.coupling else {}),
+        **({"coupling": digest(stepper.maps)} if stepper.maps else {}),
         "centre": digest(kernel.centre),
         "preconditioner": digest(kernel.preconditioner),
         "start": digest((x, int(job.start.step), job.start.memory)),

@@ -8,16 +8,22 @@ from jax_plmc.kernels._kernel import (
     Kernel,
     StepSize,
     bounds_of,
+    kernel_of,
     packed,
     potential_of,
     stepper_of,
     unpacked,
-    with_settings,
+    with_parameters,
 )
 from jax_plmc.kernels._plmc import PLMC, plmc, ula
 from jax_plmc.kernels._projected_lm import PROJECTED_LM, projected_lm
 from jax_plmc.kernels._projected_mala import PROJECTED_MALA, projected_mala
-from jax_plmc.kernels._projected_malt import PROJECTED_MALT, Trajectory, projected_malt
+from jax_plmc.kernels._projected_malt import (
+    FIRST_TRAJECTORY,
+    PROJECTED_MALT,
+    Trajectory,
+    projected_malt,
+)
 from jax_plmc.kernels._scheme import OWN, Dynamics, Scheme, StepDynamics
 from jax_plmc.kernels._stepper import Probe, Stepper
 from jax_plmc.kernels._tamed import mtlmc, tula
@@ -30,6 +36,7 @@ from jax_plmc.kernels._tempered import (
     Rungs,
     Traffic,
 )
+from jax_plmc.kernels._tuning import Tuning
 
 OWN.update({s.name: s for s in (PLMC, PROJECTED_LM, PROJECTED_MALA, PROJECTED_MALT, TEMPERED)})
 

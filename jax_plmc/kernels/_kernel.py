@@ -10,11 +10,12 @@ from jax import Array
 from jax_plmc._checks import is_traced, number
 from jax_plmc._noise import Stream, normal_at, normal_of_step, seed_from
 from jax_plmc._potential import Function, Potential
-from jax_plmc._space import Bounds, Coupling, Geometry, Layout, ravel
+from jax_plmc._space import Bounds, Geometry, Layout, Maps, ravel
 from jax_plmc._tracing import Static, freeze, thaw, trace
-from jax_plmc._types import Numbers, Position, PyTree, Scalar, Unchecked
+from jax_plmc._types import Position, PyTree, Scalar, Unchecked
 from jax_plmc.kernels._scheme import Scheme
 from jax_plmc.kernels._stepper import Info, Stepper
+from jax_plmc.kernels._tuning import Tuning
 
 StepSize: TypeAlias = Scalar | Callable[[Array], Scalar]
 
@@ -55,9 +56,8 @@ class Kernel:
         "_geometry",
         "_parameters",
         "_bounds",
-        "_coupling",
+        "_maps",
     )
-    _coupling: Coupling | None = None
 
     def __init__(
         self,
@@ -79,6 +79,7 @@ class Kernel:
         self._geometry = freeze(Geometry.checked(centre, preconditioner))
         self._parameters: PyTree = None
         self._bounds: PyTree = Static(None)
+        self._maps: tuple[PyTree, ...] = ()
         self._has_ball = scheme.uses_ball and (is_traced(gamma) or self._gamma > 1)
 
     step_size = property(lambda self: thaw(self._step_size), doc="h, or its schedule.")
@@ -126,13 +127,17 @@ class Kernel:
         vars(kernel).update(zip(cls._LEAVES, children, strict=True))
         return kernel
 
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        coupling = state.pop("_coupling", None)  # A release had room for one map.
+        vars(self).update({"_maps": (coupling,) if coupling else ()} | state)
+
     def __repr__(self) -> str:
         kind = "diagonal" if self._geometry.axes is None else "low-rank"
         kind = "dense" if self._geometry.dense else kind
         return (
             f"<{self.scheme.name} kernel: step_size={self.step_size}, gamma={self.gamma}, "
             f"theta={self.theta}, {'no' if self.preconditioner is None else kind} preconditioner"
-            f"{'' if self._coupling is None else ' and a coupling map'}>"
+            f"{' and a coupling map' if self._maps else ''}>"
         )
 
 
@@ -156,18 +161,31 @@ def bounds_of(kernel: Kernel) -> Bounds | None:
     return unpacked(kernel._bounds)
 
 
-def with_settings(
-    kernel: Kernel,
-    parameters: PyTree,
-    bounds: Bounds | None = None,
-    inverse: Numbers | None = None,
-    coupling: Coupling | None = None,
-) -> Kernel:
-    """Give a new kernel its scheme's parameters, its maps, and L⁻¹ if that is already known."""
-    if inverse is not None:
-        kernel._geometry = kernel._geometry._replace(inverse=inverse)
-    kernel._parameters, kernel._bounds, kernel._coupling = parameters, packed(bounds), coupling
+def with_parameters(kernel: Kernel, parameters: PyTree) -> Kernel:
+    """Give a new kernel its scheme's own settings."""
+    kernel._parameters = parameters
     return kernel
+
+
+def kernel_of(tuning: Tuning, potential: Function, args: PyTree, layout: Layout) -> Kernel:
+    """Return a tuning as the user's kernel, with the layout's bounds."""
+    tuning = tuning.flattened(layout)
+    geometry = tuning.geometry
+    kernel = Kernel(
+        tuning.scheme,
+        potential,
+        tuning.step_size,
+        gamma=tuning.gamma,
+        theta=tuning.theta,
+        args=args,
+        centre=layout.within(None).unravel(geometry.centre),
+        preconditioner=geometry.preconditioner,
+    )
+    if is_traced(geometry.inverse):  # It is known, and a trace should not invert L again.
+        kernel._geometry = kernel._geometry._replace(inverse=geometry.inverse)
+    kernel._bounds = packed(layout.bounds)
+    kernel._maps = tuning.maps.parts
+    return with_parameters(kernel, tuning.parameters)
 
 
 def stepper_of(kernel: Kernel, layout: Layout) -> Stepper:
@@ -175,11 +193,16 @@ def stepper_of(kernel: Kernel, layout: Layout) -> Stepper:
     step_size = schedule = kernel.step_size
     if callable(schedule):
         step_size = trace(lambda step, _: schedule(step), jax.ShapeDtypeStruct((), jnp.int32))
-    geometry = thaw(kernel._geometry).flattened(layout)
-    settings = kernel.gamma, kernel.theta if kernel._has_ball else None, kernel._parameters
-    coupling = kernel._coupling and kernel._coupling.astype(layout.dtype)
-    energy = kernel._potential.trace(layout)
-    return Stepper(kernel.scheme, energy, geometry, step_size, *settings, coupling)
+    tuning = Tuning(
+        scheme=kernel.scheme,
+        geometry=thaw(kernel._geometry),
+        step_size=step_size,
+        gamma=kernel.gamma,
+        theta=kernel.theta if kernel._has_ball else None,
+        parameters=kernel._parameters,
+        maps=Maps(kernel._maps),
+    )
+    return Stepper.of(tuning, kernel._potential.trace(layout), layout)
 
 
 @jax.jit

@@ -14,7 +14,7 @@ from jax_plmc._checks import count, number
 from jax_plmc._potential import Function
 from jax_plmc._tracing import Static
 from jax_plmc._types import Count, Position, PyTree, Scalar, Unchecked
-from jax_plmc.kernels._kernel import Kernel, StepSize, with_settings
+from jax_plmc.kernels._kernel import Kernel, StepSize, with_parameters
 from jax_plmc.kernels._scheme import Scheme, StepDynamics
 
 
@@ -24,6 +24,10 @@ class Trajectory(NamedTuple):
     num_leapfrogs: Count | Static  # A kernel hides it from `jit`, which then sees a fixed loop.
     step_range: Scalar
     friction: Scalar = 0.7
+
+
+FIRST_TRAJECTORY = Trajectory(num_leapfrogs=2, step_range=30.0)
+"""That with which a warm-up begins."""
 
 
 class Point(NamedTuple):
@@ -127,4 +131,4 @@ def projected_malt(
     )
     options = {"args": args, "centre": centre, "preconditioner": preconditioner}
     kernel = Kernel(PROJECTED_MALT, potential, step_size, gamma=gamma, theta=theta, **options)
-    return with_settings(kernel, trajectory)
+    return with_parameters(kernel, trajectory)

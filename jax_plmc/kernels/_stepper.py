@@ -11,19 +11,11 @@ from jax import Array
 from jax.lax import optimization_barrier
 
 from jax_plmc._potential import Energy
-from jax_plmc._space import (
-    Coupling,
-    Geometry,
-    Map,
-    composed,
-    project_flat,
-    projection_radius,
-    pulled_back,
-    with_coupling,
-)
+from jax_plmc._space import Layout, project_flat, projection_radius, pulled_back
 from jax_plmc._tracing import Traced, thaw
-from jax_plmc._types import Count, Numbers, PyTree, Scalar
-from jax_plmc.kernels._scheme import Scheme, StepDynamics
+from jax_plmc._types import Count, Numbers, PyTree
+from jax_plmc.kernels._scheme import StepDynamics
+from jax_plmc.kernels._tuning import Tuning
 
 
 class Info(NamedTuple):
@@ -47,25 +39,15 @@ class Probe(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Stepper:
-    """Steps one chain as a flat vector y, in the coordinates of its geometry.
+class Stepper(Tuning):
+    """A tuning with its target. It steps one chain, as a flat vector y."""
 
-    `step_size` is a number or a traced schedule, and `theta` is None when there is no ball.
-    """
+    energy: Energy = dataclasses.field(kw_only=True)
 
-    scheme: Scheme = dataclasses.field(metadata={"static": True})
-    energy: Energy
-    geometry: Geometry
-    step_size: Scalar | Traced
-    gamma: Scalar = 1.0
-    theta: Scalar | None = None
-    parameters: PyTree = None
-    coupling: Coupling | None = None
-
-    @property
-    def map(self) -> Map:
-        """From y to the position."""
-        return composed(self.geometry, self.coupling)
+    @classmethod
+    def of(cls, tuning: Tuning, energy: Energy, layout: Layout) -> "Stepper":
+        """Tie a tuning to a target."""
+        return cls(**vars(tuning.flattened(layout)), energy=energy)
 
     @property
     def dim(self) -> int:
@@ -81,8 +63,8 @@ class Stepper:
 
     @property
     def gradients(self) -> int:
-        """The gradients in one step."""
-        return int(self.scheme.gradients(thaw(self.parameters)))
+        """The gradients in one step, where they are not traced."""
+        return int(super().gradients)
 
     @property
     def scheduled(self) -> bool:
@@ -90,17 +72,16 @@ class Stepper:
 
     def potential(self, y: Array) -> Array:
         """Return the potential of y, but for the constant ln det L."""
-        return jnp.asarray(pulled_back(self.energy.value, self.coupling)(self.geometry.forward(y)))
+        return jnp.asarray(pulled_back(self.energy.value, self.maps)(self.geometry.forward(y)))
 
     def value_and_gradient(self, y: Array) -> tuple[Array, Array]:
         """Return that potential and its gradient."""
 
-        def apart(x: Array) -> tuple[Array, Array]:
+        def apart(x: Numbers) -> tuple[Array, Array]:
             # XLA would repeat the map inside each use of x, and then fail to vectorise the lot.
             return optimization_barrier(self.energy.value_and_gradient(optimization_barrier(x)))
 
-        plain = self.energy.value_and_gradient
-        both = with_coupling(apart, self.coupling) if self.coupling else plain
+        both = self.maps.differentiated(apart) if self.maps else self.energy.value_and_gradient
         value, gradient = both(self.geometry.forward(y))
         return value, self.geometry.pull(gradient)
 

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pytest
 
-from jax_plmc._adapt import Budget, Curvature, Fixed, Mixing, Population, Setup, Tuning, Window
+from jax_plmc._adapt import Budget, Curvature, Fixed, Mixing, Population, Setup, Window
 from jax_plmc._adapt.controllers import ball, coupling, preconditioner, schedule, step, trajectory
 from jax_plmc._adapt.coupling.choice import Refitted
 from jax_plmc._adapt.evidence import Evidence, Verdict
-from jax_plmc._space import Geometry, projection_radius
-from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALA, PROJECTED_MALT, Trajectory
+from jax_plmc._space import Coupling, Geometry, Maps, projection_radius
+from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALA, PROJECTED_MALT, Trajectory, Tuning
 
 CHAINS, DIM = 64, 4
 UNIT = Geometry(np.zeros(DIM), np.ones(DIM))
@@ -223,7 +223,7 @@ class Gaussian:
 
     where_valid = __call__
 
-    def through(self, coupling):
+    def through(self, maps):
         return self
 
     def repeat(self, going, step, state):
@@ -265,14 +265,14 @@ class TestPreconditioner:
 
 class TestCoupling:
     CHAINS = Population(*np.zeros((3, 1, DIM)))
-    OLD = MALT.but(coupling="old")
-    NEW = MALT.but(coupling="new")
+    OLD = MALT.but(maps=Maps((Coupling("old", *[None] * 6),)))
+    NEW = MALT.but(maps=Maps((Coupling("new", *[None] * 6),)))
 
     def decided(self, monkeypatch, evidence, verdict, much_better=False, allowed=None):
         refitted = Refitted(self.NEW, self.CHAINS, much_better)
         monkeypatch.setattr(coupling, "recoupled", lambda *_, search: refitted)
         tuning, _, verdict = coupling.update(setup_with(coupling=allowed), evidence, None, verdict)
-        return tuning.coupling, verdict
+        return tuning.coupling and tuning.coupling.origin, verdict
 
     def test_a_much_better_map_voids_the_verdict(self, monkeypatch):
         last = Verdict(steady=YES, done=YES)

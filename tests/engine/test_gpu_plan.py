@@ -14,7 +14,6 @@ from common import KERNELS, KEY, assert_mean, bowl, quartic, square, with_warnin
 from gpu_plan import jobs_of, traffic
 
 import jax_plmc
-from jax_plmc._adapt import Tuning
 from jax_plmc._engine import Ensemble, ensemble, gpu_plan, memory, plan, programs, whole
 from jax_plmc._potential import Potential
 from jax_plmc._sample.chains import started
@@ -24,7 +23,7 @@ from jax_plmc._space import Geometry, Layout
 from jax_plmc._storage import identity
 from jax_plmc._tracing import Static
 from jax_plmc.benchmark._cases import logistic_data, logistic_potential
-from jax_plmc.kernels import PROJECTED_MALT, Trajectory
+from jax_plmc.kernels import PROJECTED_MALT, Trajectory, Tuning
 
 
 @pytest.fixture

@@ -136,7 +136,7 @@ def test_a_checkpoint_keeps_a_map_that_only_scales(tmp_path):
     result, again = (
         sample(KEY, target.potential, np.zeros(target.dim), checkpoint=tmp_path) for _ in range(2)
     )
-    assert again.kernel._coupling.only_scales and "with the hubs x[0]" in again.summary()
+    assert again.kernel._maps[0].only_scales and "with the hubs x[0]" in again.summary()
     assert_same(again.draws, result.draws)
 
 

@@ -1,9 +1,9 @@
 """The ball, which must prevent an overflow and cut off no mass."""
 
-from jax_plmc._adapt.tuning import Tuning
 from jax_plmc._arrays import array_module, spaced
 from jax_plmc._space import projection_radius
 from jax_plmc._types import Numbers, Scalar
+from jax_plmc.kernels import Tuning
 
 EXACT_BALL = 16
 """A trajectory's ball is so many times as wide: it cannot blow up, and goes far down the tails."""

@@ -4,7 +4,7 @@ from jax_plmc._adapt.coupling import recoupled
 from jax_plmc._adapt.evidence import Evidence, Verdict
 from jax_plmc._adapt.population import Population
 from jax_plmc._adapt.setup import Setup
-from jax_plmc._adapt.tuning import Tuning
+from jax_plmc.kernels import Tuning
 
 
 def update(

@@ -9,10 +9,10 @@ from jax_plmc._adapt.curvature import Curvature, measure_curvature
 from jax_plmc._adapt.fisher import refit
 from jax_plmc._adapt.population import typical
 from jax_plmc._adapt.setup import Setup
-from jax_plmc._adapt.tuning import Tuning
 from jax_plmc._arrays import select, stand_ins, when
 from jax_plmc._space import Geometry
 from jax_plmc._types import Flag, Numbers, Scalar
+from jax_plmc.kernels import Tuning
 
 
 class Fit(NamedTuple):
@@ -25,7 +25,7 @@ class Fit(NamedTuple):
 
 def update(setup: Setup, tuning: Tuning, cloud: Numbers, refitting: Flag = np.True_) -> Fit:
     """Fit the geometry to a cloud of draws, or keep the tuning's, and measure the curvature."""
-    target = setup.target.through(tuning.coupling)
+    target = setup.target.through(tuning.maps)
     value, gradient = target.where_valid(cloud)
     unchanged: tuple[Geometry, Scalar] = tuning.geometry, 1.0
 

@@ -10,11 +10,10 @@ import numpy as np
 from jax_plmc._adapt.curvature import Curvature
 from jax_plmc._adapt.evidence import STEADY, Evidence
 from jax_plmc._adapt.setup import Fixed
-from jax_plmc._adapt.tuning import Tuning
 from jax_plmc._arrays import array_module
 from jax_plmc._findings import MIN_ACCEPTED, NEGLIGIBLE
 from jax_plmc._types import Flag, Scalar
-from jax_plmc.kernels import PROJECTED_MALT, Scheme
+from jax_plmc.kernels import PROJECTED_MALT, Scheme, Tuning
 
 STABLE = 1.2
 """The step times the curvature, for a scheme with no Metropolis test. Stability ends at 2."""

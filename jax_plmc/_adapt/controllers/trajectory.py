@@ -5,10 +5,9 @@ import numpy as np
 from jax_plmc._adapt.curvature import Curvature
 from jax_plmc._adapt.evidence import FEW_WINDOWS, Evidence
 from jax_plmc._adapt.setup import AMPLE_ESS, Budget
-from jax_plmc._adapt.tuning import Tuning
 from jax_plmc._arrays import array_module
 from jax_plmc._types import Flag
-from jax_plmc.kernels import PROJECTED_MALT, Trajectory
+from jax_plmc.kernels import PROJECTED_MALT, Tuning
 
 _QUICK = 6  # Steps. With this autocorrelation time, 100 draws of 1,024 chains need no thinning.
 _ACROSS = 3  # Standard deviations of the widest direction, which a trajectory need not exceed.
@@ -43,7 +42,9 @@ def applied(tuning: Tuning, curvature: Curvature, double: Flag = np.False_) -> T
     shortest = curvature.typical / curvature.highest**2
     least = _LEAST_RANGE if tuning.coupling is None else _LEAST_RANGE_WITH_A_MAP
     step_range = xp.clip(tuning.step_size / shortest, least, _MOST_RANGE)
-    return tuning.but(parameters=Trajectory(tuning.gradients * (1 + double), step_range))
+    leapfrogs = tuning.gradients * (1 + double)
+    trajectory = tuning.parameters._replace(num_leapfrogs=leapfrogs, step_range=step_range)
+    return tuning.but(parameters=trajectory)
 
 
 def _is_slow(seen: Evidence, budget: Budget) -> Flag:

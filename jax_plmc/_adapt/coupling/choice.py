@@ -15,11 +15,10 @@ from jax_plmc._adapt.coupling.regression import fit_entries
 from jax_plmc._adapt.coupling.scaling import fit_scaling, scalers
 from jax_plmc._adapt.population import Population
 from jax_plmc._adapt.setup import Setup
-from jax_plmc._adapt.tuning import FIRST_TRAJECTORY, Tuning
 from jax_plmc._engine import Evaluator
-from jax_plmc._space import Coupling
+from jax_plmc._space import Coupling, Maps
 from jax_plmc._types import Numbers
-from jax_plmc.kernels import PROJECTED_MALT
+from jax_plmc.kernels import FIRST_TRAJECTORY, PROJECTED_MALT, Tuning
 
 _MAX_HUBS = 8  # The map has room for half of them or for all, since each size is a compilation.
 _GAIN = 0.1  # A hub must lower ln(2 + divergence) by this much.
@@ -39,25 +38,15 @@ def recoupled(setup: Setup, tuning: Tuning, chains: Population, search: bool) ->
     """Refit the map to the recent draws. New hubs start the trajectory afresh."""
     if not (search or tuning.coupling):
         return Refitted(tuning, chains)
-    target = setup.target.through(None)
-    x = tuning.placed(chains.cloud)
+    old = tuning.coupling
+    outer = Maps(tuning.maps.parts[bool(old) :])
+    x = old.forward(chains.cloud) if old else chains.cloud
     forced = bool(setup.fixed.coupling)
-    coupling, much_better = refit_coupling(target, tuning.coupling, x, search, forced)
-    if tuning.scheme is PROJECTED_MALT and set(hubs_of(coupling)) - set(tuning.hubs):
+    new, much_better = refit_coupling(setup.target.through(outer), old, x, search, forced)
+    if tuning.scheme is PROJECTED_MALT and set(hubs_of(new)) - set(tuning.hubs):
         tuning = tuning.but(parameters=FIRST_TRAJECTORY)
-    return Refitted(*through(coupling, tuning, chains), much_better)
-
-
-def through(
-    coupling: Coupling | None, tuning: Tuning, chains: Population
-) -> tuple[Tuning, Population]:
-    """Take on another map, and put the chains into its variables."""
-
-    def moved(u: Numbers) -> Numbers:
-        return coupling.backward(tuning.placed(u)) if coupling else tuning.placed(u)
-
-    x, cloud, outliers = map(moved, (chains.x, chains.cloud, chains.outliers))
-    return tuning.but(coupling=coupling), chains._replace(x=x, cloud=cloud, outliers=outliers)
+    maps = Maps((new, *outer.parts)) if new else outer
+    return Refitted(tuning.but(maps=maps), chains.remapped(tuning.maps, maps), much_better)
 
 
 def refit_coupling(

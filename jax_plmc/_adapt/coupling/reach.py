@@ -60,7 +60,7 @@ def reined_in(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
     u = np.where(own, far[:, :, None, None], coupling.backward(spaced(x, PROBES // 4)))
 
     def divergence(reach: Numbers) -> np.ndarray:
-        mapped = target.through(coupling._replace(reach=reach))
+        mapped = target.within(coupling._replace(reach=reach))
         return np.median(mapped.where_valid(u.reshape(-1, x.shape[1]))[0].reshape(u.shape[:3]), 2)
 
     near = np.quantile(z, [0.02, 0.98], axis=0)

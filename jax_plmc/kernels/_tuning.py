@@ -1,0 +1,62 @@
+"""A scheme with all its settings: what the warm-up chooses, and a kernel holds."""
+
+import dataclasses
+from typing import Self
+
+import jax
+
+from jax_plmc._space import Coupling, Geometry, Layout, Map, Maps
+from jax_plmc._tracing import thaw
+from jax_plmc._types import Count, PyTree, Scalar
+from jax_plmc.kernels._scheme import Scheme
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """A sampler, less its target. The scheme moves y, and x is `maps` of u = `geometry` of y.
+
+    Attributes:
+        step_size: A number or, in a `Stepper`, perhaps a traced schedule.
+        theta: None where there is no ball.
+        parameters: The scheme's own.
+        maps: The warm-up keeps its chains in their variables u.
+    """
+
+    scheme: Scheme = dataclasses.field(metadata={"static": True})
+    geometry: Geometry
+    step_size: PyTree
+    gamma: Scalar = 1.0
+    theta: PyTree = 1.0
+    parameters: PyTree = None
+    maps: Maps = dataclasses.field(default_factory=Maps)
+
+    @property
+    def map(self) -> Map:
+        """From y to the position."""
+        return Maps((self.geometry, *self.maps.parts)) if self.maps else self.geometry
+
+    @property
+    def coupling(self) -> Coupling | None:
+        """The map that the warm-up is fitting, which is the first."""
+        first = self.maps.parts[0] if self.maps else None
+        return first if isinstance(first, Coupling) else None
+
+    @property
+    def hubs(self) -> list[int]:
+        """Those of the coupling map."""
+        return self.coupling.hubs if self.coupling else []
+
+    @property
+    def gradients(self) -> Count:
+        """The gradients in one step."""
+        return self.scheme.gradients(thaw(self.parameters))
+
+    def but(self, **changes: PyTree) -> Self:
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def flattened(self, layout: Layout) -> Self:
+        """Return it with its maps as flat arrays, in the position's float type."""
+        maps = jax.tree.map(lambda a: a.astype(layout.dtype), self.maps)
+        return self.but(geometry=self.geometry.flattened(layout), maps=maps)
