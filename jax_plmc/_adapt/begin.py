@@ -86,7 +86,8 @@ def _first_step(scheme: Scheme, dim: int) -> float:
 
 def _with_good_starts(setup: Setup, cloud: Numbers) -> Numbers:
     """Replace points of the cloud by those of the user's starts that are no worse than it."""
-    target, starts = setup.target, setup.starts
+    target = setup.target
+    starts = setup.starts
     xp = target.xp
     good = target.where_valid(starts)[0] <= target(cloud)[0].max()
     shuffled = xp.argsort(xp.where(good, setup.rng.random(len(good)), 1))

@@ -33,7 +33,8 @@ def first_of_kind(geometry: Geometry, kind: str | None, chains: int, work: int) 
     A trace has to choose now, by the draws that so many chains give. On the host a fit may change
     its form, but that is a compilation, so it takes any that adds little to the gradient's `work`.
     """
-    xp, dim = array_module(geometry), len(geometry.centre)
+    xp = array_module(geometry)
+    dim = len(geometry.centre)
     largest = min(max(work**0.5 if xp is np else 6 * chains, _ALWAYS_DENSE), CHEAPLY_DENSE)
     if kind == "dense" or (kind is None and dim <= largest):
         return geometry.as_dense()
@@ -50,7 +51,9 @@ def refit(
 
     Also return the largest factor by which a scale changed, beyond what noise explains.
     """
-    xp, centre, dim = array_module(geometry, x), x.mean(axis=0, dtype=float), x.shape[1]
+    xp = array_module(geometry, x)
+    centre = x.mean(axis=0, dtype=float)
+    dim = x.shape[1]
     if geometry.dense:
         axes, widths = _fisher(*_centred(geometry.backward(x), geometry.pull(gradient)))
         change = _change(widths) / (1 + 2 * (dim / len(x)) ** 0.5)
@@ -95,7 +98,8 @@ def _cheapest(
     fitted: Geometry, change: Scalar, rank: int, kind: str | None
 ) -> tuple[Geometry, Scalar]:
     """Drop the axes that are not used, or go dense if that saves more steps than it costs."""
-    dim, used = len(fitted.centre), int(np.sum(fitted.stretches != 1))
+    dim = len(fitted.centre)
+    used = int(np.sum(fitted.stretches != 1))
     rank = max(rank, -(-used // (_RANK // 3)) * (_RANK // 3))
     if not rank:
         return Geometry(fitted.centre, fitted.scale), change
@@ -130,7 +134,8 @@ def _principal(rows: Numbers) -> tuple[Numbers, Numbers]:
 
 def _fisher(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
     """Return the principal axes of Σ, and its standard deviations along them."""
-    xp, (spreads, axes) = array_module(y, g), _principal(y / len(y) ** 0.5)
+    xp = array_module(y, g)
+    spreads, axes = _principal(y / len(y) ** 0.5)
     root = axes * xp.maximum(spreads, _MIN_SPREAD) ** 0.5
     products, rotation = _principal(g @ root / len(g) ** 0.5)
     variances, axes = _principal((root @ rotation / xp.maximum(products, _MIN_PRODUCT) ** 0.25).T)
@@ -144,7 +149,8 @@ def _unlike_axes(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
     rows find them and the other half measure them, since noise inflates what is picked as largest.
     A direction that is like the rest comes back as zero, with a width of 1.
     """
-    xp, half = array_module(y, g), len(y) // 2
+    xp = array_module(y, g)
+    half = len(y) // 2
     misfit = y[:half] - g[:half]
 
     def turned(_: Count, basis: Numbers) -> Numbers:

@@ -37,7 +37,8 @@ class Descent(NamedTuple):
     def at(cls, y: Numbers, value: Numbers, gradient: Numbers) -> "Descent":
         """Start with no history."""
         blank = np.zeros((len(y), _HISTORY, y.shape[1]))
-        scale, reach = np.ones(len(y)), 1 + _length(y) / 4
+        scale = np.ones(len(y))
+        reach = 1 + _length(y) / 4
         return cls(y, value, gradient, scale, reach, blank, blank, blank[..., 0])
 
     @property
@@ -51,11 +52,16 @@ class Descent(NamedTuple):
 
 def descend(state: Descent, objective: Objective, epsilon: float) -> Descent:
     """Try one step from each row."""
-    xp, (y, value, gradient, scale, reach, *history) = array_module(state), state
+    xp = array_module(state)
+    y = state.y
+    value = state.value
+    gradient = state.gradient
+    history = state.steps, state.turns, state.weights
     step = -_inverse_hessian_times(state)
-    step *= xp.minimum(1, reach / _length(step))[:, None]
+    step *= xp.minimum(1, state.reach / _length(step))[:, None]
     new_value, new_gradient = objective(y + step)
-    before, after = _dot(gradient, step), _dot(new_gradient, step)
+    before = _dot(gradient, step)
+    after = _dot(new_gradient, step)
     # Where rounding hides the change in value, the slope still shows the way down.
     level = (new_value <= value + 4 * epsilon * xp.abs(value)) & (after < -0.9 * before)
     better = (new_value < value) | level
@@ -67,7 +73,7 @@ def descend(state: Descent, objective: Objective, epsilon: float) -> Descent:
         xp.where(better[:, None], y + step, y),
         xp.where(better, new_value, value),
         xp.where(better[:, None], new_gradient, gradient),
-        xp.where(curved, (after - before) / _dot(turn, turn), scale * (1 + 3 * better)),
+        xp.where(curved, (after - before) / _dot(turn, turn), state.scale * (1 + 3 * better)),
         xp.where(better, xp.maximum(4 * _length(step), 1), _length(step) / 4),
         *(xp.concatenate([old[:, 1:], new[:, None]], 1) for old, new in pairs),
     )
@@ -79,7 +85,8 @@ def descend_together(
     """Descend until no row is going, in a loop that can be traced. Rows that stop stay put."""
 
     def evaluated(state: tuple[Count, Descent]) -> tuple[Count, Descent]:
-        going, new = state[1].going, descend(state[1], objective, target.epsilon)
+        going = state[1].going
+        new = descend(state[1], objective, target.epsilon)
         both = zip(new, state[1], strict=True)
         return state[0] + 1, Descent(*(target.xp.where(going, a.T, b.T).T for a, b in both))
 
@@ -92,24 +99,34 @@ def descend_together(
 
 def descend_each(objective: Objective, y: Numbers, epsilon: float) -> tuple[np.ndarray, ...]:
     """On the host, return where rows end, the value there, and whether each came to rest."""
-    state, rows = Descent.at(y, *objective(y)), np.arange(len(y))
-    ends, heights, resting = np.array(y), np.array(state.value), np.array(state.resting)
+    state = Descent.at(y, *objective(y))
+    rows = np.arange(len(y))
+    ends = np.array(y)
+    heights = np.array(state.value)
+    resting = np.array(state.resting)
     for _ in range(MAX_EVALUATIONS):
         if not (going := state.going).all():
-            state, rows = Descent(*(a[going] for a in state)), rows[going]
+            state = Descent(*(a[going] for a in state))
+            rows = rows[going]
         if not len(rows):
             break
         state = descend(state, objective, epsilon)
-        ends[rows], heights[rows], resting[rows] = state.y, state.value, state.resting
+        ends[rows] = state.y
+        heights[rows] = state.value
+        resting[rows] = state.resting
     return ends, heights, resting
 
 
 def _inverse_hessian_times(state: Descent) -> Numbers:
     """Nocedal's two loops."""
-    xp, steps, turns, weights = array_module(state), *state[-3:]
+    xp = array_module(state)
+    steps = state.steps
+    turns = state.turns
+    weights = state.weights
 
     def back(i: Count, both: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
-        (vector, shares), k = both, _HISTORY - 1 - i
+        vector, shares = both
+        k = _HISTORY - 1 - i
         share = (weights[:, k] * _dot(steps[:, k], vector))[:, None]
         return vector - share * turns[:, k], xp.where(k == np.arange(_HISTORY), share, shares)
 

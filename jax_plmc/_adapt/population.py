@@ -93,14 +93,18 @@ def typical(value: Numbers) -> Numbers:
     """Mark the values of U that are finite and not far above the rest."""
     xp = array_module(value)
     finite = xp.isfinite(value)
-    ordered, count = xp.sort(xp.where(finite, value, np.inf)), finite.sum()
-    low, middle = ordered[count // 4], ordered[count // 2]
+    ordered = xp.sort(xp.where(finite, value, np.inf))
+    count = finite.sum()
+    low = ordered[count // 4]
+    middle = ordered[count // 2]
     return finite & (value <= middle + 12 * (middle - low) + 15)
 
 
 def mended(outliers: Numbers, window: Window, points: int) -> tuple[Population, Window]:
     """Replace the chains that are not sound by copies, and note where they were."""
-    xp, sound, rows = array_module(window), window.sound, stand_ins(window.sound)
+    xp = array_module(window)
+    sound = window.sound
+    rows = stand_ins(window.sound)
     outliers = outliers[np.arange(len(rows)) % len(outliers)]
     outliers = xp.where((~sound & xp.isfinite(window.value))[:, None], window.x, outliers)
     window = window._replace(draws=window.draws[rows], x=window.x[rows], value=window.value[rows])

@@ -49,7 +49,9 @@ def first_geometry(
     rng: np.random.Generator, target: Evaluator, starts: Numbers
 ) -> tuple[Geometry, Findings]:
     """From the lowest start, fit the scale and move the centre by turns, until that stays put."""
-    xp, layout, value = target.xp, target.layout, target(starts)[0]
+    xp = target.xp
+    layout = target.layout
+    value = target(starts)[0]
     found = refuse({"bad_start": finding(~xp.isfinite(value).any(), value=value[0])}, layout)
     start = xp.asarray(starts, float)[xp.where(xp.isfinite(value), value, np.inf).argmin()]
     cloud = mirrored_cloud(rng, PROBES, layout.dim)
@@ -85,8 +87,10 @@ def first_positions(
 
 def _inside(target: Evaluator, geometry: Geometry, y: np.ndarray) -> tuple[Numbers, Numbers]:
     """Return U and its gradient in y, with U = inf beyond any wall, finite or not."""
-    xp, (value, gradient) = target.xp, target.where_valid(geometry.forward(y))
-    g, lowest = geometry.pull(gradient), value.argmin()
+    xp = target.xp
+    value, gradient = target.where_valid(geometry.forward(y))
+    g = geometry.pull(gradient)
+    lowest = value.argmin()
     slopes = xp.linalg.norm(g, axis=1)
     explained = 4 * (slopes + slopes[lowest]) * xp.linalg.norm(y - xp.asarray(y)[lowest], axis=1)
     rounding = 16 * target.epsilon * xp.abs(value[lowest])
@@ -117,7 +121,8 @@ def _fit_scale(target: Evaluator, geometry: Geometry, cloud: np.ndarray) -> _Fit
     # On a straight slope the gradient has no spread, and the cloud has grown until it met a bend or
     # a wall, on which it would stick. There the slope itself sets the scale: its median, since
     # the few points beyond a bend can rule the mean.
-    slope, spread = xp.median(valid_gradients(fit), axis=0), valid_gradients(fit).std(axis=0)
+    slope = xp.median(valid_gradients(fit), axis=0)
+    spread = valid_gradients(fit).std(axis=0)
     straight = (xp.abs(xp.log(spread)) > 1) & (xp.abs(slope) > 1)
     scale = xp.maximum(fit.geometry.scale / xp.where(straight, xp.abs(slope), 1), least)
     return fit._replace(geometry=geometry._replace(scale=scale))
@@ -127,7 +132,9 @@ def _downhill(
     target: Evaluator, fit: _Fit, cloud: np.ndarray, move: Flag | bool
 ) -> tuple[Numbers, Scalar]:
     """Return the shift in y that L-BFGS finds for the cloud, and the mean of U there."""
-    xp, geometry, valid = target.xp, fit.geometry, target.xp.isfinite(fit.value)
+    xp = target.xp
+    geometry = fit.geometry
+    valid = target.xp.isfinite(fit.value)
     points = xp.asarray(cloud)[stand_ins(valid)] * valid.any()
 
     def objective(shift: Numbers) -> tuple[Numbers, Numbers]:
@@ -143,7 +150,8 @@ def _away_from_walls(target: Evaluator, geometry: Geometry, cloud: np.ndarray) -
 
     It seldom acts, and would cost a trace three more compilations of the gradient.
     """
-    dim, size = cloud.shape[1], len(cloud)
+    dim = cloud.shape[1]
+    size = len(cloud)
     for shrink in 8.0 ** -np.arange(4):
         y = shrink * np.concatenate([cloud, np.abs(cloud[:8]), -np.abs(cloud[:8])])
         valid = np.isfinite(_inside(target, geometry, y)[0])

@@ -84,7 +84,7 @@ _THOROUGH_OPTIONS: dict[str, Option] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
-_DEAR_STEP = 5e7  # Nanoseconds, for all chains.
+_COSTLY_STEP = 5e7  # Nanoseconds, for all chains.
 
 
 def cores() -> int:
@@ -131,7 +131,7 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
     plan = make_plan(cost, most_chains, _SHARED_DRAWS, platform, num_devices, eager=True)
     cached = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
     tile = min(max(min(cached, _SHARED_TILE), _LANES), max(most_chains, _LANES))
-    dear = _is_dear(cost, most_chains, platform)
+    costly = _is_costly(cost, most_chains, platform)
     tiles = 2 ** math.ceil(math.log2(tile / min(tile, cost.fitting("cpu", cores()))))
     return dataclasses.replace(
         plan,
@@ -142,7 +142,7 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
         tiny=False,
         staged=False,
         capacity=min(max(2**18 // (tile * cost.dim), 4), _SHARED_DRAWS),
-        compiler_options=tuple((_THOROUGH_OPTIONS if dear else QUICK_OPTIONS).items()),
+        compiler_options=tuple((_THOROUGH_OPTIONS if costly else QUICK_OPTIONS).items()),
     )
 
 
@@ -180,7 +180,7 @@ def _shared_on_gpu(cost: Cost, most_chains: int, platform: str, num_devices: int
     filling = 2 ** int(math.log2(max(_FULL_GPU // (cost.abreast * cost.work), _SHARED_TILE)))
     width = min(filling * num_devices, most_chains)
     plan = make_plan(cost, width, _SHARED_DRAWS, platform, num_devices, eager=True)
-    options = {} if _is_dear(cost, most_chains, platform) else _QUICK_GPU_OPTIONS
+    options = {} if _is_costly(cost, most_chains, platform) else _QUICK_GPU_OPTIONS
     return dataclasses.replace(
         plan,
         block=min(plan.block, VALUE_CHECK_INTERVAL),
@@ -191,9 +191,9 @@ def _shared_on_gpu(cost: Cost, most_chains: int, platform: str, num_devices: int
     )
 
 
-def _is_dear(cost: Cost, chains: int, platform: str) -> bool:
+def _is_costly(cost: Cost, chains: int, platform: str) -> bool:
     """Whether a step costs so much that a run repays a thorough compilation."""
-    return chains * cost.gradients * prices.of_gradient(cost, platform) > _DEAR_STEP
+    return chains * cost.gradients * prices.of_gradient(cost, platform) > _COSTLY_STEP
 
 
 def _on_cpu(plan: Plan, cost: Cost, chains: int, threads: int, eager: bool) -> Plan:

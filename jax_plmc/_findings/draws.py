@@ -22,8 +22,10 @@ def review(draws: Numbers, groups: int | None, min_ess: float) -> Review:
 
     Of the first three, the first that fails accounts for the others.
     """
-    xp, found = array_module(draws), moments_of(draws, groups)
-    ess, drift = xp.nan_to_num(found.ess).min(), xp.nan_to_num(found.drift).max()
+    xp = array_module(draws)
+    found = moments_of(draws, groups)
+    ess = xp.nan_to_num(found.ess).min()
+    drift = xp.nan_to_num(found.drift).max()
     shares = xp.nan_to_num(found.runaway)
     nested = xp.ones(1) if found.nested_r_hat is None else xp.nan_to_num(found.nested_r_hat)
     runaways = shares.max() > _MAX_RUNAWAY

@@ -53,9 +53,12 @@ def check_support(rng: np.random.Generator, target: Evaluator, geometry: Geometr
 
 def _check_periodic(rays: Rays) -> Findings:
     """Look for a potential that still goes up and down far out along an axis, both ways."""
-    xp, axes = array_module(rays), min(rays.points.shape[-1], PROBES)
+    xp = array_module(rays)
+    axes = min(rays.points.shape[-1], PROBES)
     rise = rays.rise[:, -2 * axes :].reshape(-1, 2, axes)
-    near, far, both = rise[:-8], rise[-8:], (0, 1)
+    near = rise[:-8]
+    far = rise[-8:]
+    both = (0, 1)
     swing = xp.ptp(far, axis=both)
     falls, rises = (xp.any(s * xp.diff(far, axis=0) > swing / 10, axis=0) for s in (-1, 1))
     # Rounding far out swings too, but U has then risen on the way there.
@@ -67,7 +70,8 @@ def _check_periodic(rays: Rays) -> Findings:
 
 def _check_rays(target: Evaluator, geometry: Geometry, rays: Rays) -> Findings:
     """Look for a ray along which U does not rise."""
-    xp, rise = target.xp, rays.rise
+    xp = target.xp
+    rise = rays.rise
     falls = xp.isfinite(rise[1:]) & (rise[1:] < rise[:-1]) & (rays.outward[1:] < 0)
     falls &= xp.isfinite(rays.outward[1:])
     steady = falls[1:] & falls[:-1] & (rise[2:] < 0)
@@ -98,11 +102,15 @@ def _check_ends(target: Evaluator, geometry: Geometry) -> Findings:
 
     A ray is soon past the last value that the float type has there, where U shows only the map.
     """
-    xp, bounds, dtype = target.xp, target.layout.bounds, target.layout.dtype
+    xp = target.xp
+    bounds = target.layout.bounds
+    dtype = target.layout.dtype
     if bounds is None:
         return {}
-    units, centre = xp.asarray(bounds.units(dtype)), geometry.centre.astype(dtype)
-    entries, largest = xp.argsort(-geometry.widths * units)[:PROBES], np.finfo(dtype).max / 64
+    units = xp.asarray(bounds.units(dtype))
+    centre = geometry.centre.astype(dtype)
+    entries = xp.argsort(-geometry.widths * units)[:PROBES]
+    largest = np.finfo(dtype).max / 64
     ends = bounds.backward(xp.clip(bounds.extremes(dtype), -largest, largest))[:, entries]
     inwards = xp.sign(ends[::-1] - ends) / xp.where(units > 0, units, 1)[entries]
     inner, outer = (ends + distance * inwards for distance in (6, 2))
@@ -115,14 +123,16 @@ def _check_ends(target: Evaluator, geometry: Geometry) -> Findings:
     reached = xp.isfinite(value).all(axis=0) & (there | (value.max(axis=0) < value[0] + 3))
     # An interval that holds few floats has no room for the test, and an unbounded entry no ends.
     open_ = (level & reached & (xp.abs(ends[1] - ends[0]) * units[entries] > 24)).ravel()
-    end, entry = open_.argmax() // len(entries), entries[open_.argmax() % len(entries)]
+    end = open_.argmax() // len(entries)
+    entry = entries[open_.argmax() % len(entries)]
     limit = xp.array([bounds.lower, bounds.upper])[end, entry]
     return {"open_end": finding(open_.any(), entry=entry, limit=limit)}
 
 
 def _check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -> Findings:
     """Look for a potential that is constant along an oblique line, which the rays all miss."""
-    xp, dim = target.xp, target.layout.dim
+    xp = target.xp
+    dim = target.layout.dim
     searched = dim <= 2 * LARGE  # The search costs d³.
     x = geometry.forward(rng.standard_normal((PROBES + dim * searched, dim)))
     value, gradient = target.where_valid(x)

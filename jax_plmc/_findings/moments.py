@@ -51,16 +51,19 @@ class Moments(NamedTuple):
 @np.errstate(all="ignore")  # Constant draws give NaN.
 def moments_of(draws: Numbers, num_superchains: int | None = None) -> Moments:
     """Measure draws shaped (chains, draws, d)."""
-    xp, (chains, length, dim) = array_module(draws), draws.shape
+    xp = array_module(draws)
+    chains, length, dim = draws.shape
     cuts = max(min(math.ceil(_MIN_PIECES / chains), length // 4), 1)
     draws = draws[:, length % cuts :].reshape(chains * cuts, -1, dim)
     centre = draws[:256, :: max(draws.shape[1] // 4, 1)].mean(axis=(0, 1), dtype=float)
-    centre, half = centre.astype(draws.dtype), max(draws.shape[1] // 2, 1)
+    centre = centre.astype(draws.dtype)
+    half = max(draws.shape[1] // 2, 1)
     if xp is not np or draws.size <= _SMALL:
         sums = _half_means(draws, centre, xp)
     else:
         sums = _half_means_in_slabs(draws, centre)
-    halves, squares = sums[:2], sums[2]  # (feature, half, piece, entry)
+    halves = sums[:2]  # (feature, half, piece, entry)
+    squares = sums[2]
     means = (halves[:, 0] + halves[:, 1]) / 2
     grand = means.mean(axis=1, dtype=float)
     variances = squares.mean(axis=(0, 1), dtype=float) - grand**2
@@ -116,7 +119,8 @@ def _variance(rows: Numbers) -> Numbers:
 
 def _runaway(means: Numbers, variances: Numbers) -> Numbers:
     """Return the variance that is due to pieces which stay far away through their second half."""
-    xp, some = array_module(means), slice(None, None, max(len(means) // _MIN_PIECES, 1))
+    xp = array_module(means)
+    some = slice(None, None, max(len(means) // _MIN_PIECES, 1))
     middle = xp.median(means[some], axis=0)
     limit = _FAR**2 * xp.median((means[some] - middle) ** 2 + variances[some], axis=0)
     reach = xp.maximum(means.max(axis=0) - middle, middle - means.min(axis=0))

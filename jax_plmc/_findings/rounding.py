@@ -31,7 +31,8 @@ class Variables(NamedTuple):
     @classmethod
     def within_bounds(cls, layout: Layout) -> "Variables":
         """Describe a layout's own bounds, if it has any."""
-        bounds, every = layout.bounds, np.arange(layout.dim)
+        bounds = layout.bounds
+        every = np.arange(layout.dim)
         if bounds is None:
             return cls(lambda rows: rows, every, every < 0)
         return cls(bounds.forward, every, bounds.units(layout.dtype) == 1)
@@ -42,11 +43,13 @@ def check_rounding(
     points: Numbers, variables: Variables, potential: Callable[[Numbers], Numbers]
 ) -> Findings:
     """Check draws of the free variables, shaped (..., d)."""
-    xp, dim = array_module(points), points.shape[-1]
+    xp = array_module(points)
+    dim = points.shape[-1]
     most = 2**15 if xp is np else 2**12  # XLA sorts slowly.
     rows = spaced(points.reshape(-1, dim), int(np.clip(2**22 // dim, 1 / NEGLIGIBLE, most)))
     finite = xp.isfinite(rows).all(axis=1)
-    rows, enough = rows[stand_ins(finite)], finite.sum() >= 8
+    rows = rows[stand_ins(finite)]
+    enough = finite.sum() >= 8
     still = when(enough, lambda: _unresolved(spaced(rows, 8 * PROBES), variables), xp.zeros(dim))
     unresolved = still.max() > 0.5
 
@@ -93,13 +96,18 @@ def _cut_off(
     If U rises there with slope k, the mass beyond is 1 / k times the density. The sampler gives it
     the density once, by the Jacobian, so nothing is lost where k is 1 or more.
     """
-    xp, dim, rank = array_module(rows), rows.shape[1], int(NEGLIGIBLE * len(rows))
-    both, bounded = xp.concatenate([-rows, rows], axis=1).T, xp.tile(variables.bounded, 2)
+    xp = array_module(rows)
+    dim = rows.shape[1]
+    rank = int(NEGLIGIBLE * len(rows))
+    both = xp.concatenate([-rows, rows], axis=1).T
+    bounded = xp.tile(variables.bounded, 2)
     ends = xp.argpartition(-both, rank, axis=1)[:, rank]
     reach = both[np.arange(2 * dim), ends]
     longest = xp.argsort(xp.where(bounded, both.mean(axis=1) - reach, np.inf))
     tails = longest[: np.clip(2**17 // dim, 2, PROBES)]
-    entry, sign, each = tails % dim, xp.where(tails < dim, -1, 1), np.arange(len(tails))
+    entry = tails % dim
+    sign = xp.where(tails < dim, -1, 1)
+    each = np.arange(len(tails))
     own = entry[:, None] == np.arange(dim)
     probes = (rows[ends[tails]] + own * (sign * _STEPS[:, None])[..., None]).astype(rows.dtype)
 

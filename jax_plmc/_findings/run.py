@@ -25,8 +25,11 @@ _MAX_STUCK = 0.001  # Share of chains.
 @np.errstate(all="ignore")
 def check_run(job: Job, outcome: Outcome, probe_chains: Callable[[Numbers], Probe]) -> Findings:
     """Check the chains' counts, and probe where some of them ended, which are given by number."""
-    xp, counts, live = array_module(outcome), outcome.carry.counts, ~outcome.diverged
-    steps, alive = job.num_steps - job.burn_in, live.sum()
+    xp = array_module(outcome)
+    counts = outcome.carry.counts
+    live = ~outcome.diverged
+    steps = job.num_steps - job.burn_in
+    alive = live.sum()
     name = "diverged_with_no_ball" if job.stepper.theta is None else "diverged"
     found = {name: finding(~live.all(), lost=job.num_chains - alive, chains=job.num_chains)}
     if xp is np and not alive:
@@ -45,7 +48,8 @@ def check_run(job: Job, outcome: Outcome, probe_chains: Callable[[Numbers], Prob
         value = xp.median(xp.abs(probe.value))
         spacing = xp.nextafter(value, 2 * value) - value
         found["coarse_test"] = finding(spacing > _MAX_ROUNDING, value=value)
-        moves, still = xp.mean(counts["accepted"], where=live), (counts["accepted"] == 0) & live
+        moves = xp.mean(counts["accepted"], where=live)
+        still = (counts["accepted"] == 0) & live
         stuck = (moves < MIN_ACCEPTED * steps) | ((moves > 20) & (still.sum() > _MAX_STUCK * alive))
         found["stuck"] = finding(stuck & (steps >= 20), accepted=moves / steps, stuck=still.sum())
     else:  # A step can be stable at the mass and not at the ball, which then holds whatever comes.

@@ -47,7 +47,8 @@ def check_smoothness(
     spoilt = (flickers > 3) | (noise > _NOISE + rounding)
     noisy = (spoilt.sum() >= 2) & (target.layout.dtype == np.float32)
     # Noise cancels along a path. A jump does not, nor does a gradient that is simply wrong.
-    sharp, total = np.abs(gaps).max(axis=0) - 8 * noise, np.abs(gaps.sum(axis=0)) - 6 * noise
+    sharp = np.abs(gaps).max(axis=0) - 8 * noise
+    total = np.abs(gaps.sum(axis=0)) - 6 * noise
     return {
         "noisy": finding(noisy),
         "wall": finding(~noisy & (gaps > WALL + rounding).any()),
@@ -74,7 +75,8 @@ def trusted(target: Evaluator, x: Numbers, widths: Numbers) -> Numbers:
     the gradient does not explain the change of U: over a few units in the last place, which round
     each term anew, or over a longer stretch, where a term has been rounded away.
     """
-    xp, direction = target.xp, np.sin(np.arange(1, len(widths) + 1) ** 2)
+    xp = target.xp
+    direction = np.sin(np.arange(1, len(widths) + 1) ** 2)
     short = 16 * target.epsilon * xp.maximum(xp.abs(x), widths)
     strides = xp.stack([short, xp.maximum(short, STRIDE * widths)]) * direction
     line = x + np.arange(-4, 5)[:, None, None, None] * strides

@@ -33,7 +33,9 @@ class Rays(NamedTuple):
 
 def cast_rays(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -> Rays:
     """Follow the rays."""
-    xp, dim, widths = target.xp, target.layout.dim, geometry.widths
+    xp = target.xp
+    dim = target.layout.dim
+    widths = geometry.widths
     entries = xp.argsort(-widths)[:PROBES]
     random = geometry.stretch(rng.standard_normal((PROBES // 4, dim)))
     axes = xp.where(entries[:, None] == np.arange(dim), widths, 0)
@@ -67,7 +69,9 @@ def growth_order(rays: Rays) -> Scalar:
 
 def check_moments(rays: Rays) -> Findings:
     """Look for a tail with no variance, and for one with no fourth moment."""
-    xp, dim, random = array_module(rays), rays.points.shape[-1], rays.entry < 0
+    xp = array_module(rays)
+    dim = rays.points.shape[-1]
+    random = rays.entry < 0
     moments = rays.power - xp.where(random, dim, 1) - 0.05  # Those of lower order exist.
     near = rays.rise[-1] < rays.power * math.log(DISTANCES[-1] * math.sqrt(dim)) + 15
     heavy = (rays.power > 0.5) & near & (moments < 4)

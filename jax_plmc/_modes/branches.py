@@ -37,7 +37,8 @@ class Branches:
     @classmethod
     def of(cls, target: Evaluator) -> "Branches | None":
         """Return None if U has no maximum of terms that vary, or cannot be taken apart."""
-        value, dim = target.energy.value, target.layout.dim
+        value = target.energy.value
+        dim = target.layout.dim
         whole = _flattened(value.code.jaxpr)
         if value.calls_back or not 0 < len(forks := _forks(whole)) <= PROBES:
             return None
@@ -55,7 +56,8 @@ class Branches:
 
     def ends(self, rng: np.random.Generator, geometry: Geometry, most: int) -> Numbers:
         """Go downhill from a Gaussian's centre, each time with another choice of terms."""
-        dim, size = len(geometry.centre), min(PROBES * math.prod(self.sizes), most)
+        dim = len(geometry.centre)
+        size = min(PROBES * math.prod(self.sizes), most)
         terms = np.unique(rng.integers(self.sizes, size=(size, len(self.sizes))), axis=0)
 
         def objective(z: Numbers) -> tuple[Numbers, Numbers]:
@@ -90,7 +92,8 @@ def _flattened(whole: Foreign) -> _Flat:
             return [atom if isinstance(atom, Literal) else names[atom] for atom in atoms]
 
         for equation in jaxpr.eqns:
-            operands, name = read(equation.invars), equation.primitive.name
+            operands = read(equation.invars)
+            name = equation.primitive.name
             if name in _CALLS and _takes_maximum(equation):
                 results = copy(equation.params[_CALLS[name]].jaxpr, operands)
             else:
@@ -108,7 +111,8 @@ def _variables(equation: Foreign) -> Iterator[Foreign]:
 
 def _forks(flat: _Flat) -> list[int]:
     """Return the places of the maxima in which every term depends on x."""
-    varying, forks = {flat.jaxpr.invars[-1]}, []
+    varying = {flat.jaxpr.invars[-1]}
+    forks = []
     for place, equation in enumerate(flat.equations):
         terms = [variable for variable in _variables(equation) if variable in varying]
         varying.update(equation.outvars if terms else ())

@@ -28,8 +28,10 @@ from jax_plmc._modes.product import Factors, fit_product
 from jax_plmc._modes.scouts import Scouts
 from jax_plmc._types import Numbers
 
-_ROUNDS, _JOININGS = 8, 4
-_LITTLE, _MUCH = 0.01, 0.1  # Shares of the mass.
+_ROUNDS = 8
+_JOININGS = 4
+_LITTLE = 0.01  # Of the mass.
+_MUCH = 0.1
 _RIDGE = 4  # Gaussians. More than so many light ones in one mode are merged.
 _SHOWN = 8  # Weights in the summary.
 
@@ -65,7 +67,9 @@ class Census(NamedTuple):
 
 def take_census(scouts: Scouts, state: Adaptation, found: Sequence[Mode]) -> Census:
     """Scout among the modes for as long as that finds new mass."""
-    scouts.thorough, setup, tried = True, scouts.setup, list(found)
+    scouts.thorough = True
+    setup = scouts.setup
+    tried = list(found)
     census = _joined(setup.target, Census([], np.zeros(0, int)), found)
     fit = 8 * PROBES * (8 + setup.target.layout.dim)  # Gradients, or as good as.
     most = int(np.clip(scouts.evaluations(per_entry=150) // fit, MAX_MODES + 8, 4 * MAX_MODES))
@@ -94,8 +98,10 @@ def _joined(target: Evaluator, old: Census, gaussians: Sequence[Mode]) -> Census
     """Take in more Gaussians. Two modes are one if the pass between them is no barrier."""
     known = dict(zip(map(id, old.gaussians), old.labels, strict=True))
     labels = np.array([known.get(id(mode), len(known) + i) for i, mode in enumerate(gaussians)])
-    centres, aged = np.array([mode.geometry.centre for mode in gaussians]), labels < len(known)
-    gaps, heights = np.array([mode.distance(centres) for mode in gaussians]), target(centres)[0]
+    centres = np.array([mode.geometry.centre for mode in gaussians])
+    aged = labels < len(known)
+    gaps = np.array([mode.distance(centres) for mode in gaussians])
+    heights = target(centres)[0]
     gaps = np.where(aged[:, None] & aged, np.inf, np.minimum(gaps, gaps.T))
     for _ in range(_JOININGS):  # Each mode tries its nearest other, as in Borůvka's algorithm.
         gaps[labels[:, None] == labels] = np.inf
@@ -112,7 +118,8 @@ def _joined(target: Evaluator, old: Census, gaussians: Sequence[Mode]) -> Census
                 labels[labels == labels[i]] = labels[j]
     # In a mode with a sound fit, the others were on their way to it.
     sound = np.array([m.misfit < (MAX_MISFIT if m.settled else PLAIN) for m in gaussians])
-    keep, fresh = sound | ~np.isin(labels, labels[sound]), ~np.isin(labels, labels[aged])
+    keep = sound | ~np.isin(labels, labels[sound])
+    fresh = ~np.isin(labels, labels[aged])
     kept = list(itertools.compress(gaussians, keep))
     labels = np.unique(labels[keep], return_inverse=True)[1]
     return Census(kept, labels, float(weights_of(kept) @ fresh[keep]))
@@ -120,7 +127,8 @@ def _joined(target: Evaluator, old: Census, gaussians: Sequence[Mode]) -> Census
 
 def outline(setup: Setup, census: Census) -> list[Mode]:
     """Return Gaussians for the reference: each mode's main ones, and one for the rest of it."""
-    firsts, others = [], []
+    firsts = []
+    others = []
     for label in np.unique(census.labels):
         own = list(itertools.compress(census.gaussians, census.labels == label))
         main = int(np.sum(weights_of(own) > 2 * _MUCH))

@@ -15,7 +15,8 @@ def minima(setup: Setup, state: Adaptation, x: Numbers, at_rest: bool = False) -
     A point that is still sliding along a ridge has found no mode. Unless they must be `at_rest`,
     those that are below the chains count all the same.
     """
-    target, geometry = setup.target, state.tuning.geometry
+    target = setup.target
+    geometry = state.tuning.geometry
     if not len(x):
         return x
 
@@ -23,14 +24,16 @@ def minima(setup: Setup, state: Adaptation, x: Numbers, at_rest: bool = False) -
     y, value, resting = descend_each(_objective(target, geometry), starts, target.epsilon)
     usual = np.median(target(state.chains.x)[0])
     # A wide mode can hold real mass at a greater height: ten times the width makes up 2.3 d.
-    margin, kept = 15 + 2.3 * x.shape[1], list[int]()
+    margin = 15 + 2.3 * x.shape[1]
+    kept = list[int]()
     counts = (value < usual + margin) & (resting | ((value < usual) & (not at_rest)))
     for i in np.argsort(value):
         if counts[i] and np.all(np.linalg.norm(y[kept] - y[i], axis=1) > 2 * STRIDE):
             kept.append(i)
     if not kept:
         return x[:0]
-    ends, value = geometry.forward(y[kept]), value[kept]
+    ends = geometry.forward(y[kept])
+    value = value[kept]
     sound = trusted(target, ends, geometry.widths)
     return ends[sound & (value < value.min(where=sound, initial=np.inf) + x.shape[1] + margin)]
 

@@ -22,8 +22,11 @@ BARRIER = 4.0
 MAX_MODES = 64
 """In a reference, where each costs a Gaussian in every step."""
 
-PLAIN, MAX_MISFIT = 0.7, 3.0
-"""The misfits of what is surely a mode, and of what may be one."""
+PLAIN = 0.7
+"""The misfit of what is surely a mode."""
+
+MAX_MISFIT = 3.0
+"""The misfit of what may be one."""
 
 
 class Mode(NamedTuple):
@@ -62,15 +65,18 @@ def fit_mode(setup: Setup, geometry: Geometry, floor: float = -np.inf) -> Mode:
     diagonal = Geometry(geometry.centre, geometry.widths)
     geometry = geometry.as_dense() if dim <= CHEAPLY_DENSE else diagonal
     cloud = mirrored_cloud(setup.rng, PROBES * (1 + dim // 8 * geometry.dense), dim)
-    best, highest = Mode(geometry), -np.inf
+    best = Mode(geometry)
+    highest = -np.inf
     for left in range(MAX_ROUNDS // (2 if dim <= PROBES else 3), 0, -1):
         x = geometry.forward(cloud)
         value, gradient = setup.target.where_valid(x)
         # Next to a steep side a step may overshoot. The variational bound tells the best fit.
-        keep, finite = typical(value), value < np.inf
+        keep = typical(value)
+        finite = value < np.inf
         bound = geometry.log_jacobian() + np.log(finite.mean()) - value[finite].sum() / finite.sum()
         if improved := bound > highest - _SLACK:
-            best, gain = _weighed(geometry, cloud, value), max(bound - highest, 0)
+            best = _weighed(geometry, cloud, value)
+            gain = max(bound - highest, 0)
             highest = max(float(bound), highest)
             if best.log_mass + best.misfit**2 / 2 + left * gain < floor:
                 break
@@ -79,7 +85,8 @@ def fit_mode(setup: Setup, geometry: Geometry, floor: float = -np.inf) -> Mode:
             continue
         fitted = refit(geometry, x[keep], gradient[keep], "diagonal")[0]
         newton = -fitted.pull(gradient[keep].mean(axis=0))
-        length, change = np.linalg.norm(newton), abs(np.log(fitted.widths / geometry.widths)).max()
+        length = np.linalg.norm(newton)
+        change = abs(np.log(fitted.widths / geometry.widths)).max()
         swelling = np.abs(fitted.log_jacobian() - geometry.log_jacobian()) / np.sqrt(dim)
         if max(change, swelling, length / 2) < STRIDE:
             return best._replace(settled=bool(improved))
@@ -103,7 +110,8 @@ def log_mass_of(setup: Setup, geometry: Geometry) -> float:
 
 def _weighed(geometry: Geometry, cloud: np.ndarray, value: Numbers) -> Mode:
     """Weigh a Gaussian by importance sampling, from U at its draws."""
-    weights, (size, dim) = np.sum(cloud**2, axis=1) / 2 - value, cloud.shape
+    weights = np.sum(cloud**2, axis=1) / 2 - value
+    size, dim = cloud.shape
     constant = geometry.log_jacobian() + dim * np.log(2 * np.pi) / 2 - np.log(size)
     misfit = np.std(weights[typical(value)]) if np.isfinite(value).any() else np.inf
     return Mode(geometry, float(np.logaddexp.reduce(weights) + constant), float(misfit))
@@ -111,10 +119,9 @@ def _weighed(geometry: Geometry, cloud: np.ndarray, value: Numbers) -> Mode:
 
 def sound_fit(setup: Setup, geometry: Geometry, floor: float = -np.inf) -> Mode:
     """Fit a Gaussian, and give it no mass if it ends where U is mere rounding."""
-    geometry, *_ = mode = fit_mode(setup, geometry, floor)
-    return (
-        mode if trusted(setup.target, geometry.centre[None], geometry.widths)[0] else Mode(geometry)
-    )
+    mode = fit_mode(setup, geometry, floor)
+    fitted = mode.geometry
+    return mode if trusted(setup.target, fitted.centre[None], fitted.widths)[0] else Mode(fitted)
 
 
 def fit_modes(
@@ -130,8 +137,11 @@ def fit_modes(
     """
     if not len(x := np.asarray(ends)):
         return []
-    narrow, floor, value = shrunk(like, 8), beside + 2 * np.log(NEGLIGIBLE), setup.target(x)[0]
-    left, found = np.arange(len(x)), list[Mode]()
+    narrow = shrunk(like, 8)
+    floor = beside + 2 * np.log(NEGLIGIBLE)
+    value = setup.target(x)[0]
+    left = np.arange(len(x))
+    found = list[Mode]()
     while len(left) and len(found) < most:
         found.append(sound_fit(setup, narrow._replace(centre=x[left[0]]), floor))
         left = left[1:][~found[-1].holds(x[left[1:]], value[left[1:]])]
@@ -144,7 +154,8 @@ def nested(setup: Setup, like: Geometry, centres: Sequence[Numbers]) -> list[Mod
     No barrier in U parts a spike from its slab. But each is a minimum of the free energy of a
     cloud, E U − d ln s, over its scale s.
     """
-    dim, found = len(like.centre), []
+    dim = len(like.centre)
+    found = []
     cloud = _SCALES[:, None, None] * like.stretch(mirrored_cloud(setup.rng, PROBES // 8, dim))
     for centre in centres:
         free = setup.target.where_valid(centre + cloud)[0].mean(axis=1) - dim * np.log(_SCALES)
@@ -177,7 +188,8 @@ def weights_of(modes: Sequence[Mode]) -> np.ndarray:
 
 def weighty(modes: Sequence[Mode], known: Sequence[Mode] = ()) -> list[Mode]:
     """Return the `known` modes and the other distinct ones that matter, the heaviest first."""
-    kept, top = list(known), max([*modes, *known], key=lambda mode: mode.log_mass)
+    kept = list(known)
+    top = max([*modes, *known], key=lambda mode: mode.log_mass)
     modes = sorted(modes, key=lambda mode: (not mode.settled, -mode.log_mass))
     for mode in modes:
         offset = (mode.geometry.centre - top.geometry.centre) / top.geometry.widths

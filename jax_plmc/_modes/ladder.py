@@ -1,6 +1,7 @@
 """Tune a ladder: its reference, the number and places of its rungs, and each rung's step."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,24 +25,69 @@ from jax_plmc._modes.reference import Reference
 from jax_plmc._modes.scouts import Scouts
 from jax_plmc._results import log_ratios
 from jax_plmc._space import Geometry, projection_radius
-from jax_plmc._types import Numbers
+from jax_plmc._types import Flag, Numbers, PyTree, Scalar
 from jax_plmc.kernels import NO_TRAFFIC, TEMPERED, Ladder, Rungs, Traffic, Trajectory
 
-_PAIRS, _MAX_PAIRS = 3, 96  # Of rungs. A good reference needs few.
+_PAIRS = 3  # Of rungs. A good reference needs few.
+_MAX_PAIRS = 96
 _MAX_REFUSAL = 0.6  # Round trips come cheapest where about half of the swaps are refused.
 _POOR = 1.0  # A reference may get more parts if the pairs' refusals sum to more,
 _STICKY = 3  # or if the chains take so many round trips to forget their past.
-_ROUGH_ROUNDS, _SHORT_ROUNDS = 2, 5  # The first only mend steps and places.
-_LEAPFROGS, _RANGE = 4, 10.0  # Swaps do the travelling, so moves can be short.
+_ROUGH_ROUNDS = 2  # These only mend steps and places.
+_SHORT_ROUNDS = 5
+_LEAPFROGS = 4  # Swaps do the travelling, so moves can be short.
+_RANGE = 10.0  # Of a trajectory's steps.
 _MIN_TRIPS = 2  # For each ladder, in a window.
 _UNDERFLOW = 80  # An offset is wrong by this at least, if a side of its bridge is zero.
 _POINTS = 4096  # To which the broad part is fitted.
 
 
+class _Round(NamedTuple):
+    """What one window of the ladders showed."""
+
+    number: int
+    length: int
+    draws: Numbers
+    rungs: Rungs
+    traffic: Traffic
+    mixing: Mixing
+
+    @property
+    def trips(self) -> Scalar:
+        """The round trips of each ladder."""
+        return self.traffic.round_trips * self.length
+
+    @property
+    def connects(self) -> Flag:
+        return np.greater_equal(self.trips, _MIN_TRIPS)
+
+    @property
+    def has_enough_rungs(self) -> bool:
+        pairs = len(self.traffic.swapped)
+        return self.number >= _SHORT_ROUNDS and _pairs_for(self.traffic) == pairs
+
+    @property
+    def settled(self) -> Flag:
+        # The first pair refuses draws of the reference that are beyond a wall, however close it is.
+        swapped = self.traffic.swapped
+        even = swapped[1:].min() > (1 - _MAX_REFUSAL) * swapped.mean()
+        return even & self.mixing.settled & self.connects & self.has_enough_rungs
+
+    @property
+    def time(self) -> float:
+        """The autocorrelation time, which is at least half of a round trip's."""
+        return max(float(self.mixing.time), self.length / max(float(self.trips), 0.01) / 2)
+
+    @property
+    def shows_a_poor_reference(self) -> bool:
+        sticky = self.mixing.time * self.traffic.round_trips > _STICKY
+        return bool(np.sum(1 - self.traffic.swapped) > _POOR or sticky)
+
+
 def temper(
     scouts: Scouts, state: Adaptation, modes: Sequence[Mode]
 ) -> tuple[Adaptation, str, Findings]:
-    """Run windows of growing length, and mend the ladder between them, until it connects.
+    """Build a ladder over these modes or, with none, over the one that the chains are in.
 
     Also return a description of the modes, and the checks of the last window.
     """
@@ -49,59 +95,89 @@ def temper(
     state = uncoupled(setup, state) if modes else state
     setup = setup._replace(target=setup.target.through(state.tuning.maps))
     census = take_census(scouts, state, modes) if modes else Census([_only_mode(setup, state)])
-    state, mixture, landmarks = _first_ladder(setup, scouts, state, census, bool(modes))
-    geometry, length = state.tuning.geometry, DRAWS
-    for round_ in range(MAX_ROUNDS):
-        ladder, work = state.tuning.parameters, length * state.tuning.gradients
-        chains, window = run_window(setup, state.tuning, state.chains, length)
-        chains, traffic = chains._replace(rungs=window.memory), window.statistics
-        shifts = log_ratios(ladder, traffic) - ladder.offsets
-        mended = np.nan_to_num(shifts, posinf=_UNDERFLOW, neginf=-_UNDERFLOW)
-        ladder = ladder._replace(offsets=ladder.offsets + mended)
-        mixing, trips = mixing_in(geometry, window.draws, length), traffic.round_trips * length
-        # The first pair refuses draws of the reference that are beyond a wall, however close it is.
-        even = traffic.swapped[1:].min() > (1 - _MAX_REFUSAL) * traffic.swapped.mean()
-        enough = _pairs_for(traffic) == len(ladder.offsets) and round_ >= _SHORT_ROUNDS
-        settled = even & mixing.settled & (trips >= _MIN_TRIPS) & enough & np.isfinite(shifts).all()
-        time = max(mixing.time, length / max(trips, 0.01) / 2)
-        state = state._replace(chains=chains, mixing=Mixing(settled, time=time))
-        if settled or chains.steps + 2 * work > setup.budget.warm_up:
-            break
-        informed, free = round_ >= _ROUGH_ROUNDS, mixture.free
-        if informed:
-            y = geometry.backward(np.array(window.draws, float).reshape(-1, landmarks.shape[1]))
-            if len(census.gaussians) == 1 or census.countless:
-                # The landmarks keep the broad one from forgetting a mode that the chains have left.
-                mixture = mixture.with_broad(np.concatenate([y, landmarks[: len(y) // 3]]))
-            sticky = mixing.time * traffic.round_trips > _STICKY
-            poor = (
-                not free
-                and round_ > _ROUGH_ROUNDS
-                and (np.sum(1 - traffic.swapped) > _POOR or sticky)
-            )
-            mixture = mixture.grown(setup.rng, y) if poor else mixture.refitted(y)
-            # The draws are scarcest just where the reference lacks mass.
-            mixture = _matched(setup, scouts, geometry, mixture, [Mode(geometry)] * mixture.free)
-            ladder = ladder._replace(reference=mixture.mixture)
-            if mixture.free:
-                ladder = ladder._replace(
-                    trajectory=ladder.trajectory._replace(num_leapfrogs=_LEAPFROGS)
-                )
-        ladder, rungs = _respaced(ladder, window.memory, traffic, informed and free == mixture.free)
-        state = _with_ladder(setup, state._replace(chains=chains._replace(rungs=rungs)), ladder)
-        length *= 1 + enough
-    connects = trips >= _MIN_TRIPS
-    quoted = {"steps": length, "trips": trips, "swaps": traffic.swapped.min()}
-    findings = {
-        "ladder_unsettled": finding(~settled & connects),
-        "ladder_broken": finding(~connects, **quoted),
+    state, last = _tuned_ladder(setup, scouts, state, census, separate=bool(modes))
+
+    quoted: PyTree = {
+        "steps": last.length,
+        "trips": last.trips,
+        "swaps": last.traffic.swapped.min(),
     }
-    draws, note = window.draws.reshape(-1, landmarks.shape[1]), "modes: 1 found"
-    if modes:
-        log_z = ladder.offsets.sum() + geometry.log_jacobian()
-        findings |= check_census(setup, census, draws, log_z)
-        note = described(census, draws)
-    return _with_ladder(setup, state, ladder), note, findings
+    findings = {
+        "ladder_unsettled": finding(~state.mixing.settled & last.connects),
+        "ladder_broken": finding(~last.connects, **quoted),
+    }
+    if not modes:
+        return state, "modes: 1 found", findings
+    draws = last.draws.reshape(-1, setup.target.layout.dim)
+    log_z = state.tuning.parameters.offsets.sum() + state.tuning.geometry.log_jacobian()
+    return state, described(census, draws), findings | check_census(setup, census, draws, log_z)
+
+
+def _tuned_ladder(
+    setup: Setup, scouts: Scouts, state: Adaptation, census: Census, separate: bool
+) -> tuple[Adaptation, _Round]:
+    """Run windows of growing length, and mend the ladder between them, until it connects."""
+    state, mixture, landmarks = _first_ladder(setup, scouts, state, census, separate)
+    geometry = state.tuning.geometry
+    length = DRAWS
+    for number in range(MAX_ROUNDS):
+        chains, window = run_window(setup, state.tuning, state.chains, length)
+        mixing = mixing_in(geometry, window.draws, length)
+        seen = _Round(number, length, window.draws, window.memory, window.statistics, mixing)
+        ladder, bridged = _with_new_offsets(state.tuning.parameters, seen.traffic)
+        mixing = Mixing(seen.settled & bridged, time=seen.time)
+        state = state._replace(chains=chains._replace(rungs=seen.rungs), mixing=mixing)
+        next_window = 2 * length * state.tuning.gradients
+        if mixing.settled or chains.steps + next_window > setup.budget.warm_up:
+            break
+
+        may_grow = False
+        if number >= _ROUGH_ROUNDS:
+            refitted = _refitted(setup, scouts, geometry, census, landmarks, mixture, seen)
+            may_grow = refitted.free == mixture.free  # New parts may make more rungs needless.
+            mixture = refitted
+            ladder = _with_reference(ladder, mixture)
+        ladder, rungs = _respaced(ladder, seen.rungs, seen.traffic, may_grow)
+        state = _with_ladder(setup, state._replace(chains=chains._replace(rungs=rungs)), ladder)
+        length *= 1 + seen.has_enough_rungs
+    return _with_ladder(setup, state, ladder), seen
+
+
+def _with_new_offsets(ladder: Ladder, traffic: Traffic) -> tuple[Ladder, Flag]:
+    """Move each offset to its bridge's estimate, and say whether all of those are finite."""
+    shifts = log_ratios(ladder, traffic) - ladder.offsets
+    finite = np.nan_to_num(shifts, posinf=_UNDERFLOW, neginf=-_UNDERFLOW)
+    return ladder._replace(offsets=ladder.offsets + finite), np.isfinite(shifts).all()
+
+
+def _refitted(
+    setup: Setup,
+    scouts: Scouts,
+    geometry: Geometry,
+    census: Census,
+    landmarks: np.ndarray,
+    mixture: Reference,
+    seen: _Round,
+) -> Reference:
+    """Fit the reference to a window's draws. A poor one gets free parts, once."""
+    y = geometry.backward(np.array(seen.draws, float).reshape(-1, landmarks.shape[1]))
+    if len(census.gaussians) == 1 or census.countless:
+        # The landmarks keep the broad one from forgetting a mode that the chains have left.
+        mixture = mixture.with_broad(np.concatenate([y, landmarks[: len(y) // 3]]))
+    if not mixture.free and seen.number > _ROUGH_ROUNDS and seen.shows_a_poor_reference:
+        mixture = mixture.grown(setup.rng, y)
+    else:
+        mixture = mixture.refitted(y)
+    # The draws are scarcest just where the reference lacks mass.
+    return _matched(setup, scouts, geometry, mixture, [Mode(geometry)] * mixture.free)
+
+
+def _with_reference(ladder: Ladder, mixture: Reference) -> Ladder:
+    """Free parts follow the target closely, so that short moves will do."""
+    trajectory = ladder.trajectory
+    if mixture.free:
+        trajectory = trajectory._replace(num_leapfrogs=_LEAPFROGS)
+    return ladder._replace(reference=mixture.mixture, trajectory=trajectory)
 
 
 def _only_mode(setup: Setup, state: Adaptation) -> Mode:
@@ -112,11 +188,16 @@ def _first_ladder(
     setup: Setup, scouts: Scouts, state: Adaptation, census: Census, separate: bool
 ) -> tuple[Adaptation, Reference, np.ndarray]:
     """Return a state with ladders, their reference, and points in all modes, in y."""
-    (tuning, chains, *_), rng, dim = state, setup.rng, setup.target.layout.dim
-    modes, product = outline(setup, census), None
+    tuning = state.tuning
+    chains = state.chains
+    rng = setup.rng
+    dim = setup.target.layout.dim
+    modes = outline(setup, census)
+    product = None
     exact = False  # Whether the Gaussians are so good that the shortest ladder will do.
     if separate:
-        landmarks, home = reference.draws_from(rng, modes, _POINTS), modes[0].geometry
+        landmarks = reference.draws_from(rng, modes, _POINTS)
+        home = modes[0].geometry
         plain = setup.fixed.imposed_on(reference.plain(home))
         product, geometry = census.product or (None, plain)
         picks = rng.multinomial(len(chains.x), weights_of(modes))
@@ -143,7 +224,8 @@ def _first_ladder(
     log_z = np.nan_to_num(census.log_mass - tuning.geometry.log_jacobian(), neginf=0)  # In y.
     ladder = Ladder(betas, np.ones(pairs), np.diff(betas) * log_z, mixture.mixture, trajectory)
 
-    y, zeros = tuning.geometry.backward(chains.x), np.zeros((len(chains.x), pairs))
+    y = tuning.geometry.backward(chains.x)
+    zeros = np.zeros((len(chains.x), pairs))
     rungs = Rungs(y[rng.integers(len(y), size=(len(y), pairs - 1))], zeros, zeros[:, 0], NO_TRAFFIC)
     state = Adaptation(tuning, chains._replace(rungs=rungs))
     return _with_ladder(setup, state, ladder), mixture, tuning.geometry.backward(landmarks)
@@ -162,7 +244,8 @@ def _matched(
 
 def _with_ladder(setup: Setup, state: Adaptation, ladder: Ladder) -> Adaptation:
     """Take on a ladder, with a ball that holds the reference too."""
-    tuning, mixture = state.tuning.but(scheme=TEMPERED, parameters=ladder), ladder.reference
+    tuning = state.tuning.but(scheme=TEMPERED, parameters=ladder)
+    mixture = ladder.reference
     sizes = np.linalg.norm(mixture.roots.reshape(len(mixture.means), -1), axis=1)
     radius = ball.EXACT_BALL * np.max(np.linalg.norm(mixture.means, axis=1) + sizes)
     least = radius / projection_radius(setup.target.layout.dim, tuning.step_size, tuning.gamma)
@@ -199,6 +282,7 @@ def _respaced(ladder: Ladder, rungs: Rungs, traffic: Traffic, grow: bool) -> tup
     )
     if pairs > len(traffic.swapped):
         nearest = np.clip(places[1:].round().astype(int) - 1, 0, rungs.y.shape[1] - 1)
-        y, rising = rungs.y[:, nearest[:-1]], 0 * rungs.rising[:, nearest]
+        y = rungs.y[:, nearest[:-1]]
+        rising = 0 * rungs.rising[:, nearest]
         rungs = Rungs(y, rising, rungs.parity, NO_TRAFFIC)
     return ladder, rungs

@@ -13,7 +13,8 @@ from jax_plmc._types import Numbers
 from jax_plmc.kernels import Product
 
 _POINTS = 512  # Along each entry, at least.
-_MARGIN, _WIDENINGS = 8, 4  # The first is in widths of the heaviest mode.
+_MARGIN = 8  # Widths of the heaviest mode.
+_WIDENINGS = 4
 _DEEP = 10  # A rise of U that leaves no mass.
 _WELLS = 12  # In one entry, at most.
 _EFFECTIVE = 0.1  # The share of importance draws that a product must leave effective.
@@ -49,7 +50,8 @@ def fit_product(setup: Setup, modes: Sequence[Mode]) -> Factors | None:
 
 def _lines(setup: Setup, geometry: Geometry, centres: Numbers) -> tuple[np.ndarray, np.ndarray]:
     """Return y and U along each entry, as far out as wells with any mass keep coming."""
-    dim, (low, high) = centres.shape[1], np.quantile(centres, [0, 1], axis=0)
+    dim = centres.shape[1]
+    low, high = np.quantile(centres, [0, 1], axis=0)
 
     def along(margin: float) -> tuple[np.ndarray, np.ndarray]:
         size = int(np.clip(np.max(high - low) + 2 * margin, _POINTS, 8 * _POINTS))
@@ -61,7 +63,8 @@ def _lines(setup: Setup, geometry: Geometry, centres: Numbers) -> tuple[np.ndarr
         span = np.max(high - low)
         grid, heights = along(_MARGIN + 1.25 * span)
         inside = np.where(heights < heights.min(axis=1, keepdims=True) + _DEEP, grid, np.nan)
-        low, high = np.fmin(low, np.nanmin(inside, 1)), np.fmax(high, np.nanmax(inside, 1))
+        low = np.fmin(low, np.nanmin(inside, 1))
+        high = np.fmax(high, np.nanmax(inside, 1))
         if np.max(high - low) < span + 2 * _MARGIN:
             break
     return along(_MARGIN)

@@ -13,7 +13,8 @@ from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
 from jax_plmc.kernels import Mixture, Product
 
-_BROAD_WEIGHT, _PRIOR_WEIGHT = 0.2, 0.1  # They are what finds a mode that the scouts missed.
+_BROAD_WEIGHT = 0.2  # This part and the prior's are what finds a mode that the scouts missed.
+_PRIOR_WEIGHT = 0.1
 _FLOOR = 0.25  # Of a part's first weight.
 _WIDEST = 1e4  # The prior's part, in units of y.
 _FREE = 2, 6, 16  # The numbers of free parts to try,
@@ -75,7 +76,8 @@ class Reference(NamedTuple):
         prior: np.ndarray,
     ) -> "Reference":
         """The broad part has the moments of the landmarks, and the next those of the prior."""
-        y, dim = geometry.backward(landmarks), landmarks.shape[1]
+        y = geometry.backward(landmarks)
+        dim = landmarks.shape[1]
         means = [y.mean(axis=0), *(geometry.backward(mode.geometry.centre) for mode in local)]
         if dim > CHEAPLY_DENSE:
             spreads = [y.var(axis=0), *((m.geometry.widths / geometry.widths) ** 2 for m in local)]
@@ -119,14 +121,18 @@ class Reference(NamedTuple):
 
         A variational fit is too narrow for a skewed mode, whose tail the ladder would then miss.
         """
-        (count, dim), degrees = self.means.shape, self.means.shape[1] + _DEGREES
+        count, dim = self.means.shape
+        degrees = self.means.shape[1] + _DEGREES
         rough = [k for k, m in enumerate(modes, count - len(modes)) if m.misfit > _EXACT]
         size = min(min(budget // 2, PROBES**3) // max(len(rough), 1), 2 * PROBES**2)
         for _ in range(2 * (dim <= PROBES and size > PROBES * dim)):
-            roots, means, spreads = self.mixture.roots, self.means.copy(), self.spreads.copy()
+            roots = self.mixture.roots
+            means = self.means.copy()
+            spreads = self.spreads.copy()
             for k in rough:
                 radii = np.sqrt(degrees / rng.chisquare(degrees, (size, 1)))
-                unit, root = radii * rng.standard_normal((size, dim)), roots[k]
+                unit = radii * rng.standard_normal((size, dim))
+                root = roots[k]
                 y = means[k] + (unit @ root.T if root.ndim == 2 else unit * root)
                 ratios = scipy.special.softmax(-potential(y) - self._log_density(y))
                 if (effective := 1 / np.sum(ratios**2)) > PROBES / 2 * dim:
@@ -137,13 +143,16 @@ class Reference(NamedTuple):
 
     def with_broad(self, y: np.ndarray) -> "Reference":
         """Fit the broad part to these points."""
-        means, spreads = self.means.copy(), self.spreads.copy()
-        means[0], spreads[0] = y.mean(axis=0), _broad(y, spreads.ndim == 3)
+        means = self.means.copy()
+        spreads = self.spreads.copy()
+        means[0] = y.mean(axis=0)
+        spreads[0] = _broad(y, spreads.ndim == 3)
         return self._replace(means=means, spreads=spreads)
 
     def refitted(self, y: np.ndarray) -> "Reference":
         """Fit the weights and the free parts to draws, by EM."""
-        first, dim = len(self.means) - self.free, y.shape[1]
+        first = len(self.means) - self.free
+        dim = y.shape[1]
         densities = self._log_densities(y)
         for _ in range(PROBES // 2):
             logits = np.log(self.weights)[:, None] + densities
@@ -151,7 +160,8 @@ class Reference(NamedTuple):
             weights = np.maximum(owned.mean(axis=1), self.floors)
             self = self._replace(weights=weights / weights.sum())
             if self.free:
-                means, spreads = self.means.copy(), self.spreads.copy()
+                means = self.means.copy()
+                spreads = self.spreads.copy()
                 for k in first + np.flatnonzero(owned[first:].sum(axis=1) > 2 * dim + 4):
                     means[k], spreads[k] = _moments(y, owned[k])
                 self = self._replace(means=means, spreads=spreads)
@@ -206,7 +216,8 @@ def _broad(y: np.ndarray, dense: bool) -> np.ndarray:
 
 def _moments(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a mean and a covariance that errs on the wide side where the points are few."""
-    mean, few = weights @ y / weights.sum(), y.shape[1] / (weights.sum() + y.shape[1])
+    mean = weights @ y / weights.sum()
+    few = y.shape[1] / (weights.sum() + y.shape[1])
     covariance = (y - mean).T * weights @ (y - mean) / weights.sum()
     return mean, covariance + np.diag(few * np.diag(covariance) + 1e-6 * y.var(axis=0))
 

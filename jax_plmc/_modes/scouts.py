@@ -14,9 +14,11 @@ from jax_plmc._modes.gaussians import Mode
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
 
-_FEWEST, _MOST = 96, 2048  # Scouts in a round.
+_FEWEST = 96  # Scouts in a round.
+_MOST = 2048
 _CANDIDATES = 4096  # At a time. A candidate costs one gradient, and a scout some forty.
-_QUICK, _THOROUGH = 5e7, 1e9  # Nanoseconds, for the scouts of a round and again for its candidates.
+_QUICK = 5e7  # Nanoseconds, for the scouts of a round and again for its candidates.
+_THOROUGH = 1e9
 _SHORT = 1000  # Operations. A quick search compiles no second form of a longer potential.
 _HOMEWARD = 0.98  # The cosine between the way downhill and the way to a known mode.
 
@@ -37,7 +39,9 @@ class Scouts:
 
     def around(self, state: Adaptation) -> np.ndarray:
         """Return points of the prior, around the chains and the start, and on their line."""
-        rng, geometry, starts = self.setup.rng, state.tuning.geometry, self.setup.starts
+        rng = self.setup.rng
+        geometry = state.tuning.geometry
+        starts = self.setup.starts
         dim = len(geometry.centre)
         size = _FEWEST // (6 if dim <= LARGE else 24)  # Chance finds little among many dimensions.
         size = max(size, self._affordable // 8 * self.thorough)
@@ -58,11 +62,10 @@ class Scouts:
 
     def among(self, found: Sequence[Mode]) -> np.ndarray:
         """Return points of the prior, between and around the modes, and made of their entries."""
-        rng, known = self.setup.rng, [mode.geometry for mode in found]
-        centres, size = (
-            np.array([g.centre for g in known]),
-            max(self._affordable // 4, _FEWEST // 2),
-        )
+        rng = self.setup.rng
+        known = [mode.geometry for mode in found]
+        centres = np.array([g.centre for g in known])
+        size = max(self._affordable // 4, _FEWEST // 2)
         noise = rng.standard_normal((2, size, centres.shape[1]))
         noise *= np.geomspace(0.5, 3, size)[:, None]
         between = centres.mean(axis=0) + np.hypot(centres.std(axis=0), known[0].widths) * noise[0]
@@ -71,7 +74,8 @@ class Scouts:
         widest = np.hypot(np.linalg.norm(y - y.mean(axis=0), 2) / np.sqrt(len(y)), 1)
         aside = known[0].forward(y.mean(axis=0) + widest * noise[1])
         crossed = rng.permuted(rng.choice(centres, size // 4), axis=0)
-        prior, images = self.prior(size, known[0]), _images(rng, centres, size // 4)
+        prior = self.prior(size, known[0])
+        images = _images(rng, centres, size // 4)
         return self._sent(between, aside, crossed, images, prior, self._hidden(known))
 
     def prior(self, size: int, home: Geometry) -> np.ndarray:
@@ -79,7 +83,8 @@ class Scouts:
 
         An entry that has neither is drawn around `home`.
         """
-        rng, layout = self.setup.rng, self.setup.target.layout
+        rng = self.setup.rng
+        layout = self.setup.target.layout
         if self.thorough and self._of_model is not None:
             return self._of_model[rng.integers(len(self._of_model), size=size)]
         if layout.bounds is None or not self._boxed.any():
@@ -126,8 +131,8 @@ class Scouts:
 
     def _hidden(self, known: list[Geometry]) -> np.ndarray:
         """Return starts for the narrow modes beside a wide one, whose basins scouts would miss."""
-        dear = self.setup.target.cost.operations > _SHORT and not self.thorough
-        if dear or not (branches := self._branches):
+        costly = self.setup.target.cost.operations > _SHORT and not self.thorough
+        if costly or not (branches := self._branches):
             return self._odd(known)
         before = branches.target.gradients
         ends = branches.ends(self.setup.rng, known[0], max(self._affordable, PROBES // 2))
@@ -140,7 +145,8 @@ class Scouts:
 
     def _odd(self, known: list[Geometry]) -> np.ndarray:
         """Return those of many candidates where downhill is least like the way to a known mode."""
-        rng, home = self.setup.rng, known[0]
+        rng = self.setup.rng
+        home = known[0]
         dim = len(home.centre)
         if dim > LARGE // 4 or len(known) > PROBES // 2:
             return np.empty((0, dim))
@@ -148,7 +154,8 @@ class Scouts:
         start = home.backward(self.setup.starts.mean(axis=0))
         centres = home.backward(np.array([geometry.centre for geometry in known]))
         reach = max(np.linalg.norm(centres - start, axis=1).max() / np.sqrt(dim), 2)
-        points, cosines = [], []
+        points = []
+        cosines = []
         batches = self.evaluations(per_entry=25 + 5 * len(known)) // _CANDIDATES
         for _ in range(min(max(batches, 1), dim**2)):  # Few dimensions leave little room to hide.
             beyond, aside = rng.uniform([0, 0.4], [1, 1.5], (_CANDIDATES, 2)).T[..., None]
@@ -163,7 +170,8 @@ class Scouts:
             picked = np.argsort(homeward)[: PROBES // 2]
             points.append(x[picked])
             cosines.append(homeward[picked])
-        x, homeward = np.concatenate(points), np.concatenate(cosines)
+        x = np.concatenate(points)
+        homeward = np.concatenate(cosines)
         picked = np.argsort(homeward)[: max(PROBES // 2, self._affordable // 8 * self.thorough)]
         return x[picked[homeward[picked] < _HOMEWARD]]
 
@@ -179,5 +187,6 @@ def _images(rng: np.random.Generator, centres: np.ndarray, size: int) -> np.ndar
 
 
 def _cosine(mode: Geometry, x: Numbers, gradient: Numbers) -> np.ndarray:
-    a, b = mode.backward(x), mode.pull(gradient)
+    a = mode.backward(x)
+    b = mode.pull(gradient)
     return np.asarray(np.vecdot(a, b) / np.sqrt(np.vecdot(a, a) * np.vecdot(b, b)))

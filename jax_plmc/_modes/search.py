@@ -60,7 +60,8 @@ def look_for_modes(scouts: Scouts, state: Adaptation, may_temper: bool) -> tuple
     """
     setup = scouts.setup
     for _ in range(_ROUNDS):
-        geometry, ends = state.tuning.geometry, minima(setup, state, scouts.around(state))
+        geometry = state.tuning.geometry
+        ends = minima(setup, state, scouts.around(state))
         if may_temper and (found := _plainly_separate(setup, state, ends)):
             return state, Modes(separate=found)
         coupled = with_hubs(setup, state)
@@ -107,9 +108,11 @@ def look_among_chains(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
 
 def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     """Start chains in the candidates, and see if they find their way to the settled ones."""
-    tuning, candidates = state.tuning, modes.candidates
+    tuning = state.tuning
+    candidates = modes.candidates
     state = uncoupled(setup, state) if candidates else state
-    geometry, chains = state.tuning.geometry, state.chains
+    geometry = state.tuning.geometry
+    chains = state.chains
     far = [bool(beyond(state, mode.geometry.centre[None])[0]) for mode in candidates]
     tried = [(mode, out) for mode, out in zip(candidates, far, strict=True) if out or mode.nested]
     if not (tried := tried[: PROBES // 4]):
@@ -127,7 +130,8 @@ def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
             low, high = np.quantile(setup.target(chains.cloud)[0], [0.2, 0.8])
             back = abs(setup.target(own)[0] - (low + high) / 2) < (high - low) / 2
         if not back.any(axis=1).mean() > 0.4:
-            here, ends = fit_mode(setup, geometry), minima(setup, state, chains.x[: PROBES // 2])
+            here = fit_mode(setup, geometry)
+            ends = minima(setup, state, chains.x[: PROBES // 2])
             found = weighty([here, *fit_modes(setup, here.geometry, ends), *candidates])
             return Modes(separate=found if len(found) > 1 else ())
     return Modes()
@@ -183,7 +187,8 @@ def _apart_from_the_chains(setup: Setup, state: Adaptation, x: Numbers) -> list[
 
     Those can be far from the chains themselves, down a curved valley.
     """
-    geometry, own = state.tuning.geometry, minima(setup, state, state.chains.x[: PROBES // 2])
+    geometry = state.tuning.geometry
+    own = minima(setup, state, state.chains.x[: PROBES // 2])
 
     def apart(end: Numbers) -> bool:
         distances = np.linalg.norm(geometry.backward(own) - geometry.backward(end), axis=1)
@@ -194,7 +199,8 @@ def _apart_from_the_chains(setup: Setup, state: Adaptation, x: Numbers) -> list[
 
 def _moved_to(setup: Setup, state: Adaptation, mode: Mode) -> Adaptation:
     """Start the chains afresh in a mode."""
-    geometry, chains = mode.geometry, state.chains
+    geometry = mode.geometry
+    chains = state.chains
     if not state.tuning.geometry.dense:
         geometry = Geometry(geometry.centre, geometry.widths)
     x = first_positions(setup.rng, setup.target, geometry, len(chains.x))[0]

@@ -29,7 +29,8 @@ class HostChains:
     overhead: float = 0  # Of NumPy, in nanoseconds.
 
     def __call__(self, tuning: Tuning, chains: Population, length: Count) -> Window:
-        problem, length = self.problem, int(length)
+        problem = self.problem
+        length = int(length)
         x = tuning.maps.forward(chains.x).astype(problem.layout.dtype)
         work = length * int(tuning.gradients)
         self.report(work)

@@ -136,7 +136,8 @@ def _with_exact_scheme(problem: Problem, run: _Run, request: Request) -> _Run:
 
 def _continued(run: _Run, plan: Lengths, request: Request) -> _Run:
     """Go on. Old draws, evenly spread, make up the number; if none does, all so far is burn-in."""
-    job, old = run.job, run.outcome
+    job = run.job
+    old = run.outcome
     start = Chains(old.chains.positions, old.chains.step)
     more = dataclasses.replace(
         job, start=start, num_steps=plan.num_steps, burn_in=0, thin=plan.thin
@@ -194,7 +195,9 @@ def _reviewed(run: _Run, request: Request) -> Review:
 
 def _result(run: _Run, found: Review, request: Request) -> Result:
     """Make the last checks, raise every warning, and pack the result."""
-    problem, tuned, outcome = run.problem, run.tuned, run.outcome
+    problem = run.problem
+    tuned = run.tuned
+    outcome = run.outcome
     findings = check_chains(problem.target, run.job, outcome)
     if run.job.stepper.scheme.adjusted and not outcome.diverged.any():  # Others diverge there.
         findings |= check_edge(problem.target, outcome.draws)

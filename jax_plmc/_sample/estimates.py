@@ -40,7 +40,8 @@ def estimate_gamma(
     3.0
     """
     layout, chains = flat_start(position, None)
-    origin, rng = chains.positions[0], np.random.default_rng(seed_from(key))
+    origin = chains.positions[0]
+    rng = np.random.default_rng(seed_from(key))
     target = HostEvaluator(Potential(potential, args).trace(layout), layout)
     return float(growth_order(cast_rays(rng, target, Geometry(origin, 1 + np.abs(origin)))))
 
@@ -113,7 +114,8 @@ def coupled_job(job: Job) -> Job:
 @np.errstate(all="ignore")
 def read_bias(job: Job, outcome: Outcome, scheme: Scheme) -> Bias:
     """Extrapolate the difference between the two levels of a coupled job."""
-    layout, burn_in = job.layout.within(None), job.burn_in
+    layout = job.layout.within(None)
+    burn_in = job.burn_in
     sums = np.array(outcome.carry.statistics[0], float)  # (power, chain, segment, level, entry)
     live = ~outcome.diverged & np.isfinite(sums).all(axis=(0, 2, 3, 4))
     if live.mean() < 0.99:
@@ -128,7 +130,8 @@ def read_bias(job: Job, outcome: Outcome, scheme: Scheme) -> Bias:
     of_mean = (means[:, 1] - means[:, 0]) / sd[0]
     of_sd = np.diff(variances / sd**2, axis=1)[:, 0] / 2 + np.log(sd[1] / sd[0])
     changes = np.stack([of_mean, of_sd]) / (1 - 2.0**-scheme.order)
-    bias, error = changes.mean(axis=1), changes.std(axis=1, ddof=1) / math.sqrt(len(means))
+    bias = changes.mean(axis=1)
+    error = changes.std(axis=1, ddof=1) / math.sqrt(len(means))
     bias[1] = np.expm1(bias[1])
 
     # The largest of many noisy values overstates. Pooling finds a small bias that all share.

@@ -171,7 +171,8 @@ def _estimate(
     problem: Problem, setup: Setup, state: Adaptation, steps: int
 ) -> tuple[Adaptation, Bias]:
     """Estimate the bias from where the chains are, and charge them for it."""
-    tuning, chains = state.tuning, state.chains
+    tuning = state.tuning
+    chains = state.chains
     x = tuning.maps.forward(chains.x).astype(problem.layout.dtype)
     job = coupled_job(problem.job(fresh_key(setup.rng), tuning, x, steps))
     y, memory = first_state(problem.target, tuning, setup.rng, x)

@@ -26,9 +26,13 @@ def window_on_host(
     target: Evaluator, tuning: Tuning, rng: np.random.Generator, x: Numbers, length: int
 ) -> Window:
     """Take so many steps of an adjusted scheme, from rows of positions."""
-    scheme, dtype = tuning.scheme, target.layout.dtype
+    scheme = tuning.scheme
+    dtype = target.layout.dtype
     y, dynamics = _in_columns(target, tuning, rng, x)
-    point, path, accepted, outside = scheme.start(y, y, dynamics), [], [], []
+    point = scheme.start(y, y, dynamics)
+    path = []
+    accepted = []
+    outside = []
     for step in range(1, length + 1):
         outside.append(np.linalg.norm(y, axis=0) > dynamics.radius)
         noise: PyTree = rng.standard_normal((len(x), len(y) + scheme.extra_noise), np.float32).T
@@ -37,7 +41,8 @@ def window_on_host(
         if step % (length // DRAWS) == 0 or step == length:
             path.append(tuning.geometry.forward(y.T).astype(dtype))
     value = np.where(np.isfinite(point.value), point.value, np.inf)
-    projected, draws = np.mean(outside[length // 2 :], axis=0), np.stack(path[:DRAWS], axis=1)
+    projected = np.mean(outside[length // 2 :], axis=0)
+    draws = np.stack(path[:DRAWS], axis=1)
     sound = typical(value) & (projected < 0.5)
     return Window(draws, path[-1], value, sound, np.mean(accepted, axis=0), projected)
 
@@ -65,8 +70,10 @@ class _Columns:
     last: tuple[Numbers, Numbers, Numbers] | None = None
 
     def __post_init__(self) -> None:
-        tuning, dim = self.tuning, self.target.layout.dim
-        self.step_size, self.parameters = tuning.step_size, tuning.parameters
+        tuning = self.tuning
+        dim = self.target.layout.dim
+        self.step_size = tuning.step_size
+        self.parameters = tuning.parameters
         self.radius: Scalar = projection_radius(dim, tuning.step_size, tuning.gamma, tuning.theta)
 
     def repeat(

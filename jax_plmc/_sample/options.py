@@ -19,7 +19,9 @@ MIN_ESS = 400
 """Below this effective sample size every run warns."""
 
 _LEAST_DEFAULT = 2000  # The default `min_ess` gives way to this with no warning.
-_DRAWS, _FEWEST_DRAWS, _ENTRIES = 100, 32, 2**25
+_DRAWS = 100
+_FEWEST_DRAWS = 32
+_ENTRIES = 2**25
 _EFFECTIVE_SHARE = 0.62  # Of the draws: more would take much more thinning.
 
 
@@ -139,7 +141,7 @@ class Request(NamedTuple):
     folder: Path | None = None
     interval: float = 0
     progress: bool | None = None
-    yields: bool = False  # Whether `min_ess` is the default, which gives way where it is dear.
+    yields: bool = False  # Whether `min_ess` is the default, which gives way where it is costly.
     shortens: bool = False  # Whether `num_draws` does so too.
     asked: Asked = Asked()
 

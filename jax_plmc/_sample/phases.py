@@ -113,7 +113,8 @@ def _look_for_modes(w: EagerWarmUp) -> None:
 
 def _check_the_target(w: EagerWarmUp) -> None:
     """Check it anew from where the chains are. The user's settings bind them from here on."""
-    rng, target = w.setup.rng, w.setup.target
+    rng = w.setup.rng
+    target = w.setup.target
     plain = _adapt.uncoupled(w.setup, w.state)
     geometry = plain.tuning.geometry
     w.findings, gamma = check_tails(rng, target, geometry)

@@ -24,11 +24,13 @@ from jax_plmc._tracing import Static, Traced, thaw
 from jax_plmc._types import Numbers, Position, PyTree, Unchecked
 from jax_plmc.kernels import PROJECTED_MALT, Kernel, Stepper, Trajectory, Tuning, kernel_of
 
-_CHAINS, _FEWER_ABOVE = 1024, 2048  # Above so many dimensions, a quarter of the chains.
+_CHAINS = 1024
+_FEWER_ABOVE = 2048  # Above so many dimensions, a quarter of the chains.
 _WARM_UP_CHAINS = 64  # At most, and a quarter of that at least.
 _BUDGET_NANOSECONDS = 1.5e8  # For each chain: under three minutes of two cores for 1,024.
 _CHEAP_NANOSECONDS = 3e9  # For all chains: about what compilation takes.
-_MIN_STEPS, _MAX_STEPS = 5000, 600_000
+_MIN_STEPS = 5000
+_MAX_STEPS = 600_000
 CUT_IF_WARNING = 16
 """A run that will warn anyway gets this many times less of the budget."""
 
@@ -86,7 +88,8 @@ class Problem:
                 bounds = bounds.anchored(first, np.maximum(np.abs(first), 1))
             layout = layout.within(bounds)
         energy = Potential(function, args).trace(layout)
-        observed, free = trace_observables(observables, layout), released(x, layout)
+        observed = trace_observables(observables, layout)
+        free = released(x, layout)
         given = Geometry.checked(settings.centre, settings.scale).flattened(layout)
         traced = under_transformation(key, free, energy, observed, given, vars(settings))
         if traced:

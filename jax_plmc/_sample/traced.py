@@ -128,7 +128,8 @@ def _warmed_up(plan: _Plan, inputs: _Inputs, target: Evaluator) -> WarmUp:
     warm_up = WarmUp(setup, plan.warm_up_chains)
     run_phases(warm_up)
     state = warm_up.state  # An eager call would have raised for this as soon as it showed.
-    geometry, level = state.tuning.geometry, state.schedule.level
+    geometry = state.tuning.geometry
+    level = state.schedule.level
     warm_up.findings |= _findings.check_bounded(geometry, inputs.starts, level)
     return warm_up
 

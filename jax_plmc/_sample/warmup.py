@@ -81,7 +81,8 @@ def warmup(
 def _warm_up(problem: Problem, progress: bool | None) -> tuple[Kernel, Chains]:
     tuned = tune(problem, progress)
     problem = problem.anchored(tuned.anchors)
-    tuning, (x, state) = tuned.tuning, fanned_out(problem, tuned, len(problem.starts))
+    tuning = tuned.tuning
+    x, state = fanned_out(problem, tuned, len(problem.starts))
     steps = min(BURN_IN * tuned.autocorrelation_time, tuned.max_steps / 4 / tuning.gradients)
     job = problem.job(seed_from(problem.key, 3), tuning, x, math.ceil(steps))
     with explaining_errors():

@@ -40,7 +40,8 @@ def init(scheme: Scheme) -> Step:
 def update(state: Step, seen: Evidence, fixed: Fixed) -> Step:
     """Seek the acceptance rate, below the cap. A scheme with no test accepts all, and meets it."""
     xp = array_module(seen)
-    tuning, window = seen.tuning, seen.window
+    tuning = seen.tuning
+    window = seen.window
     used = tuning.step_size * seen.curvature.felt_by(tuning.scheme)
     if fixed.step_size is not None:
         return Step(used, state.cap, steady=np.True_)
@@ -80,7 +81,8 @@ def within_a_quarter_turn(step_size: Scalar, tuning: Tuning) -> Scalar:
 
 
 def _proved_too_long(seen: Evidence, fixed: Fixed) -> Flag:
-    scheme, window = seen.tuning.scheme, seen.window
+    scheme = seen.tuning.scheme
+    window = seen.window
     if scheme is PROJECTED_MALT:  # It draws shorter steps too, which free any chain.
         return np.False_
     if scheme.adjusted:  # Chains that hardly move are where the step is too long.

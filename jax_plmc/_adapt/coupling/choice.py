@@ -87,7 +87,8 @@ def _entry_by_entry(
     seen, unseen = cloud.halves()
     best = old and fit_entries(seen, old.hubs)
     for _ in range(2 * _MAX_HUBS * search):
-        hubs, needed = hubs_of(best), forced and not best
+        hubs = hubs_of(best)
+        needed = forced and not best
         if not needed and _costs(unseen, [best])[0] < np.log(2) + _GAIN * (len(hubs) + 1):
             break
         added = cloud.through(best).candidates(hubs, needed) if len(hubs) < _MAX_HUBS else []
@@ -144,6 +145,9 @@ def _with_spares(coupling: Coupling) -> Coupling:
     def padded(rows: Numbers) -> np.ndarray:
         return np.pad(rows, [(0, spares), (0, 0)])
 
-    a, b = (np.concatenate([w[:1], *map(padded, np.split(w[1:], 2))]) for w in coupling[-2:])
+    a, b = (
+        np.concatenate([w[:1], *map(padded, np.split(w[1:], 2))])
+        for w in (coupling.prior, coupling.likelihood)
+    )
     scores, reach, rates = map(padded, (coupling.scores, coupling.reach.T, coupling.rates))
     return Coupling(coupling.origin, scores, reach.T, coupling.floor, rates, a, b)

@@ -49,7 +49,8 @@ class Cloud(NamedTuple):
         """
         u, g = (a - a.mean(axis=0) for a in self)
         worst = np.argsort(-self.stiffness)[: 4 * PROBES]
-        others, found = worst[:, None] != np.arange(u.shape[1]), set[int]()
+        others = worst[:, None] != np.arange(u.shape[1])
+        found = set[int]()
         sizes = np.log(g[:, worst] ** 2 + 1e-6 * g[:, worst].var(axis=0))
         for pair in [(sizes, u), (u[:, worst], u**2), (u[:, worst], u)][: 3 if hubs else 2]:
             a, b = (((v - v.mean(axis=0)) / v.std(axis=0)).astype(np.float32) for v in pair)

@@ -11,7 +11,8 @@ from jax_plmc._types import Numbers
 
 _REACH = 12.0  # Standard deviations of a hub, for a map that holds beyond the draws.
 _OUT_OF_REACH = 50.0  # A rise of U. Some of it may be due to the map, and not to a lack of mass.
-_NECK, _DEPTHS = 0.2, (2, 8)  # A rate of the log precision, and standard deviations of the hub.
+_NECK = 0.2  # The least rate of the log precision that counts as one.
+_DEPTHS = 2, 8  # Standard deviations of the hub, between which a neck is probed.
 _BEYOND = 0.4  # Of the farthest draw's distance. The run's many chains go about so much farther.
 
 
@@ -41,7 +42,8 @@ def down_the_neck(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Cloud
     main = int(np.abs(rates.sum(axis=1)).argmax())
     if np.abs(rates[main]).max() < _NECK:
         return None
-    u, hub = np.array(coupling.backward(x[::4])), coupling.hubs[main]
+    u = np.array(coupling.backward(x[::4]))
+    hub = coupling.hubs[main]
     u[:, hub] += np.sign(rates[main].sum()) * x[:, hub].std() * np.linspace(*_DEPTHS, len(u))
     return Cloud.at(target, coupling.forward(u))
 
@@ -53,7 +55,8 @@ def reined_in(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
     With one hub moved out, u's potential shows a map's Kullback–Leibler divergence there, up to a
     constant.
     """
-    hubs, z = coupling.hubs, (x - coupling.origin) @ coupling.scores.T
+    hubs = coupling.hubs
+    z = (x - coupling.origin) @ coupling.scores.T
     ends = np.array([x[:, hubs].min(axis=0), x[:, hubs].max(axis=0)])
     far = ends + _BEYOND * (ends - coupling.origin[hubs])
     own = np.array(hubs)[:, None, None] == np.arange(x.shape[1])

@@ -26,10 +26,13 @@ def fit_entries(cloud: Cloud, hubs: Sequence[int], more: Cloud | None = None) ->
     Where a wall holds an entry on a slope, its gradients fit a Gaussian whose mean is far beyond
     the wall. Measured from there the draws would round to one value, so the entry is left as it is.
     """
-    origin, sd, size = cloud.x.mean(axis=0), cloud.x.std(axis=0), len(hubs)
+    origin = cloud.x.mean(axis=0)
+    sd = cloud.x.std(axis=0)
+    size = len(hubs)
     sd = np.where(sd > 0, sd, 1)
     points = Cloud(*map(np.concatenate, zip(cloud, more, strict=True))) if more else cloud
-    x, g = (points.x - origin) / sd, points.gradient * sd
+    x = (points.x - origin) / sd
+    g = points.gradient * sd
     free = np.setdiff1d(np.arange(len(sd)), hubs)
     weights = np.zeros((len(sd), 4 + 5 * size))
     for part in np.array_split(free, len(free) // (2 * PROBES) + 1):  # They stay in the cache.
@@ -46,27 +49,32 @@ def _coupling_of(
     alpha, beta, rates, means = np.split(weights.T, [1, 2, 2 + len(hubs)])
     precision = np.where(alpha + beta > 0, alpha + beta, 1)[0]
     scores = (np.array(hubs)[:, None] == np.arange(len(sd))) / sd
-    floor, reach = 1 - alpha[0] / precision, full_reach(len(hubs))
+    floor = 1 - alpha[0] / precision
+    reach = full_reach(len(hubs))
     return Coupling(origin, scores, reach, floor, rates, *np.split(means / precision * sd, 2))
 
 
 def _regress(z: np.ndarray, x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """Return α and β of p = α q + β, and the weights of ln q, a and b, for each row of x and g."""
-    size, rows = 2 + z.shape[1], np.arange(len(x))
+    size = 2 + z.shape[1]
+    rows = np.arange(len(x))
     sizes = np.log(g**2 + np.finfo(float).tiny)
     level = 2 * np.exp(sizes.mean(axis=1, keepdims=True))  # About p / 2, as E g² = p.
     trial = np.hstack([level, level, np.linalg.lstsq(z - z.mean(axis=0), sizes.T)[0].T])
-    best, least = np.zeros((len(x), size + 2 * features_of(z).shape[1])), np.full(len(x), np.inf)
+    best = np.zeros((len(x), size + 2 * features_of(z).shape[1]))
+    least = np.full(len(x), np.inf)
     for _ in range(MAX_ROUNDS // 2):
         weights, loss, step, hoped = _tried(trial, z, x[rows], g[rows])
         better = loss < least[rows]
         going = (loss > _EXACT) & ((hoped < 0.9 * loss) | (loss > 1.1 * least[rows]))
-        best[rows[better]], least[rows[better]] = weights[better], loss[better]
+        best[rows[better]] = weights[better]
+        least[rows[better]] = loss[better]
         near = loss < 4 * least[rows]  # A step from a worse point often leads to a better one.
         trial = np.where(near[:, None], trial + step, (trial + best[rows, :size]) / 2)
         if not going.any():
             break
-        trial, rows = trial[going], rows[going]
+        trial = trial[going]
+        rows = rows[going]
     return best
 
 
@@ -74,7 +82,10 @@ def _tried(
     trial: np.ndarray, z: np.ndarray, x: np.ndarray, g: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Add the mean's weights to the precision's. Also return the loss, a step, and its hope."""
-    f, size, alpha, q = features_of(z).T, trial.shape[1], trial[:, :1], growth(trial[:, 2:] @ z.T)
+    f = features_of(z).T
+    size = trial.shape[1]
+    alpha = trial[:, :1]
+    q = growth(trial[:, 2:] @ z.T)
     p = alpha * q + trial[:, 1:2]
     s = 1 / np.sqrt(p)
     slopes = np.empty((len(x), size + 2 * len(f) + 1, len(z)))  # The residual is the last.
@@ -82,12 +93,15 @@ def _tried(
     np.multiply(s[:, None], f, out=slopes[:, size + len(f) : -1])
     slopes[:, -1] = (g - p * x) * s
     means = _sparse_step(slopes[:, size:], np.zeros((len(x), 2 * len(f))))[0]
-    qa, b = q * (means[:, : len(f)] @ f), means[:, len(f) :] @ f
+    qa = q * (means[:, : len(f)] @ f)
+    b = means[:, len(f) :] @ f
     slopes[:, -1] += (qa + b) * s
-    weights, loss = np.hstack([trial, means]), np.mean(slopes[:, -1] ** 2, axis=1)
+    weights = np.hstack([trial, means])
+    loss = np.mean(slopes[:, -1] ** 2, axis=1)
 
     by_p = -((g + qa + b) / p + x) * s / 2
-    slopes[:, 0], slopes[:, 1] = q * by_p, by_p
+    slopes[:, 0] = q * by_p
+    slopes[:, 1] = by_p
     np.multiply((alpha * q * by_p + qa * s)[:, None], z.T, out=slopes[:, 2:size])
     moved, hoped = _sparse_step(slopes, weights, kept=2)
     step = moved[:, :size] - trial
@@ -108,9 +122,13 @@ def _sparse_step(
     """
     products = slopes @ slopes.mT
     products[~np.isfinite(products).all(axis=(1, 2))] = 0
-    gram, slope, total = products[:, :-1, :-1], products[:, :-1, -1], products[:, -1:, -1]
-    sizes, unit = np.diagonal(gram, axis1=1, axis2=2), np.eye(weights.shape[1])
-    damping, ridge = 1e-10 * sizes + (sizes == 0), np.zeros_like(weights)
+    gram = products[:, :-1, :-1]
+    slope = products[:, :-1, -1]
+    total = products[:, -1:, -1]
+    sizes = np.diagonal(gram, axis1=1, axis2=2)
+    unit = np.eye(weights.shape[1])
+    damping = 1e-10 * sizes + (sizes == 0)
+    ridge = np.zeros_like(weights)
     for k in range(4):
         matrix = gram + (damping + ridge)[..., None] * unit
         new = weights - np.linalg.solve(matrix, (slope + ridge * weights)[..., None])[..., 0]

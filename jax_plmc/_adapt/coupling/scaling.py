@@ -28,19 +28,26 @@ def fit_scaling(
     target: Evaluator, cloud: Cloud, hubs: Sequence[int], gain: float
 ) -> Coupling | None:
     """Return the scaling by those hubs whose stiffness it divides by `gain`, on held-out chains."""
-    (seen, unseen), origin, sd = cloud.halves(), cloud.x.mean(axis=0), cloud.x.std(axis=0)
-    entries, stiffness = np.arange(len(sd)), unseen.stiffness
+    seen, unseen = cloud.halves()
+    origin = cloud.x.mean(axis=0)
+    sd = cloud.x.std(axis=0)
+    entries = np.arange(len(sd))
+    stiffness = unseen.stiffness
 
     def rates_of(hub: int) -> np.ndarray:
         value, nudged = target.where_valid(seen.x + _NUDGE * sd * (entries == hub))
-        g, nudged = seen.gradient[value < np.inf], nudged[value < np.inf]
+        g = seen.gradient[value < np.inf]
+        nudged = nudged[value < np.inf]
         ratios = np.sum(nudged * g, axis=0) / np.sum(g**2, axis=0)
         return np.asarray(np.log(np.where(ratios > 0, ratios, 1)) / _NUDGE)
 
     def scaling(rates: dict[int, np.ndarray]) -> Coupling:
-        own, none = np.array(list(rates))[:, None] == entries, np.zeros((0, len(sd)))
-        scores, rows = own / np.where(sd > 0, sd, 1), np.array(list(rates.values()))
-        reach, floor = full_reach(len(rows)), np.zeros(len(sd))
+        own = np.array(list(rates))[:, None] == entries
+        none = np.zeros((0, len(sd)))
+        scores = own / np.where(sd > 0, sd, 1)
+        rows = np.array(list(rates.values()))
+        reach = full_reach(len(rows))
+        floor = np.zeros(len(sd))
         return Coupling(origin, scores, reach, floor, rows * ~own.any(axis=0), none, none)
 
     tried = {hub: rates_of(hub) for hub in sorted(set(hubs)) if stiffness[hub] > gain}
