@@ -102,11 +102,17 @@ def finish(process, timeout=600):
     return output
 
 
+LEFT_TO_THE_PANEL = (
+    *("diamonds", "hmm_drive_0", "garch11", "lotka_volterra", "accel_gp"),
+    *("centred_groups", "few_directions", "phi4_chain", "unlike_gaussians"),
+    *("egg_box", "faint_period", "rosenbrock", "shells", "shells_10", "spike_and_slab"),
+)
+
+
 def name_of(target):
-    """A test's id. Targets that take half a minute or more are marked, for CI to pass over."""
+    """A test's id. Long runs that the panel repeats are marked, for CI to pass over."""
     name = getattr(target, "__name__", target)
-    long = ("shells", "shells_10", "mcycle_gp-accel_gp")
-    return name + "-full_size" * (name in long)
+    return name + "-full_size" * (name.rpartition("-")[2] in LEFT_TO_THE_PANEL)
 
 
 def assert_law(draws, law):

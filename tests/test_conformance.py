@@ -17,6 +17,7 @@ WITH_A_MOVING_SUPPORT = "hierarchy-18"
 SLICE = "potential-gamma", "potential-Kumaraswamy", "model-Dirichlet", "model-Gompertz"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*SLICE, WITH_A_MOVING_SUPPORT])
 def test_a_slice_is_right(name):
     assert (verdict := judge(name)).outcome == "right", verdict

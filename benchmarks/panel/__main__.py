@@ -17,13 +17,13 @@ BENCHMARKS = Path(__file__).resolve().parent.parent
 sys.path[:1] = [str(BENCHMARKS), str(BENCHMARKS.parent)]
 
 from panel import report  # noqa: E402
-from panel.targets import GROUPS, TARGETS  # noqa: E402
+from panel.targets import GROUPS, ON_REQUEST, TARGETS  # noqa: E402
 
 
 def parse():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    usual = [group for group in GROUPS if group != "long"]
+    usual = [group for group in GROUPS if group not in ON_REQUEST]
     add("--only", nargs="+", default=usual, choices=[*GROUPS, *TARGETS], metavar="NAME")
     add("--keys", type=int, default=1)
     add("--against", metavar="COMMIT", help="or a file that --save has written")

@@ -41,7 +41,7 @@ def _folder(variable):
     return os.environ[variable]
 
 
-def _of_hard(hard, **options):
+def _of_hard(hard):
     """Hold the draws to the means, the variances and the chances that are known."""
     start = np.zeros(hard.dim) + hard.start
     reported = jax.eval_shape(hard.report, start).size
@@ -52,7 +52,7 @@ def _of_hard(hard, **options):
         return jnp.concatenate([standard, standard**2, jnp.ravel(events(x))])
 
     def sample(key):
-        return jax_plmc.sample(key, hard.potential, start, bounds=hard.bounds, **options)
+        return jax_plmc.sample(key, hard.potential, start, bounds=hard.bounds)
 
     chances = (
         np.broadcast_to(hard.chances, jax.eval_shape(events, start).shape) if hard.events else []
@@ -195,6 +195,11 @@ GROUPS = {
         "student": _student,
     },
     "research": _each(_research, "phi4", "cox_process", "double_wells_4", "lennard_jones"),
-    "long": _each(_research, "xy_ring", "gauge_u1", "deblur"),  # Only on request.
+    "more": {
+        **_each(_posterior, "bball_drive_event_0-hmm_drive_0"),
+        **_each(_hard, "few_directions", "faint_period", "shells", "shells_10"),
+    },
+    "long": _each(_research, "xy_ring", "gauge_u1", "deblur"),
 }
+ON_REQUEST = "more", "long"
 TARGETS = {name: make for group in GROUPS.values() for name, make in group.items()}

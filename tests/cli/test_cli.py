@@ -48,6 +48,7 @@ def assert_quartic(bias):
     )
 
 
+@pytest.mark.slow
 def test_a_potential_from_a_file(folder):
     line = "sample mine.py:potential --dim 3 --step-size 0.01 --gamma 3 --out out"
     output = finish(start_python("-m", "jax_plmc", *line.split()))

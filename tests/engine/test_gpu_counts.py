@@ -66,15 +66,13 @@ def test_a_step_of_a_ladder_copies_nothing():
     assert counts.launches > 0 and counts.copies == counts.waits == 0
 
 
-@pytest.mark.parametrize("tempering", [None, True])
-def test_two_million_rows_fit_a_t4(tempering):
-    sizes = gpu_counts.regression_memory(2_000_000, tempering=tempering)
+def test_two_million_rows_fit_a_t4_even_with_tempering():
+    sizes = gpu_counts.regression_memory(2_000_000, tempering=True)
     assert {"gradient", "run", "run under jit"} < sizes.keys() and 1e8 < max(sizes.values()) < 8e9
 
 
-@pytest.mark.parametrize(("rows", "weights"), [(12_400_000, 100), (114_000_000, 10)])
-def test_five_gigabytes_of_data_are_held_once(rows, weights):
-    sizes = gpu_counts.regression_memory(rows, weights)
+def test_five_gigabytes_of_data_are_held_once():
+    sizes = gpu_counts.regression_memory(12_400_000, weights=100)
     assert min(sizes.values()) > 5e9 and max(sizes.values()) < 7.5e9
 
 

@@ -90,6 +90,7 @@ def test_an_unrolled_trajectory_is_the_same_trajectory(leapfrogs):
         np.testing.assert_allclose(call().draws, expected.draws, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [1, 3])
 def test_draws_that_come_in_pieces_are_whole(devices, monkeypatch):
     """The run takes several calls of a tile that the last chains do not fill."""

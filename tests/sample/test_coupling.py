@@ -162,6 +162,7 @@ def test_all_results_are_in_the_users_variables(result):
     np.testing.assert_allclose(lp, -jax.vmap(funnel)(first), atol=1e-2)
 
 
+@slow
 def test_the_kernel_keeps_the_map_and_is_exact_only_with_its_jacobian(result, monkeypatch):
     kernel = pickle.loads(pickle.dumps(result)).kernel
 

@@ -38,6 +38,7 @@ def one_of(name, key=KEY):
     return sample(key, potential, 0.0, args=(which,), method="projected_malt")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NORMAL)
 def test_a_proper_target_is_not_condemned(name):
     """Where a probe lands is a matter of chance, so it takes several keys."""

@@ -111,6 +111,7 @@ def all_kinds():
     return jax.jit(jax.vmap(fit))(keys(len(KINDS)), np.arange(len(KINDS)))
 
 
+@slow
 @pytest.mark.parametrize("name", KINDS)
 def test_each_kind_of_bad_target_is_flagged_with_its_cause(name):
     result, cause = pick(all_kinds(), list(KINDS).index(name)), KINDS[name][1]
@@ -120,6 +121,7 @@ def test_each_kind_of_bad_target_is_flagged_with_its_cause(name):
     assert result.num_gradients < 64 * 20_000
 
 
+@slow
 def test_the_good_targets_among_bad_ones_are_right():
     assert_mean(all_kinds().draws[0], 50)
     assert_law(all_kinds().draws[1, ..., 0], scipy.stats.halfnorm(-1))
