@@ -106,8 +106,11 @@ class Placement:
         return list(values)
 
     def map(self, function: Callable[[PyTree], PyTree], items: Sequence[PyTree]) -> list[PyTree]:
-        """Apply `function` to the batches from several threads. JAX lets them run side by side."""
-        if len(items) == 1:
-            return [function(items[0])]
+        """Apply `function` to the batches: on a CPU from several threads, side by side.
+
+        A GPU takes them in turn, since each fills it, and was sized for all of its memory.
+        """
+        if len(items) == 1 or self.platform != "cpu":
+            return [function(item) for item in items]
         with ThreadPoolExecutor(min(len(items), cores())) as pool:
             return list(pool.map(function, items))

@@ -32,7 +32,8 @@ _UNROLLED = 2048  # Operations, in all the gradients of a trajectory that are un
 _SHARED_TILE, _SHARED_DRAWS = 64, 128
 _GPU_SHARED_DRAWS = 32  # Those of a window. Each call's draws are fetched whole.
 _FULL_GPU = 2**26  # Array entries in a gradient of all chains. Launches then cost next to nothing.
-_BATCH, _GPU_BATCH = 32, 64  # Points that the host has evaluated at a time.
+_BATCH = 32  # Points that the host has evaluated at a time.
+_GPU_BATCH = 64  # The chains of a window.
 _KEPT_BYTES = 64  # For an entry of a draw. With their copies, draws then leave most memory free.
 _INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
 
@@ -121,10 +122,10 @@ def make_plan(
 
 
 def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -> Plan:
-    """Plan one program for the windows of a warm-up and the run after it.
+    """Plan for the windows of a warm-up and the run after it, whatever their numbers of chains.
 
-    It takes one tile, and is called as often as there are chains for it. A tile fits the cache of a
-    CPU, or just fills a GPU, where the few chains of a window cost no less than a full tile.
+    The program takes one tile, and is called as often as there are chains for it. A tile fits the
+    cache of a CPU, or just fills a GPU, where a window's few chains cost as much as a full tile.
     """
     if platform != "cpu":
         return _shared_on_gpu(cost, most_chains, platform, num_devices)

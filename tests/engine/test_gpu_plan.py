@@ -3,6 +3,7 @@
 import functools
 import gc
 import re
+import threading
 
 import gpu_compile
 import jax
@@ -14,7 +15,7 @@ from common import KERNELS, KEY, assert_mean, bowl, quartic, square, with_warnin
 from gpu_plan import jobs_of, traffic
 
 import jax_plmc
-from jax_plmc._engine import Ensemble, ensemble, gpu_plan, memory, plan, programs, whole
+from jax_plmc._engine import Ensemble, Placement, ensemble, gpu_plan, memory, plan, programs, whole
 from jax_plmc._potential import Potential
 from jax_plmc._sample.chains import started
 from jax_plmc._sample.options import Settings
@@ -122,6 +123,12 @@ def test_sample_fetches_little_but_its_draws(monkeypatch):
     result, _, fetched = traffic(lambda: gpu_compile.double_well(KEY))
     assert result.draws.nbytes < fetched <= 2 * result.draws.nbytes
     assert result.num_gradients < 3e5  # A warm-up as wide as the run would take twice that.
+
+
+def test_a_gpu_takes_its_batches_one_at_a_time():
+    with gpu_plan():
+        threads = Placement(None).map(lambda _: threading.get_ident(), range(4))
+    assert threads == [threading.get_ident()] * 4
 
 
 def problem_of(potential, dim, **options):
