@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
 from jax_plmc._checks import full_precision
+from jax_plmc._jaxprs import bodies
 from jax_plmc._types import Foreign, Numbers, PyTree
 
 _OCCASION = jax.make_user_context()
@@ -191,11 +192,10 @@ def operations_and_constants(traced: Traced) -> tuple[list[Foreign], list[np.nda
         for equation in jaxpr.eqns:
             atoms = *equation.invars, *equation.outvars
             operations.append((equation.primitive.name, *map(name, atoms)))
-            parameters = jax.tree.leaves(equation.params)
             if equation.primitive.name == "integer_pow":
-                constants.extend(map(np.asarray, parameters))
-            for inner in (p for p in parameters if hasattr(p, "eqns")):
-                visit(inner)
+                constants.extend(map(np.asarray, jax.tree.leaves(equation.params)))
+            for body in bodies(equation):
+                visit(body)
         operations.append(list(map(name, jaxpr.outvars)))
 
     visit(traced.code.jaxpr)

@@ -102,19 +102,6 @@ def finish(process, timeout=600):
     return output
 
 
-LEFT_TO_THE_PANEL = (
-    *("diamonds", "hmm_drive_0", "garch11", "lotka_volterra", "accel_gp"),
-    *("centred_groups", "few_directions", "phi4_chain", "unlike_gaussians"),
-    *("egg_box", "faint_period", "rosenbrock", "shells", "shells_10", "spike_and_slab"),
-)
-
-
-def name_of(target):
-    """A test's id. Long runs that the panel repeats are marked, for CI to pass over."""
-    name = getattr(target, "__name__", target)
-    return name + "-full_size" * (name.rpartition("-")[2] in LEFT_TO_THE_PANEL)
-
-
 def assert_law(draws, law):
     """Hold draws shaped (chains, draws) to a SciPy law at five quantiles."""
     levels = np.array([0.01, 0.2, 0.5, 0.8, 0.99])

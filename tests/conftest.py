@@ -27,6 +27,20 @@ def pytest_addoption(parser):
         action="store_true",
         help="make every choice as for a GPU, and so rehearse the tests marked gpu on a CPU",
     )
+    parser.addoption(
+        "--quick-compiler",
+        action="store_true",
+        help="have XLA optimise less on the CPU, since most tests compile for longer than they run",
+    )
+
+
+def pytest_configure(config):
+    if not config.getoption("quick_compiler"):
+        return
+    flags = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
+    if jax.__version_info__ < (0, 11):  # Later versions have only the slower code generator.
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
 
 
 def pytest_terminal_summary(terminalreporter, config):

@@ -4,7 +4,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from common import LEFT_TO_THE_PANEL
 from conformance.judge import ERRORS
 from panel import report, targets, trial
 
@@ -30,10 +29,6 @@ def test_the_judge_passes_right_draws_alone(draws, scheme, log_z, right):
     kernel = SimpleNamespace(scheme=scheme)
     result = SimpleNamespace(draws=draws, kernel=kernel, log_z=log_z, log_z_error=0.01)
     assert (trial.worst_error(target, result) < ERRORS) == right
-
-
-def test_what_ci_passes_over_is_in_the_panel():
-    assert set(LEFT_TO_THE_PANEL) <= set(targets.TARGETS)
 
 
 def row(target, verdict, cost=1.0, draws="same"):

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import scipy
 from numpyro import plate, sample
 
 HITS = np.array([18, 17, 16, 15, 14, 14, 13, 12, 11, 11, 10, 10, 10, 10, 10, 9, 8, 7])
@@ -56,6 +57,37 @@ def radon(folder):
     uranium = np.zeros(county.max() + 1)
     uranium[county] = data["log_uppm"]
     return model, (county, data["floor_measure"] * 1.0, uranium, data["log_radon"])
+
+
+def radon_slopes(folder):
+    """The same houses, with an intercept and a slope for each county that are correlated."""
+
+    def model(county, floor, _, y):
+        mu, tau = _vector("mu", dist.Normal(0, 5), 2), _vector("tau", dist.HalfNormal(1), 2)
+        root, sigma = sample("L", dist.LKJCholesky(2, 2.0)), sample("sigma", dist.HalfNormal(1))
+        z = sample("z", dist.Normal().expand([85, 2]).to_event(2))
+        lines = (mu + z @ (tau[:, None] * root).T)[county]
+        sample("y", dist.Normal(lines[:, 0] + lines[:, 1] * floor, sigma), obs=y)
+
+    return model, radon(folder)[1]
+
+
+def radon_tau(county, floor, uranium, y):
+    """Return values of τ and their posterior weights. Given τ and σ the rest is Gaussian."""
+    lines = np.column_stack([np.ones(len(y)), uranium[county], floor])
+    design = np.hstack([10 * lines, np.eye(len(uranium))[county]])
+    gram, projection = design.T @ design, design.T @ y
+    taus = np.linspace(0.002, 0.398, 100)
+
+    def log_density(tau, sigma):
+        scales = np.append(np.ones(3), np.full(len(uranium), tau)) / sigma
+        root = np.linalg.cholesky(np.eye(len(scales)) + scales * gram * scales[:, None])
+        misfit = (y @ y - np.sum(np.linalg.solve(root, scales * projection) ** 2)) / sigma**2
+        volume = len(y) * np.log(sigma) + np.log(np.diag(root)).sum()
+        return -(misfit + tau**2 + sigma**2) / 2 - volume
+
+    grid = np.meshgrid(taus, np.linspace(0.65, 0.82, 18))
+    return taus, scipy.special.softmax(np.vectorize(log_density)(*grid)).sum(axis=0)
 
 
 def irt_2pl(folder):

@@ -128,6 +128,18 @@ def student():
     return Hard(lambda x: 2.5 * jnp.sum(jnp.log1p(x**2 / 4)), 10, 0, 2**0.5, **tails)
 
 
+def large_double_well(dim=1000):
+    target = targets.double_well(dim)
+    return Hard(target.potential, dim, 0, target.second_moment**0.5)
+
+
+def stiff_springs():
+    def autoregression(x):
+        return x[0] ** 2 / 2 + jnp.sum((x[1:] - 0.99 * x[:-1]) ** 2) / (2 * (1 - 0.99**2))
+
+    return Hard(autoregression, 200, 0, 1)
+
+
 def few_directions(dim=2000):
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, 4)))[0]
     extra = np.array([1000, 100, -0.99, -0.995])
@@ -187,6 +199,46 @@ def forty_gaussians():
 
 def unlike_gaussians():
     return mixture([0.7, 0.3], np.outer([4.0, -2.0], np.ones(16)), [0.5, 1.5])
+
+
+def turned_and_badly_scaled():
+    base = mixture([0.2, 0.8], np.outer([5, -5], np.ones(6)), [0.3, 1])
+    rng = np.random.default_rng(0)
+    matrix = np.linalg.qr(rng.normal(size=(6, 6)))[0] / np.geomspace(1e-2, 1e2, 6)
+    return base._replace(
+        potential=lambda x: base.potential(matrix @ x),
+        report=lambda x: matrix @ x,
+        events=lambda x: base.events(matrix @ x),
+    )
+
+
+def a_frequency_from_few_samples():
+    """A likelihood with many peaks, of which a few matter. The truth is by quadrature."""
+    rng = np.random.default_rng(1)
+    times = np.arange(12) + 0.03 * rng.normal(size=12)
+    y = np.sin(2 * times) + 0.3 * rng.normal(size=12)
+
+    def potential(x, xp=jnp):
+        return xp.sum((y - xp.sin(x * times)) ** 2, axis=-1) / 0.18 + x[..., 0] ** 2 / 50
+
+    x, dx = np.linspace(-40, 40, 400_000, retstep=True)
+    density = np.exp(-potential(x[:, None], np))
+    mean, square, positive = (np.average(f, weights=density) for f in (x, x**2, x > 0))
+    known = {"log_z": np.log(density.sum() * dx), "events": lambda x: x > 0, "chances": positive}
+    return Hard(potential, 1, mean, (square - mean**2) ** 0.5, **known)
+
+
+def narrow_modes_off_the_line():
+    """The wide mode's basin holds the start and nearly all of space."""
+    target = mixture([0.45, 0.35, 0.2], 14 * np.eye(16)[:3], [0.85, 1.4, 0.8])
+    return target._replace(potential=jax.checkpoint(target.potential))  # Hides its three terms.
+
+
+def correlated_gaussian():
+    def potential(x):
+        return x[0] ** 2 / 2 + jnp.sum((x[1:] - 0.9 * x[:-1]) ** 2) / (2 * 0.19)
+
+    return Hard(potential, 100, 0, 1, log_z=50 * np.log(2 * np.pi) + 49.5 * np.log(0.19))
 
 
 WITH_HUBS = (funnel, funnel_100, two_funnels, centred_schools, centred_groups, random_walk, banana)

@@ -19,6 +19,7 @@ from scipy import stats
 import jax_plmc
 
 LEVELS = np.array([0.005, 0.05, 0.5, 0.95, 0.995])
+_MIXTURES = 40
 _REFERENCE_DRAWS = 10_000  # Of each posterior in posteriordb.
 
 
@@ -41,7 +42,7 @@ def _folder(variable):
     return os.environ[variable]
 
 
-def _of_hard(hard):
+def _of_hard(hard, **options):
     """Hold the draws to the means, the variances and the chances that are known."""
     start = np.zeros(hard.dim) + hard.start
     reported = jax.eval_shape(hard.report, start).size
@@ -52,7 +53,7 @@ def _of_hard(hard):
         return jnp.concatenate([standard, standard**2, jnp.ravel(events(x))])
 
     def sample(key):
-        return jax_plmc.sample(key, hard.potential, start, bounds=hard.bounds)
+        return jax_plmc.sample(key, hard.potential, start, bounds=hard.bounds, **options)
 
     chances = (
         np.broadcast_to(hard.chances, jax.eval_shape(events, start).shape) if hard.events else []
@@ -62,6 +63,8 @@ def _of_hard(hard):
 
 
 def _posterior(name):
+    if name == posteriordb_models.NEEDS_FLOAT64:
+        jax.config.update("jax_enable_x64", True)  # A trial has a process of its own.
     potential, dim, report, mean, sd = posteriordb_models.load(
         _folder("JAX_PLMC_POSTERIORDB"), name
     )
@@ -87,6 +90,17 @@ def _funnel(log_scale, dim=10):
     return _of_laws(potential, np.full(dim, 0.1), {0: stats.norm(0, 3)})
 
 
+def _bounded_scale():
+    """The scale is uniform on (0.3, 3), so its logit has long tails in which nothing changes."""
+
+    def potential(x):
+        scale = 0.3 + 2.7 * jax.nn.sigmoid(x[0])
+        spread = jnp.sum((x[1:] - jnp.log(scale)) ** 2) / scale**2
+        return spread / 2 + 10 * jnp.log(scale) - jax.scipy.stats.logistic.logpdf(x[0])
+
+    return _of_laws(potential, np.zeros(11), {0: stats.logistic()})
+
+
 def _slope():
     """Exponentials, with no `bounds` to say where they end."""
     return _of_laws(lambda x: jnp.where(x > 0, x, np.inf).sum(), np.ones(4), {0: stats.expon()})
@@ -104,6 +118,10 @@ def _student():
     return _of_laws(
         hard_targets.student().potential, np.zeros(10), dict.fromkeys((0, 9), stats.t(4))
     )
+
+
+def _mixture(number):
+    return _of_hard(evidence.random_mixture(1, number))
 
 
 def _opaque_mixture(number):
@@ -141,6 +159,70 @@ def _applied(name):
     return Target(_sampler_of(*model), observe, mean, error)
 
 
+def _radon():
+    """Also hold the neck of τ to a quadrature."""
+    target = _applied("radon")
+    _, data = applied_models.MODELS["radon"](_folder("JAX_PLMC_APPLIED"))
+    tau, weights = applied_models.radon_tau(*data)
+    edges = np.array([0.012, 0.04])  # 0.3% and 1% of the mass.
+
+    def observe(draw):
+        return jnp.append(target.observe(draw), draw["tau"] < edges)
+
+    return target._replace(
+        observe=observe,
+        mean=np.append(target.mean, weights @ (tau[:, None] < edges)),
+        error=np.append(target.error, 0 * edges),
+    )
+
+
+def _radon_slopes():
+    """Its mean intercept is 1.49 to two decimals, and it must not warn."""
+    sample = _sampler_of(*applied_models.radon_slopes(_folder("JAX_PLMC_APPLIED")))
+    return Target(sample, lambda draw: draw["mu"][:1], 1.49, error=0.002)
+
+
+def _many_labels(size=4):
+    """Each order of a mixture's means is as likely as any other."""
+    y = 3.0 * np.arange(size).repeat(15) + np.random.default_rng(0).normal(0, 0.5, 15 * size)
+    orders = np.array(list(itertools.permutations(range(size))))
+
+    def potential(means):
+        each_row = jax.nn.logsumexp(-2 * (y[:, None] - means) ** 2, axis=1)
+        return jnp.sum((means - y.mean()) ** 2) / 50 - each_row.sum()
+
+    return Target(
+        sample=lambda key: jax_plmc.sample(key, potential, np.linspace(0, 1, size)),
+        observe=lambda means: jnp.all(jnp.argsort(means) == orders, axis=1),
+        mean=1 / len(orders),
+    )
+
+
+def _mirrored_units(size, **options):
+    """Each unit of a tanh network may change its sign, and any two may change places."""
+    t = np.linspace(-4, 4, 80)
+    units = [2 * np.tanh(2 * t - 4), -1.5 * np.tanh(1.5 * t + 3), np.tanh(3 * t)]
+    y = sum(units[:size]) + np.random.default_rng(0).normal(0, 0.05, len(t))
+    orders = np.array(list(itertools.permutations(range(size))))
+    signs = np.array(list(itertools.product([False, True], repeat=size)))
+
+    def potential(w):
+        slope, bias, height = w
+        fit = jnp.tanh(t[:, None] * slope + bias) @ height
+        return 200 * jnp.sum((y - fit) ** 2) + jnp.sum(w**2) / 18
+
+    def observe(w):
+        slope, bias, _ = w
+        in_order = jnp.all(jnp.argsort(bias / slope) == orders, axis=1)
+        return jnp.outer(in_order, jnp.all((slope > 0) == signs, axis=1))
+
+    def sample(key):
+        start = np.random.default_rng(1).normal(size=(3, size))
+        return jax_plmc.sample(key, potential, start, **options)
+
+    return Target(sample, observe, 1 / len(orders) / len(signs))
+
+
 def _free_labels():
     """By symmetry, the six orders of a mixture's three means are equally likely."""
     orders = np.array(list(itertools.permutations(range(3))))
@@ -164,23 +246,28 @@ def _each(make, *names):
     return {name.rpartition("-")[2]: functools.partial(make, name) for name in names}
 
 
-def _hard(name):
-    return _of_hard((hard_targets.HARD | evidence.EVIDENCE)[name]())
+def _hard(name, **options):
+    return _of_hard((evidence.EVIDENCE.get(name) or getattr(hard_targets, name))(), **options)
 
 
+def _tempered(*names):
+    return {f"{name}_log_z": functools.partial(_hard, name, tempering=True) for name in names}
+
+
+_POSTERIORS = (
+    "diamonds-diamonds",
+    "eight_schools-eight_schools_noncentered",
+    "garch-garch11",
+    "hudson_lynx_hare-lotka_volterra",
+    "mcycle_gp-accel_gp",
+)
 GROUPS = {
-    "posteriors": _each(
-        _posterior,
-        "diamonds-diamonds",
-        "eight_schools-eight_schools_noncentered",
-        "garch-garch11",
-        "hudson_lynx_hare-lotka_volterra",
-        "mcycle_gp-accel_gp",
-    ),
-    "applied": _each(_applied, *_NUTS),
+    "posteriors": _each(_posterior, *_POSTERIORS),
+    "applied": _each(_applied, *_NUTS) | {"radon": _radon},
     "hubs": {
         "funnel": lambda: _funnel(lambda v: v / 2),
         "sigmoid_funnel": lambda: _funnel(jax.nn.log_sigmoid),
+        "bounded_scale": _bounded_scale,
         **_each(_hard, "centred_schools", "centred_groups", "random_walk", "banana"),
     },
     "modes": {
@@ -196,10 +283,22 @@ GROUPS = {
     },
     "research": _each(_research, "phi4", "cox_process", "double_wells_4", "lennard_jones"),
     "more": {
-        **_each(_posterior, "bball_drive_event_0-hmm_drive_0"),
-        **_each(_hard, "few_directions", "faint_period", "shells", "shells_10"),
+        **_each(_posterior, *sorted(set(posteriordb_models.POSTERIORS) - set(_POSTERIORS))),
+        **_each(_hard, "few_directions", "large_double_well", "stiff_springs"),
+        **_each(_hard, "funnel_100", "two_funnels"),
+        "radon_slopes": _radon_slopes,
+        **_each(_hard, "faint_period", "shells", "forty_gaussians", "turned_and_badly_scaled"),
+        **_each(_hard, "a_frequency_from_few_samples", "narrow_modes_off_the_line"),
+        "many_labels": _many_labels,
+        "two_units": functools.partial(_mirrored_units, 2),
+        "three_units": functools.partial(_mirrored_units, 3, max_steps=8000),
     },
+    "evidence": _tempered(
+        *evidence.EVIDENCE, "correlated_gaussian", "noncentred_schools", "centred_schools"
+    ),
+    "mixtures": {f"mixture_{i}": functools.partial(_mixture, i) for i in range(_MIXTURES)},
+    "opaque": {f"opaque_{i}": functools.partial(_opaque_mixture, i) for i in range(_MIXTURES)},
     "long": _each(_research, "xy_ring", "gauge_u1", "deblur"),
 }
-ON_REQUEST = "more", "long"
+ON_REQUEST = "more", "evidence", "mixtures", "opaque", "long"
 TARGETS = {name: make for group in GROUPS.values() for name, make in group.items()}

@@ -12,6 +12,7 @@ from jax_plmc._adapt.begin import (
     with_hubs,
     with_scheme,
 )
+from jax_plmc._adapt.budget import AMPLE_ESS, CUT_IF_WARNING, Budget
 from jax_plmc._adapt.controllers import ball
 from jax_plmc._adapt.controllers.step import STABLE, step_factor
 from jax_plmc._adapt.curvature import Curvature
@@ -19,6 +20,6 @@ from jax_plmc._adapt.fisher import CHEAPLY_DENSE, in_widest_form, refit
 from jax_plmc._adapt.lbfgs import Descent, Objective, descend, descend_each
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import DRAWS, Population, Window, typical, window_of
-from jax_plmc._adapt.setup import AMPLE_ESS, Budget, Fixed, Setup
+from jax_plmc._adapt.setup import Fixed, Setup
 from jax_plmc._adapt.start import first_geometry, first_positions, mirrored_cloud
 from jax_plmc._adapt.window import Adaptation, arrive, run_window, settle

@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What the controllers make of a window. With the defaults, its lessons are void."""
+    """What the controllers make of a window. With the defaults, nothing follows from it."""
 
     steady: Flag = np.False_  # The step was about right.
     lengthen: Flag = np.False_  # The trajectory should double.

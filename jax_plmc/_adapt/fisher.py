@@ -5,6 +5,8 @@ target that is the inverse Hessian for any cloud, settled or not. Being made of 
 across the cloud, it is positive definite also where the Hessian is singular or indefinite.
 """
 
+import math
+
 import numpy as np
 
 from jax_plmc._arrays import array_module, iterate, spaced
@@ -17,7 +19,8 @@ CHEAPLY_DENSE = 160  # up to this little more than one of low rank,
 _MAX_DENSE = 1024  # and above this it is never taken, so that the cost is linear in d.
 _MIN_PRODUCT = 1 / 16  # Var(x) Var(∇U) is at least 1 once settled, unless walls do the confining.
 _MIN_SPREAD = 1e-4  # Of the last fit's variance, so that chains that are stuck collapse nothing.
-_RANK = 24  # At most. On the host it grows by thirds, since each rank is a compilation.
+_RANK = 24  # At most.
+_RANK_STEP = 8  # On the host it grows by so much, since each rank is a compilation.
 _UNLIKE = 2.5  # A direction gets an axis if its variance is off by more than this factor.
 _OUTLIER = 3  # Times the median length.
 
@@ -35,10 +38,16 @@ def first_of_kind(geometry: Geometry, kind: str | None, chains: int, work: int) 
     """
     xp = array_module(geometry)
     dim = len(geometry.centre)
-    largest = min(max(work**0.5 if xp is np else 6 * chains, _ALWAYS_DENSE), CHEAPLY_DENSE)
-    if kind == "dense" or (kind is None and dim <= largest):
+    if xp is np:
+        dense_up_to = work**0.5
+        rank = work // dim // _RANK * _RANK_STEP
+    else:
+        dense_up_to = 6 * chains
+        rank = _RANK
+    dense_pays = dim <= np.clip(dense_up_to, _ALWAYS_DENSE, CHEAPLY_DENSE)
+    if kind == "dense" or (kind is None and dense_pays):
         return geometry.as_dense()
-    rank = min(_RANK if xp is not np else work // dim // _RANK * (_RANK // 3), _RANK, dim)
+    rank = min(rank, _RANK, dim)
     if kind == "diagonal" or not rank:
         return geometry
     return geometry._replace(axes=xp.zeros((rank, dim)), stretches=xp.ones(rank))
@@ -51,32 +60,51 @@ def refit(
 
     Also return the largest factor by which a scale changed, beyond what noise explains.
     """
+    if geometry.dense:
+        return _refit_dense(geometry, x, gradient)
+
     xp = array_module(geometry, x)
     centre = x.mean(axis=0, dtype=float)
-    dim = x.shape[1]
-    if geometry.dense:
-        axes, widths = _fisher(*_centred(geometry.backward(x), geometry.pull(gradient)))
-        change = _change(widths) / (1 + 2 * (dim / len(x)) ** 0.5)
-        return geometry.turned(axes, widths)._replace(centre=centre), change
-
-    scaled = (x - centre) / geometry.scale, gradient * geometry.scale
-    y, g = _centred(*(a.astype(np.float32) for a in scaled))
-    axes = np.zeros((0, dim), y.dtype) if geometry.axes is None else geometry.axes.astype(y.dtype)
-    # The axes have their own stretches, so the diagonal is fitted to the rest. Their share of an
-    # entry counts as fitted, or its scale would shrink and their stretch grow without end.
-    rests = (a - a @ axes.T @ axes if len(axes) else a for a in (y, g))
-    spread, force = (xp.mean(rest**2, axis=0) + xp.sum(axes**2, axis=0) for rest in rests)
-    spread = xp.maximum(spread, _MIN_SPREAD)
-    factors = spread**0.5 / xp.maximum(spread * force, _MIN_PRODUCT) ** 0.25
+    y = ((x - centre) / geometry.scale).astype(np.float32)
+    g = (gradient * geometry.scale).astype(np.float32)
+    y, g = _centred(y, g)
+    old_axes = np.zeros((0, len(centre))) if geometry.axes is None else geometry.axes
+    factors = _diagonal_factors(y, g, old_axes.astype(y.dtype))
     fitted = Geometry(centre, geometry.scale * factors)
     if kind == "diagonal":
         return fitted, _change(factors)
 
-    found, stretches = _unlike_axes(y / factors, g * factors)
-    fitted = fitted._replace(axes=found, stretches=stretches)
-    along = geometry._replace(centre=None).backward(fitted.stretch(found))
-    change = _change(xp.append(factors, xp.where(stretches == 1, 1, xp.linalg.norm(along, axis=1))))
-    return _cheapest(fitted, change, len(axes), kind) if xp is np else (fitted, change)
+    axes, stretches = _unlike_axes(y / factors, g * factors)
+    fitted = fitted._replace(axes=axes, stretches=stretches)
+    in_old_units = geometry._replace(centre=None).backward(fitted.stretch(axes))
+    along_axes = xp.where(stretches == 1, 1, xp.linalg.norm(in_old_units, axis=1))
+    change = _change(xp.append(factors, along_axes))
+    return _cheapest(fitted, change, len(old_axes), kind) if xp is np else (fitted, change)
+
+
+def _refit_dense(geometry: Geometry, x: Numbers, gradient: Numbers) -> tuple[Geometry, Scalar]:
+    points, dim = x.shape
+    y, g = _centred(geometry.backward(x), geometry.pull(gradient))
+    axes, widths = _fisher(y, g)
+    by_chance = 1 + 2 * (dim / points) ** 0.5
+    fitted = geometry.turned(axes, widths)._replace(centre=x.mean(axis=0, dtype=float))
+    return fitted, _change(widths) / by_chance
+
+
+def _diagonal_factors(y: Numbers, g: Numbers, axes: Numbers) -> Numbers:
+    """Return the factor on each entry's scale, from what the axes leave of the rows.
+
+    Their share of an entry counts as fitted, or its scale would shrink and their stretch grow
+    without end.
+    """
+    xp = array_module(y, g)
+
+    def variance(rows: Numbers) -> Numbers:
+        rest = rows - rows @ axes.T @ axes if len(axes) else rows
+        return xp.mean(rest**2, axis=0) + xp.sum(axes**2, axis=0)
+
+    spread = xp.maximum(variance(y), _MIN_SPREAD)
+    return spread**0.5 / xp.maximum(spread * variance(g), _MIN_PRODUCT) ** 0.25
 
 
 def in_widest_form(geometry: Geometry) -> Geometry:
@@ -100,12 +128,13 @@ def _cheapest(
     """Drop the axes that are not used, or go dense if that saves more steps than it costs."""
     dim = len(fitted.centre)
     used = int(np.sum(fitted.stretches != 1))
-    rank = max(rank, -(-used // (_RANK // 3)) * (_RANK // 3))
+    rank = max(rank, math.ceil(used / _RANK_STEP) * _RANK_STEP)
     if not rank:
         return Geometry(fitted.centre, fitted.scale), change
-    many = dim <= CHEAPLY_DENSE or (used > _RANK / 2 and dim <= _MAX_DENSE)
+    runs_out_of_axes = used > _RANK / 2 and dim <= _MAX_DENSE
+    may_be_dense = kind is None and (dim <= CHEAPLY_DENSE or runs_out_of_axes)
     condition = (fitted.stretches.max(initial=1) / fitted.stretches.min(initial=1)) ** 2
-    if kind is None and many and condition > 3 + (dim / 64) ** 2:  # Steps go as its root.
+    if may_be_dense and condition > 3 + (dim / 64) ** 2:  # Steps go as its root.
         return fitted.as_dense(), np.inf
     kept = np.argsort(fitted.stretches == 1, stable=True)[:rank]
     return fitted._replace(axes=fitted.axes[kept], stretches=fitted.stretches[kept]), change
@@ -119,9 +148,10 @@ def _centred(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
     xp = array_module(y, g)
     both = xp.stack([y, g], axis=1)
     length = xp.linalg.norm(both - xp.median(spaced(both, PROBES), axis=0), axis=2)
-    limit = _OUTLIER * (xp.median(spaced(length, 4 * PROBES), axis=0) + length.mean(axis=0) / 10)
-    weights = xp.fmin(limit / length, 1).min(axis=1)
-    both = (both - xp.tensordot(weights**2 / xp.sum(weights**2), both, 1)) * weights[:, None, None]
+    usual = xp.median(spaced(length, 4 * PROBES), axis=0) + length.mean(axis=0) / 10
+    weights = xp.fmin(_OUTLIER * usual / length, 1).min(axis=1)
+    mean = xp.tensordot(weights**2 / xp.sum(weights**2), both, 1)
+    both = (both - mean) * weights[:, None, None]
     return both[:, 0], both[:, 1]
 
 
@@ -136,10 +166,12 @@ def _fisher(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
     """Return the principal axes of Σ, and its standard deviations along them."""
     xp = array_module(y, g)
     spreads, axes = _principal(y / len(y) ** 0.5)
-    root = axes * xp.maximum(spreads, _MIN_SPREAD) ** 0.5
+    root = axes * xp.maximum(spreads, _MIN_SPREAD) ** 0.5  # Of Cov(y).
     products, rotation = _principal(g @ root / len(g) ** 0.5)
-    variances, axes = _principal((root @ rotation / xp.maximum(products, _MIN_PRODUCT) ** 0.25).T)
-    return axes, xp.maximum(variances, variances.max() * np.finfo(variances.dtype).eps) ** 0.5
+    root = root @ rotation / xp.maximum(products, _MIN_PRODUCT) ** 0.25  # Now of Σ.
+    variances, axes = _principal(root.T)
+    rounding = variances.max() * np.finfo(variances.dtype).eps
+    return axes, xp.maximum(variances, rounding) ** 0.5
 
 
 def _unlike_axes(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
@@ -154,10 +186,12 @@ def _unlike_axes(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
     misfit = y[:half] - g[:half]
 
     def turned(_: Count, basis: Numbers) -> Numbers:
-        return xp.linalg.qr(misfit.T @ xp.linalg.qr(misfit @ basis)[0])[0]
+        """One round of subspace iteration."""
+        left = xp.linalg.qr(misfit @ basis).Q
+        return xp.linalg.qr(misfit.T @ left).Q
 
     basis = iterate(xp, 3, turned, spaced(misfit, min(_RANK, y.shape[1])).T)
-    axes, widths = _fisher(*((a[half:] @ basis).astype(float) for a in (y, g)))
+    axes, widths = _fisher((y[half:] @ basis).astype(float), (g[half:] @ basis).astype(float))
     unlike = abs(xp.log(widths**2)) > np.log(_UNLIKE)
     return (basis @ axes * unlike).T, xp.where(unlike, widths, 1)
 

@@ -53,29 +53,31 @@ class Descent(NamedTuple):
 def descend(state: Descent, objective: Objective, epsilon: float) -> Descent:
     """Try one step from each row."""
     xp = array_module(state)
-    y = state.y
-    value = state.value
-    gradient = state.gradient
-    history = state.steps, state.turns, state.weights
     step = -_inverse_hessian_times(state)
     step *= xp.minimum(1, state.reach / _length(step))[:, None]
-    new_value, new_gradient = objective(y + step)
-    before = _dot(gradient, step)
-    after = _dot(new_gradient, step)
+    value, gradient = objective(state.y + step)
+    before = _dot(state.gradient, step)
+    after = _dot(gradient, step)
+
     # Where rounding hides the change in value, the slope still shows the way down.
-    level = (new_value <= value + 4 * epsilon * xp.abs(value)) & (after < -0.9 * before)
-    better = (new_value < value) | level
-    curved = better & (after - before > -1e-3 * before)
-    turn = xp.where(curved[:, None], new_gradient - gradient, 0)
-    pair = xp.where(curved[:, None], step, 0), turn, xp.where(curved, 1 / (after - before), 0)
-    pairs = zip(history, pair, strict=True)
+    level = value <= state.value + 4 * epsilon * xp.abs(state.value)
+    better = (value < state.value) | (level & (after < -0.9 * before))
+    bend = after - before
+    curved = better & (bend > -1e-3 * before)  # Only such a step enters the history.
+    turn = xp.where(curved[:, None], gradient - state.gradient, 0)
+
+    def appended(history: Numbers, newest: Numbers) -> Numbers:
+        return xp.concatenate([history[:, 1:], newest[:, None]], 1)
+
     return Descent(
-        xp.where(better[:, None], y + step, y),
-        xp.where(better, new_value, value),
-        xp.where(better[:, None], new_gradient, gradient),
-        xp.where(curved, (after - before) / _dot(turn, turn), state.scale * (1 + 3 * better)),
-        xp.where(better, xp.maximum(4 * _length(step), 1), _length(step) / 4),
-        *(xp.concatenate([old[:, 1:], new[:, None]], 1) for old, new in pairs),
+        y=xp.where(better[:, None], state.y + step, state.y),
+        value=xp.where(better, value, state.value),
+        gradient=xp.where(better[:, None], gradient, state.gradient),
+        scale=xp.where(curved, bend / _dot(turn, turn), state.scale * (1 + 3 * better)),
+        reach=xp.where(better, xp.maximum(4 * _length(step), 1), _length(step) / 4),
+        steps=appended(state.steps, xp.where(curved[:, None], step, 0)),
+        turns=appended(state.turns, turn),
+        weights=appended(state.weights, xp.where(curved, 1 / bend, 0)),
     )
 
 
@@ -85,16 +87,19 @@ def descend_together(
     """Descend until no row is going, in a loop that can be traced. Rows that stop stay put."""
 
     def evaluated(state: tuple[Count, Descent]) -> tuple[Count, Descent]:
-        going = state[1].going
-        new = descend(state[1], objective, target.epsilon)
-        both = zip(new, state[1], strict=True)
-        return state[0] + 1, Descent(*(target.xp.where(going, a.T, b.T).T for a, b in both))
+        count, old = state
+        going = old.going
+        new = descend(old, objective, target.epsilon)
+        fields = (target.xp.where(going, a.T, b.T).T for a, b in zip(new, old, strict=True))
+        return count + 1, Descent(*fields)
 
     def going(state: tuple[Count, Descent]) -> Flag:
-        return move & (state[0] < MAX_EVALUATIONS) & state[1].going.any()
+        count, descent = state
+        return move & (count < MAX_EVALUATIONS) & descent.going.any()
 
     first: tuple[Count, Descent] = 0, Descent.at(y, *objective(y))
-    return target.repeat(going, evaluated, first)[1]
+    _, last = target.repeat(going, evaluated, first)
+    return last
 
 
 def descend_each(objective: Objective, y: Numbers, epsilon: float) -> tuple[np.ndarray, ...]:

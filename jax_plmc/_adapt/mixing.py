@@ -29,13 +29,15 @@ def mixing_in(geometry: Geometry, draws: Numbers, length: Count) -> Mixing:
     # Each half of the chains finds the direction for the other, or noise would look slow.
     halves = y[: len(y) // 2 * 2].reshape(2, -1, *y.shape[1:])
     axes = _widest_directions(halves[:, :, ::2].reshape(2, -1, y.shape[2]))
-    along = xp.vecdot(y, axes[1 - 2 * np.arange(len(y)) // len(y), None])
+    other_half = 1 - 2 * np.arange(len(y)) // len(y)
+    along = xp.vecdot(y, axes[other_half, None])
     extra = xp.stack([along, xp.vecdot(y, y) ** 0.5], axis=2)
     found = moments_of(xp.concatenate([draws, extra], axis=2))
     between = xp.nan_to_num(found.between, nan=1.0).max()
     settled = (between < _MAX_BETWEEN) & (xp.nan_to_num(found.drift).max() < MAX_DRIFT)
-    # A short window understates the time, by about the last factor.
-    time = between * length * (len(draws) / found.pieces) / xp.maximum(1 - between / 1.5, 0.1)
+    piece = len(draws) / found.pieces  # As a share of the window.
+    understated = xp.maximum(1 - between / 1.5, 0.1)  # By so much, in a short window.
+    time = between * length * piece / understated
     return Mixing(settled, between, time, along.std())
 
 

@@ -5,31 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_plmc._adapt.budget import Budget
 from jax_plmc._adapt.population import Population, Window
-from jax_plmc._arrays import array_module
 from jax_plmc._engine import Evaluator
 from jax_plmc._space import Geometry
 from jax_plmc._types import Count, Numbers, Scalar
 from jax_plmc.kernels import Tuning
-
-AMPLE_ESS = 10_000
-"""The effective sample size to aim at by default."""
-
-_LEAST_ESS = 2500  # The same, where a gradient is costly.
-
-
-class Budget(NamedTuple):
-    """What a call may spend, in gradients."""
-
-    run: int  # For each chain.
-    warm_up: int  # For each of the warm-up's chains.
-    cheap: float = np.inf  # So many, of all chains together, take about as long as compilation.
-
-    def affordable_ess(self, gradients_per_effective_draw: Scalar) -> Scalar:
-        """Return the effective sample size that comes cheap, within the default's range."""
-        ess = self.cheap / gradients_per_effective_draw
-        xp = array_module(ess)
-        return xp.fmin(xp.maximum(ess, _LEAST_ESS), AMPLE_ESS)
 
 
 class Fixed(NamedTuple):

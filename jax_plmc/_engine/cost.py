@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax_plmc._checks import setting
 from jax_plmc._engine.lapack import MARK, most_unsplit
 from jax_plmc._engine.memory import fitting, peak_bytes
+from jax_plmc._jaxprs import equations_in
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Foreign, PyTree
 from jax_plmc.kernels import Stepper
@@ -61,12 +62,18 @@ def cost_of(stepper: Stepper) -> Cost:
 def _cost(key: tuple[Foreign, ...], noise_size: int) -> Cost:
     traced = _abstract(_gradients, key)[0]
     *data, points = (variable.aval for variable in traced.jaxpr.invars)
-    dim, itemsize = points.shape[1], points.dtype.itemsize
+    dim = points.shape[1]
     sizes = [(dim, 1), *_sizes(traced.jaxpr)]
-    width, work = max(size for size, _ in sizes), sum(size * times for size, times in sizes)
-    operations, shared = sum(n for _, n in sizes), sum(a.size * a.dtype.itemsize for a in data)
-    cost = Cost(dim, noise_size, width, work, operations, most_unsplit(traced), data=shared)
-    return cost._replace(scratch=peak_bytes(traced) + (_STATES * dim + noise_size) * itemsize)
+    return Cost(
+        dim=dim,
+        noise_size=noise_size,
+        width=max(size for size, _ in sizes),
+        work=sum(size * times for size, times in sizes),
+        operations=sum(times for _, times in sizes),
+        unsplit=most_unsplit(traced),
+        scratch=peak_bytes(traced) + (_STATES * dim + noise_size) * points.dtype.itemsize,
+        data=sum(array.size * array.dtype.itemsize for array in data),
+    )
 
 
 def shapes_of(stepper: Stepper, observables: Traced) -> tuple[PyTree, PyTree]:
@@ -90,13 +97,10 @@ def _abstract(function: Callable[..., PyTree], key: tuple[Foreign, ...]) -> Fore
     return jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(key[0], leaves))
 
 
-def _sizes(jaxpr: Foreign, repeats: int = 1) -> Iterator[tuple[int, int]]:
+def _sizes(jaxpr: Foreign) -> Iterator[tuple[int, int]]:
     """Yield the size per chain of each array that a jaxpr makes, and how often it does."""
-    for equation in jaxpr.eqns:
+    for equation, repeats in equations_in(jaxpr):
         for variable in equation.outvars:
             shape = getattr(variable.aval, "shape", ())
             if MARK in shape:
                 yield math.prod(shape) // MARK, repeats
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from _sizes(inner, repeats * equation.params.get("length", 1))

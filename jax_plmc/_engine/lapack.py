@@ -8,8 +8,7 @@ import math
 import sys
 from collections.abc import Iterator
 
-import jax
-
+from jax_plmc._jaxprs import equations_in
 from jax_plmc._types import Foreign
 
 MARK = 7919
@@ -27,13 +26,10 @@ def most_unsplit(jaxpr: Foreign) -> int:
 
 
 def _limits(jaxpr: Foreign) -> Iterator[int]:
-    for equation in jaxpr.eqns:
+    for equation, _ in equations_in(jaxpr):
         if cubes := _CUBES.get(equation.primitive.name):
             shapes = [variable.aval.shape for variable in equation.invars]
             own, shared = divmod(math.prod(shapes[0][:-2]), MARK)
             if own and not shared:
                 largest = max(math.prod(shape[-2:]) for shape in shapes if len(shape) > 2)
                 yield max(_UNSPLIT // max(cubes * shapes[0][-1] * largest, 1), 1) // own
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from _limits(inner)

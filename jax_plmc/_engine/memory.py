@@ -9,6 +9,7 @@ import jax
 from jax.extend.core import Var
 
 from jax_plmc._engine.lapack import MARK
+from jax_plmc._jaxprs import bodies
 from jax_plmc._types import Foreign
 
 _T4 = 12e9  # Bytes that JAX takes of Colab's GPU. A device that names no limit is planned for so.
@@ -55,16 +56,16 @@ def peak_bytes(jaxpr: Foreign) -> int:
 
     It counts the arrays that XLA will fuse away too, so it errs on the safe side.
     """
-    uses = ((v, i) for i, e in enumerate(jaxpr.eqns) for v in e.invars if isinstance(v, Var))
-    last, live, total, peak = dict(uses), dict[Var, int](), 0, 0
+    last_use = {v: i for i, e in enumerate(jaxpr.eqns) for v in e.invars if isinstance(v, Var)}
+    live = dict[Var, int]()
+    total = peak = 0
     for i, equation in enumerate(jaxpr.eqns):
         for variable in equation.outvars:
             own, rest = divmod(math.prod(getattr(variable.aval, "shape", (0,))), MARK)
             live[variable] = own * variable.aval.dtype.itemsize if own and not rest else 0
             total += live[variable]
-        inner = [p for p in jax.tree.leaves(list(equation.params.values())) if hasattr(p, "eqns")]
-        peak = max(peak, total + max(map(peak_bytes, inner), default=0))
-        ended = (v for v in equation.invars if isinstance(v, Var) and last[v] == i)
+        peak = max(peak, total + max(map(peak_bytes, bodies(equation)), default=0))
+        ended = (v for v in equation.invars if isinstance(v, Var) and last_use[v] == i)
         total -= sum(live.pop(variable, 0) for variable in ended)
     return peak
 

@@ -8,6 +8,7 @@ from jax_plmc._findings.table import Findings, finding
 from jax_plmc._types import Numbers, Scalar
 
 _MAX_RUNAWAY = 0.1  # Share of an entry's variance.
+_MAX_BETWEEN = 0.02  # Of the variance within groups, for that between them: an R-hat of 1.01.
 
 
 class Review(NamedTuple):
@@ -29,8 +30,9 @@ def review(draws: Numbers, groups: int | None, min_ess: float) -> Review:
     shares = xp.nan_to_num(found.runaway)
     nested = xp.ones(1) if found.nested_r_hat is None else xp.nan_to_num(found.nested_r_hat)
     runaways = shares.max() > _MAX_RUNAWAY
-    # Chance alone gives B / W near groups / ess.
-    apart = nested.max() ** 2 - 1 > 0.02 + 4 * (groups or 0) / xp.maximum(ess, 1)
+    between_over_within = nested.max() ** 2 - 1
+    by_chance = (groups or 0) / xp.maximum(ess, 1)
+    apart = between_over_within > _MAX_BETWEEN + 4 * by_chance
     findings = {
         "runaways": finding(runaways, entry=shares.argmax()),
         "not_mixed": finding(apart & ~runaways, entry=nested.argmax(), r_hat=nested.max()),

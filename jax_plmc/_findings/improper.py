@@ -24,6 +24,14 @@ from jax_plmc._types import Numbers, Scalar
 
 _BOTTOMLESS = -1e25
 _LEVEL = 1e-4  # A rise of U, over four e-folds of distance, that counts as none.
+_FAR = 8  # The last so many distances along a ray.
+_SWING = 0.01, 1e6  # The least and the most by which a periodic U goes up and down.
+_IMPROPER_POWER = 1.02  # A density that falls as 1 / distance has no finite integral.
+_CONFIRMED = 4  # Rays, on which a trace checks that a fall is more than rounding.
+_INNER = 6  # E-folds of distance from the last float before a bound,
+_OUTER = 2  # between which U must rise.
+_ROOM = 24  # E-folds. An interval that holds fewer has no room for that test.
+_HUMP = 3  # A rise of U that keeps the mass from an end.
 
 
 def check_bounded(geometry: Geometry, starts: Numbers, level: Scalar = 0.0) -> Findings:
@@ -55,46 +63,77 @@ def _check_periodic(rays: Rays) -> Findings:
     """Look for a potential that still goes up and down far out along an axis, both ways."""
     xp = array_module(rays)
     axes = min(rays.points.shape[-1], PROBES)
-    rise = rays.rise[:, -2 * axes :].reshape(-1, 2, axes)
-    near = rise[:-8]
-    far = rise[-8:]
-    both = (0, 1)
-    swing = xp.ptp(far, axis=both)
-    falls, rises = (xp.any(s * xp.diff(far, axis=0) > swing / 10, axis=0) for s in (-1, 1))
+    rise = rays.rise[:, -2 * axes :].reshape(-1, 2, axes)  # (distance, way, axis)
+    near = rise[:-_FAR]
+    far = rise[-_FAR:]
+    whole_axis = (0, 1)
+
+    swing = xp.ptp(far, axis=whole_axis)
+    swings = (swing > _SWING[0]) & (swing < _SWING[1])
+    changes = xp.diff(far, axis=0)
+    falls = xp.any(changes < -swing / 10, axis=0)
+    rises = xp.any(changes > swing / 10, axis=0)
+    both_ways = (falls & rises).all(axis=0)
     # Rounding far out swings too, but U has then risen on the way there.
-    returns = (swing > 0.01) & (swing < 1e6) & (xp.abs(far).min(axis=both) < swing)
-    periodic = returns & (near.max(axis=both) < far.max(axis=both) + swing)
-    periodic &= (falls & rises).all(axis=0)
+    returns = xp.abs(far).min(axis=whole_axis) < swing
+    no_barrier = near.max(axis=whole_axis) < far.max(axis=whole_axis) + swing
+
+    periodic = swings & both_ways & returns & no_barrier
     return {"periodic": finding(periodic.any(), entry=rays.entry[-axes:][periodic.argmax()])}
 
 
 def _check_rays(target: Evaluator, geometry: Geometry, rays: Rays) -> Findings:
     """Look for a ray along which U does not rise."""
-    xp = target.xp
     rise = rays.rise
-    falls = xp.isfinite(rise[1:]) & (rise[1:] < rise[:-1]) & (rays.outward[1:] < 0)
-    falls &= xp.isfinite(rays.outward[1:])
-    steady = falls[1:] & falls[:-1] & (rise[2:] < 0)
-    plunges = steady & (rise[2:] < _BOTTOMLESS) & ~(rise[-1] > 0)
-    # On a very steep slope, or among stuck chains, a ray is too short to leave its origin.
-    left = (xp.abs(rays.points[-1] - rays.points[0]) > xp.abs(rays.points[0])).any(axis=1)
-    level = (rays.power < 1.02) & xp.isfinite(rise[-1]) & left
-    open_ = level & (rise < BARRIER).all(axis=0)
-    falling = plunges.any(axis=0) | (level & steady[-1])
+    keeps_falling = _keeps_falling(rays)
+    plunges = keeps_falling & (rise[2:] < _BOTTOMLESS) & ~(rise[-1] > 0)
+    level = _ends_level(rays)
 
     def confirmed() -> Numbers:
-        order = xp.argsort(~falling, stable=True)[: len(falling) if xp is np else 4]
-        depth = xp.where(plunges.any(axis=0), plunges.argmax(axis=0), len(plunges) - 1)[order]
-        sound = trusted(target, rays.points[depth + 2, order], geometry.widths)
-        return falling & ((order[:, None] == np.arange(len(falling))) & sound[:, None]).any(axis=0)
+        return falling & _trusted_at_depth(target, geometry, rays, falling, plunges)
 
-    improper = open_ | when(falling.any(), confirmed, falling)
+    falling = plunges.any(axis=0) | (level & keeps_falling[-1])
+    never_rises = level & (rise < BARRIER).all(axis=0)
+    improper = never_rises | when(falling.any(), confirmed, falling)
+
     ray = improper.argmax()
     down = plunges[:, ray].any() | (rise[-1, ray] < -1)
     return {
         "falls": finding(improper.any() & down, entry=rays.entry[ray]),
         "levels_off": finding(improper.any() & ~down, entry=rays.entry[ray]),
     }
+
+
+def _keeps_falling(rays: Rays) -> Numbers:
+    """Mark, from the third distance on, where U has fallen twice in a row to below its start."""
+    xp = array_module(rays)
+    rise = rays.rise[1:]
+    slope = rays.outward[1:]
+    finite = xp.isfinite(rise) & xp.isfinite(slope)
+    falls = finite & (rise < rays.rise[:-1]) & (slope < 0)
+    return falls[1:] & falls[:-1] & (rise[1:] < 0)
+
+
+def _ends_level(rays: Rays) -> Numbers:
+    """Mark the rays at whose end U rises too slowly for a finite mass."""
+    xp = array_module(rays)
+    origins = rays.points[0]
+    # On a very steep slope, or among stuck chains, a ray is too short to leave its origin.
+    has_left = (xp.abs(rays.points[-1] - origins) > xp.abs(origins)).any(axis=1)
+    return (rays.power < _IMPROPER_POWER) & xp.isfinite(rays.rise[-1]) & has_left
+
+
+def _trusted_at_depth(
+    target: Evaluator, geometry: Geometry, rays: Rays, falling: Numbers, plunges: Numbers
+) -> Numbers:
+    """Mark the rays on which U is more than rounding, where it plunges or else at their end."""
+    xp = target.xp
+    count = len(falling)
+    checked = xp.argsort(~falling, stable=True)[: count if xp is np else _CONFIRMED]
+    depth = xp.where(plunges.any(axis=0), plunges.argmax(axis=0), len(plunges) - 1)
+    sound = trusted(target, rays.points[depth[checked] + 2, checked], geometry.widths)
+    is_ray = checked[:, None] == np.arange(count)
+    return (is_ray & sound[:, None]).any(axis=0)
 
 
 def _check_ends(target: Evaluator, geometry: Geometry) -> Findings:
@@ -112,21 +151,26 @@ def _check_ends(target: Evaluator, geometry: Geometry) -> Findings:
     entries = xp.argsort(-geometry.widths * units)[:PROBES]
     largest = np.finfo(dtype).max / 64
     ends = bounds.backward(xp.clip(bounds.extremes(dtype), -largest, largest))[:, entries]
+    has_room = xp.abs(ends[1] - ends[0]) * units[entries] > _ROOM  # No unbounded entry has.
+
     inwards = xp.sign(ends[::-1] - ends) / xp.where(units > 0, units, 1)[entries]
-    inner, outer = (ends + distance * inwards for distance in (6, 2))
+    inner = ends + _INNER * inwards
+    outer = ends + _OUTER * inwards
     along = xp.concatenate([xp.linspace(centre[entries][None], inner, 8), outer[None]])
     own = entries[:, None] == np.arange(len(centre))
     points = xp.where(own, along[..., None].astype(dtype), centre)  # (place, end, entry, d)
-    value = target(bounds.backward(bounds.forward(points)))[0]  # Where x is exact.
-    level = value[-1] - value[-2] < _LEVEL + 8 * target.epsilon * xp.abs(value[-1])
-    there = (centre[entries] - inner) * inwards < 0
-    reached = xp.isfinite(value).all(axis=0) & (there | (value.max(axis=0) < value[0] + 3))
-    # An interval that holds few floats has no room for the test, and an unbounded entry no ends.
-    open_ = (level & reached & (xp.abs(ends[1] - ends[0]) * units[entries] > 24)).ravel()
-    end = open_.argmax() // len(entries)
-    entry = entries[open_.argmax() % len(entries)]
-    limit = xp.array([bounds.lower, bounds.upper])[end, entry]
-    return {"open_end": finding(open_.any(), entry=entry, limit=limit)}
+    value, _ = target(bounds.backward(bounds.forward(points)))  # Where x is exact.
+
+    rounding = 8 * target.epsilon * xp.abs(value[-1])
+    level = value[-1] - value[-2] < _LEVEL + rounding
+    already_there = (centre[entries] - inner) * inwards < 0
+    no_hump = value.max(axis=0) < value[0] + _HUMP
+    reached = xp.isfinite(value).all(axis=0) & (already_there | no_hump)
+
+    is_open = (level & reached & has_room).ravel()
+    end, place = divmod(is_open.argmax(), len(entries))
+    limit = xp.array([bounds.lower, bounds.upper])[end, entries[place]]
+    return {"open_end": finding(is_open.any(), entry=entries[place], limit=limit)}
 
 
 def _check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -> Findings:
@@ -137,12 +181,16 @@ def _check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry
     x = geometry.forward(rng.standard_normal((PROBES + dim * searched, dim)))
     value, gradient = target.where_valid(x)
     valid = xp.isfinite(value)
+
     lines = [xp.full(dim, geometry.widths.mean())]  # A lattice's zero mode, at any dimension.
     if searched:
         g = xp.where(valid[:, None], geometry.pull(gradient), 0)
-        lines.append(geometry.stretch(xp.linalg.eigh(xp.nan_to_num(g.T @ g))[1][:, 0]))
-    reach = np.array([0, -1, 1])[:, None, None, None] * target.epsilon**-0.6
-    value = target(x[spaced(stand_ins(valid), 8)] + reach * xp.stack(lines)[:, None])[0]
+        _, directions = xp.linalg.eigh(xp.nan_to_num(g.T @ g))
+        lines.append(geometry.stretch(directions[:, 0]))  # The one in which U changes least.
+
+    origins = x[spaced(stand_ins(valid), 8)]
+    distances = np.array([0, -1, 1]) * target.epsilon**-0.6
+    value, _ = target(origins + distances[:, None, None, None] * xp.stack(lines)[:, None])
     resolved = xp.abs(value[0]).max() * target.epsilon < 1
     level = (xp.abs(value[1:] - value[0]) < 0.1).all(axis=(0, 2))
     return {"level_line": finding(resolved & level.any())}

@@ -52,55 +52,82 @@ class Moments(NamedTuple):
 def moments_of(draws: Numbers, num_superchains: int | None = None) -> Moments:
     """Measure draws shaped (chains, draws, d)."""
     xp = array_module(draws)
-    chains, length, dim = draws.shape
-    cuts = max(min(math.ceil(_MIN_PIECES / chains), length // 4), 1)
-    draws = draws[:, length % cuts :].reshape(chains * cuts, -1, dim)
-    centre = draws[:256, :: max(draws.shape[1] // 4, 1)].mean(axis=(0, 1), dtype=float)
-    centre = centre.astype(draws.dtype)
-    half = max(draws.shape[1] // 2, 1)
-    if xp is not np or draws.size <= _SMALL:
-        sums = _half_means(draws, centre, xp)
+    pieces = _in_pieces(draws)
+    centre = _rough_centre(pieces)
+    if xp is not np or pieces.size <= _SMALL:
+        sums = _half_means(pieces, centre, xp)
     else:
-        sums = _half_means_in_slabs(draws, centre)
-    halves = sums[:2]  # (feature, half, piece, entry)
+        sums = _half_means_in_slabs(pieces, centre)
+    features = sums[:2]  # The deviation and its size, shaped (feature, half, piece, entry).
+    deviations = sums[0]
     squares = sums[2]
-    means = (halves[:, 0] + halves[:, 1]) / 2
+
+    means = (features[:, 0] + features[:, 1]) / 2
     grand = means.mean(axis=1, dtype=float)
     variances = squares.mean(axis=(0, 1), dtype=float) - grand**2
-    change = halves[:, 1] - halves[:, 0]
-    drift = abs(change.mean(axis=1)) - 4 * change.std(axis=1) / math.sqrt(len(draws))
-    inner = xp.maximum(squares - halves[0] ** 2, 0)
-    within = inner.mean(axis=(0, 1), dtype=float) * half / np.float64(half - 1)
-    r_hat = xp.sqrt(1 - 1 / half + _variance(halves[0].reshape(-1, dim)) / within)
-    nested = None
-    if num_superchains:
-        between = _variance(means[0].reshape(num_superchains, -1, dim).mean(axis=1))
-        nested = xp.sqrt(1 + between / (variances[0] - between * (1 - 1 / num_superchains)))
+    within_halves = xp.maximum(squares - deviations**2, 0)
+    nested = _nested_r_hat(means[0], variances[0], num_superchains) if num_superchains else None
     return Moments(
-        pieces=len(draws),
+        pieces=len(pieces),
         mean=centre + grand[0],
         sd=xp.sqrt(variances[0]),
         between=xp.stack([_variance(feature) for feature in means]) / variances,
-        drift=xp.max(drift / xp.sqrt(variances), axis=0),
-        runaway=_runaway(halves[0, 1], inner[1]) / variances[0],
-        r_hat=r_hat,
+        drift=xp.max(_drift(features) / xp.sqrt(variances), axis=0),
+        runaway=_runaway(deviations[1], within_halves[1]) / variances[0],
+        r_hat=_split_r_hat(deviations, within_halves, max(pieces.shape[1] // 2, 1)),
         nested_r_hat=nested,
     )
+
+
+def _in_pieces(draws: Numbers) -> Numbers:
+    chains, length, dim = draws.shape
+    cuts = max(min(math.ceil(_MIN_PIECES / chains), length // 4), 1)
+    return draws[:, length % cuts :].reshape(chains * cuts, -1, dim)
+
+
+def _rough_centre(pieces: Numbers) -> Numbers:
+    """Return a point from which the deviations lose no precision."""
+    some = pieces[:256, :: max(pieces.shape[1] // 4, 1)]
+    return some.mean(axis=(0, 1), dtype=float).astype(pieces.dtype)
+
+
+def _drift(features: Numbers) -> Numbers:
+    """Return the mean change from the first halves to the second, less four standard errors."""
+    change = features[:, 1] - features[:, 0]
+    return abs(change.mean(axis=1)) - 4 * change.std(axis=1) / math.sqrt(change.shape[1])
+
+
+def _split_r_hat(means: Numbers, variances: Numbers, length: int) -> Numbers:
+    """Return R-hat from the moments of the halves, which have this length."""
+    within = variances.mean(axis=(0, 1), dtype=float) * length / np.float64(length - 1)
+    between = _variance(means.reshape(-1, means.shape[-1]))
+    return array_module(means).sqrt(1 - 1 / length + between / within)
+
+
+def _nested_r_hat(means: Numbers, variance: Numbers, groups: int) -> Numbers:
+    """Return nested R-hat from the means of the pieces, and the variance of all draws."""
+    between = _variance(means.reshape(groups, -1, means.shape[-1]).mean(axis=1))
+    within = variance - between * (1 - 1 / groups)
+    return array_module(means).sqrt(1 + between / within)
 
 
 def _half_means(draws: Numbers, centre: Numbers, xp: ModuleType = jnp) -> Numbers:
     """Return the mean deviation, its size and its square, over each half of each piece."""
     half = max(draws.shape[1] // 2, 1)
-    halves = [part - centre[None, None] for part in (draws[:, :half], draws[:, -half:])]
+    first = draws[:, :half] - centre[None, None]
+    second = draws[:, -half:] - centre[None, None]
     features = xp.asarray, xp.abs, xp.square
-    return xp.stack([xp.stack([f(h).mean(axis=1) for h in halves]) for f in features])
+    return xp.stack([xp.stack([f(first).mean(axis=1), f(second).mean(axis=1)]) for f in features])
 
 
 _compiled_half_means = jax.jit(_half_means)
 
 
 def _half_means_in_slabs(draws: Numbers, centre: Numbers) -> np.ndarray:
-    """The draws are on the host. NumPy has finished before a GPU has compiled, and fetched them."""
+    """Return `_half_means` of many draws on the host.
+
+    Beside a GPU NumPy takes them, which is quicker than to compile and to send the draws there.
+    """
     on_cpu = Placement(None).platform == "cpu"
     half_means = _compiled_half_means if on_cpu else functools.partial(_half_means, xp=np)
     size = max(_SLAB // draws[0].size, 1)
@@ -127,6 +154,7 @@ def _runaway(means: Numbers, variances: Numbers) -> Numbers:
 
     def due() -> Numbers:
         squares = (means - middle) ** 2
-        return xp.mean(squares * ((squares > limit) & (squares > 2 * variances)), axis=0) / 2
+        stays_away = (squares > limit) & (squares > 2 * variances)
+        return xp.mean(squares * stays_away, axis=0) / 2
 
     return when((reach**2 > limit).any(), due, xp.zeros_like(limit))

@@ -12,6 +12,7 @@ from jax_plmc._space import Layout
 from jax_plmc._types import Numbers
 
 _STEPS = np.arange(-15, 4)  # Outwards from a tail's quantile, in the logarithm of the distance.
+_BAND = 3  # Of those steps, inside the edge, over which the density is counted.
 _MAX_LOST = 0.0015  # Share of the mass. A default run can show twice this in its tail.
 
 
@@ -46,18 +47,21 @@ def check_rounding(
     xp = array_module(points)
     dim = points.shape[-1]
     most = 2**15 if xp is np else 2**12  # XLA sorts slowly.
-    rows = spaced(points.reshape(-1, dim), int(np.clip(2**22 // dim, 1 / NEGLIGIBLE, most)))
+    size = int(np.clip(2**22 // dim, 1 / NEGLIGIBLE, most))
+    rows = spaced(points.reshape(-1, dim), size)
     finite = xp.isfinite(rows).all(axis=1)
     rows = rows[stand_ins(finite)]
-    enough = finite.sum() >= 8
-    still = when(enough, lambda: _unresolved(spaced(rows, 8 * PROBES), variables), xp.zeros(dim))
-    unresolved = still.max() > 0.5
 
-    def lost_by_entry() -> Numbers:
+    def for_each_entry(measure: Callable[[], Numbers]) -> Numbers:
+        return when(finite.sum() >= 8, measure, xp.zeros(dim))
+
+    def lost_mass() -> Numbers:
         at_least_floats = _underflowing(spaced(rows, 2**12), variables)
         return xp.maximum(at_least_floats, _cut_off(rows, variables, potential))
 
-    lost = when(variables.bounded.any(), lambda: when(enough, lost_by_entry, 0 * still), 0 * still)
+    still = for_each_entry(lambda: _unresolved(spaced(rows, 8 * PROBES), variables))
+    unresolved = still.max() > 0.5
+    lost = when(variables.bounded.any(), lambda: for_each_entry(lost_mass), 0 * still)
     return {
         "unresolved": finding(unresolved, entry=still.argmax()),
         "lost_at_bound": finding(~unresolved & (lost.max() > _MAX_LOST), entry=lost.argmax()),
@@ -83,9 +87,38 @@ def _underflowing(rows: Numbers, variables: Variables) -> Numbers:
     xp = array_module(rows)
     sizes = xp.abs(variables.of(rows))
     least = (sizes > 0) & (sizes < np.finfo(rows.dtype).tiny / NEGLIGIBLE)
-    worst = least[:, least.sum(axis=0).argmax()]
-    entry = xp.argmax(xp.where(worst[:, None] & variables.bounded, xp.abs(rows), 0).sum(axis=0))
-    return worst.mean() * (entry == np.arange(rows.shape[1]))
+    underflows = least[:, least.sum(axis=0).argmax()]  # In the variable that does so most often.
+    logarithms = xp.where(underflows[:, None] & variables.bounded, xp.abs(rows), 0)
+    entry = logarithms.sum(axis=0).argmax()
+    return underflows.mean() * (entry == np.arange(rows.shape[1]))
+
+
+class _Tails(NamedTuple):
+    """The longest tails of the bounded entries, each turned so that it runs upwards."""
+
+    entry: Numbers
+    bounded: Numbers  # There may be too few that are.
+    draws: Numbers  # Shaped (tails, rows).
+    quantile: Numbers  # Beyond which the mass is negligible.
+    probes: Numbers  # Through a draw there, shaped (steps, tails, d).
+
+
+def _longest_tails(rows: Numbers, bounded: Numbers) -> _Tails:
+    xp = array_module(rows)
+    dim = rows.shape[1]
+    draws = xp.concatenate([-rows, rows], axis=1).T  # The lower tails, and then the upper.
+    bounded = xp.tile(bounded, 2)
+    rank = int(NEGLIGIBLE * len(rows))
+    far_row = xp.argpartition(-draws, rank, axis=1)[:, rank]
+    quantile = draws[np.arange(2 * dim), far_row]
+    by_length = xp.argsort(xp.where(bounded, draws.mean(axis=1) - quantile, np.inf))
+    tails = by_length[: np.clip(2**17 // dim, 2, PROBES)]
+
+    entry = tails % dim
+    steps = xp.where(tails < dim, -1, 1) * _STEPS[:, None]
+    own = entry[:, None] == np.arange(dim)
+    probes = (rows[far_row[tails]] + own * steps[..., None]).astype(rows.dtype)
+    return _Tails(entry, bounded[tails], draws[tails], quantile[tails], probes)
 
 
 def _cut_off(
@@ -98,34 +131,34 @@ def _cut_off(
     """
     xp = array_module(rows)
     dim = rows.shape[1]
-    rank = int(NEGLIGIBLE * len(rows))
-    both = xp.concatenate([-rows, rows], axis=1).T
-    bounded = xp.tile(variables.bounded, 2)
-    ends = xp.argpartition(-both, rank, axis=1)[:, rank]
-    reach = both[np.arange(2 * dim), ends]
-    longest = xp.argsort(xp.where(bounded, both.mean(axis=1) - reach, np.inf))
-    tails = longest[: np.clip(2**17 // dim, 2, PROBES)]
-    entry = tails % dim
-    sign = xp.where(tails < dim, -1, 1)
-    each = np.arange(len(tails))
-    own = entry[:, None] == np.arange(dim)
-    probes = (rows[ends[tails]] + own * (sign * _STEPS[:, None])[..., None]).astype(rows.dtype)
-
-    values = variables.of(probes.reshape(-1, dim)).reshape(len(_STEPS), len(tails), -1)
-    same = xp.isclose(values, values[-1], 0, 0, equal_nan=True)
-    column = xp.asarray(variables.columns)[entry]
-    beyond = xp.where(column >= 0, same[:, each, column], same.all(axis=2)) & bounded[tails]
-    # U may overflow first, where it has a square.
-    large = xp.abs(probes[:, each, entry]) > np.log(np.finfo(rows.dtype).max) / 2 - 4
-    large &= bounded[tails]
+    tails = _longest_tails(rows, variables.bounded)
+    each = np.arange(len(tails.entry))
+    frozen = _frozen(tails, variables)
+    square_overflows = np.log(np.finfo(rows.dtype).max) / 2 - 4
+    huge = (xp.abs(tails.probes[:, each, tails.entry]) > square_overflows) & tails.bounded
 
     def lost() -> Numbers:
-        height = potential(probes.reshape(-1, dim)).reshape(len(_STEPS), -1)
-        past = beyond | (large & ~xp.isfinite(height))
-        edge = xp.maximum(past.argmax(axis=0), 5)
-        slope = xp.maximum((height[edge - 3, each] - height[edge - 5, each]) / 2, 1e-6)
-        inside = (reach[tails] + _STEPS[0] + edge)[:, None] - both[tails]
-        density = xp.mean((inside > 0) & (inside <= 3), axis=1) / 3
-        return (own * (xp.nan_to_num(density * (1 / slope - 1)) * past[-2])[:, None]).max(axis=0)
+        height = potential(tails.probes.reshape(-1, dim)).reshape(len(_STEPS), -1)
+        past_the_edge = frozen | (huge & ~xp.isfinite(height))
+        edge = xp.maximum(past_the_edge.argmax(axis=0), _BAND + 2)
+        rise = height[edge - _BAND, each] - height[edge - _BAND - 2, each]
+        slope = xp.maximum(rise / 2, 1e-6)
 
-    return when((beyond[-2] | large[-2]).any(), lost, xp.zeros(dim))
+        inside = (tails.quantile + _STEPS[0] + edge)[:, None] - tails.draws
+        density = xp.mean((inside > 0) & (inside <= _BAND), axis=1) / _BAND
+        mass = xp.nan_to_num(density * (1 / slope - 1)) * past_the_edge[-2]
+        own = tails.entry[:, None] == np.arange(dim)
+        return (own * mass[:, None]).max(axis=0)
+
+    return when((frozen[-2] | huge[-2]).any(), lost, xp.zeros(dim))
+
+
+def _frozen(tails: _Tails, variables: Variables) -> Numbers:
+    """Mark the probes whose variable has the same value as at the last."""
+    xp = array_module(tails)
+    steps, count, dim = tails.probes.shape
+    values = variables.of(tails.probes.reshape(-1, dim)).reshape(steps, count, -1)
+    same = xp.isclose(values, values[-1], 0, 0, equal_nan=True)
+    column = xp.asarray(variables.columns)[tails.entry]
+    own_is_same = same[:, np.arange(count), column]
+    return xp.where(column >= 0, own_is_same, same.all(axis=2)) & tails.bounded

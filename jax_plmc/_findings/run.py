@@ -19,44 +19,74 @@ _MAX_REBOUND = 0.9  # On a quadratic, hλ = 1.9.
 _MAX_REBOUNDING = 0.25  # Share of chains.
 _MAX_ROUNDING = 0.1  # Of U.
 MIN_ACCEPTED = 0.1
-_MAX_STUCK = 0.001  # Share of chains.
+_MAX_STUCK = 0.001  # Share of chains that never move,
+_MANY_MOVES = 20  # where the others do so often.
 
 
 @np.errstate(all="ignore")
 def check_run(job: Job, outcome: Outcome, probe_chains: Callable[[Numbers], Probe]) -> Findings:
     """Check the chains' counts, and probe where some of them ended, which are given by number."""
     xp = array_module(outcome)
-    counts = outcome.carry.counts
     live = ~outcome.diverged
-    steps = job.num_steps - job.burn_in
     alive = live.sum()
     name = "diverged_with_no_ball" if job.stepper.theta is None else "diverged"
     found = {name: finding(~live.all(), lost=job.num_chains - alive, chains=job.num_chains)}
     if xp is np and not alive:
         return found
 
-    # The first half is left out so that the way in from a far start raises no alarm.
-    late = xp.maximum(steps - steps // 2, 1)
-    projected = xp.mean(counts["projected_late"], where=live) / late
     probe = probe_chains(spaced(stand_ins(live), PROBED))
+    found |= _check_stability(job, outcome, probe)
+    if job.stepper.scheme.adjusted:
+        found |= _check_the_test(job, outcome, probe)
+    return found
+
+
+def _check_stability(job: Job, outcome: Outcome, probe: Probe) -> Findings:
+    """Look for too long a step, for too small a ball, and for chains that the ball holds.
+
+    The first that fails accounts for the others.
+    """
+    xp = array_module(outcome)
+    live = ~outcome.diverged
+    # The first half is left out so that the way in from a far start raises no alarm.
+    steps = job.num_steps - job.burn_in
+    late_steps = xp.maximum(steps - steps // 2, 1)
+    late_projections = outcome.carry.counts["projected_late"]
+    projected = xp.mean(late_projections, where=live) / late_steps
+
     rebounding = xp.mean(probe.rebound > _MAX_REBOUND)
     unstable = rebounding > _MAX_REBOUNDING
     cut = ~unstable & (projected > _MAX_PROJECTED) & (job.num_steps > _ARRIVAL_STEPS)
-    found["unstable"] = finding(unstable, share=rebounding, projected=projected)
-    found["cut_by_ball"] = finding(cut, projected=projected)
+    found = {
+        "unstable": finding(unstable, share=rebounding, projected=projected),
+        "cut_by_ball": finding(cut, projected=projected),
+    }
     if job.stepper.scheme.adjusted:
-        value = xp.median(xp.abs(probe.value))
-        spacing = xp.nextafter(value, 2 * value) - value
-        found["coarse_test"] = finding(spacing > _MAX_ROUNDING, value=value)
-        moves = xp.mean(counts["accepted"], where=live)
-        still = (counts["accepted"] == 0) & live
-        stuck = (moves < MIN_ACCEPTED * steps) | ((moves > 20) & (still.sum() > _MAX_STUCK * alive))
-        found["stuck"] = finding(stuck & (steps >= 20), accepted=moves / steps, stuck=still.sum())
-    else:  # A step can be stable at the mass and not at the ball, which then holds whatever comes.
-        trapped = xp.sum((counts["projected_late"] > _TRAPPED * late) & live)
-        alone = (trapped > 0) & (late >= _TRAP_STEPS) & ~unstable & ~cut
-        found["trapped"] = finding(alone, trapped=trapped, chains=job.num_chains)
-    return found
+        return found
+    # A step can be stable at the mass and not at the ball, which then holds whatever comes.
+    trapped = xp.sum((late_projections > _TRAPPED * late_steps) & live)
+    some_trapped = (trapped > 0) & (late_steps >= _TRAP_STEPS) & ~unstable & ~cut
+    return found | {"trapped": finding(some_trapped, trapped=trapped, chains=job.num_chains)}
+
+
+def _check_the_test(job: Job, outcome: Outcome, probe: Probe) -> Findings:
+    """Look for a Metropolis test that rounding decides, or that refuses nearly all."""
+    xp = array_module(outcome)
+    value = xp.median(xp.abs(probe.value))
+    spacing = xp.nextafter(value, 2 * value) - value
+
+    live = ~outcome.diverged
+    steps = job.num_steps - job.burn_in
+    accepted = outcome.carry.counts["accepted"]
+    moves = xp.mean(accepted, where=live)
+    still = xp.sum((accepted == 0) & live)
+    all_slow = moves < MIN_ACCEPTED * steps
+    some_still = (moves > _MANY_MOVES) & (still > _MAX_STUCK * live.sum())
+    stuck = (all_slow | some_still) & (steps >= _MANY_MOVES)
+    return {
+        "coarse_test": finding(spacing > _MAX_ROUNDING, value=value),
+        "stuck": finding(stuck, accepted=moves / steps, stuck=still),
+    }
 
 
 def check_chains(target: Evaluator, job: Job, outcome: Outcome) -> Findings:

@@ -1,10 +1,11 @@
 """What the gradient does not show: walls, jumps, and a potential that rounding has spoilt."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from jax_plmc._arrays import spaced
+from jax_plmc._arrays import array_module, spaced
 from jax_plmc._engine import Evaluator
 from jax_plmc._findings.sizes import LARGE, NEGLIGIBLE, PROBES, STRIDE, WALL
 from jax_plmc._findings.table import Findings, finding
@@ -15,6 +16,15 @@ _JUMP = 0.03  # Of U: it would move a probability by under 1%.
 _NOISE = 0.1  # Of U, from point to point.
 
 
+class _Paths(NamedTuple):
+    """U along straight paths, with a column for each."""
+
+    value: Numbers
+    gaps: np.ndarray  # Each change of U near the mass, less Simpson's integral of its slope.
+    errors: np.ndarray  # Of that integral, at most.
+    steepest: np.ndarray  # The largest change of U that the slope gives between two points.
+
+
 def check_smoothness(
     rng: np.random.Generator, target: Evaluator, geometry: Geometry, draws: Numbers
 ) -> Findings:
@@ -23,29 +33,20 @@ def check_smoothness(
     start = draws[rng.integers(len(draws), size=PROBES if dim > LARGE else 4 * PROBES)]
     step = geometry.stretch(rng.standard_normal(start.shape))
 
-    def misfits(rows: np.ndarray, points: int) -> tuple[Numbers, np.ndarray]:
-        """Return U along the paths, and each change of U less Simpson's integral of its slope."""
-        along = np.linspace(0, 1, points)[:, None, None]
-        value, gradient = target(start[rows] + along * step[rows])
-        slope = np.einsum("pnd,nd->pn", gradient, step[rows]) / (points - 1)
-        value = np.where(np.isfinite(slope), value, np.nan)
-        simpson = (slope[:-2:2] + 4 * slope[1::2] + slope[2::2]) / 3
-        # Simpson's rule is off by less than its gap to the trapezoid's, also at a kink.
-        error = np.abs(simpson - slope[:-2:2] - slope[2::2]) * (points > 3)
-        # What starts high above the mass is of no account.
-        near = value[:-2:2] < value[0] + 6 + 2 * math.sqrt(dim)
-        gap = np.diff(value[::2], axis=0) - simpson
-        gap = np.nan_to_num(np.sign(gap) * np.maximum(np.abs(gap) - error, 0), nan=np.inf)
-        scale = 1 + np.fmax.reduce(np.abs(slope), initial=0) * (points == 3) / 4
-        return value, np.where(near, gap, 0) / scale
-
-    worst = np.argsort(-np.abs(misfits(np.arange(len(start)), 3)[1][0]))[: PROBES // 4]
-    value, gaps = misfits(worst, PROBES + 1)
-    flickers = np.abs(np.diff(np.isfinite(value).astype(int), axis=0)).sum(axis=0)
+    rough = _follow(target, start, step, points=3)
+    excuse = 1 + rough.steepest / 4  # One stretch of Simpson's rule errs more on a steep path.
+    worst = np.argsort(-np.abs(rough.gaps[0]) / excuse)[: PROBES // 4]
+    paths = _follow(target, start[worst], step[worst], points=PROBES + 1)
+    value = paths.value
+    gaps = np.sign(paths.gaps) * np.maximum(np.abs(paths.gaps) - paths.errors, 0)
     rounding = 4 * target.epsilon * np.abs(value[0])
-    noise = np.median(np.abs(np.diff(np.where(np.isfinite(gaps), gaps, 0), axis=0)), axis=0) / 1.5
+
+    finite_gaps = np.where(np.isfinite(gaps), gaps, 0)
+    noise = np.median(np.abs(np.diff(finite_gaps, axis=0)), axis=0) / 1.5
+    flickers = np.diff(np.isfinite(value), axis=0).sum(axis=0)  # Between finite and not.
     spoilt = (flickers > 3) | (noise > _NOISE + rounding)
     noisy = (spoilt.sum() >= 2) & (target.layout.dtype == np.float32)
+
     # Noise cancels along a path. A jump does not, nor does a gradient that is simply wrong.
     sharp = np.abs(gaps).max(axis=0) - 8 * noise
     total = np.abs(gaps.sum(axis=0)) - 6 * noise
@@ -56,6 +57,24 @@ def check_smoothness(
     }
 
 
+def _follow(target: Evaluator, start: Numbers, step: Numbers, points: int) -> _Paths:
+    along = np.linspace(0, 1, points)[:, None, None]
+    value, gradient = target(start + along * step)
+    slope = np.einsum("pnd,nd->pn", gradient, step) / (points - 1)
+    value = np.where(np.isfinite(slope), value, np.nan)
+
+    first = slope[:-2:2]
+    middle = slope[1::2]
+    last = slope[2::2]
+    simpson = (first + 4 * middle + last) / 3
+    gaps = np.nan_to_num(np.diff(value[::2], axis=0) - simpson, nan=np.inf)
+    near_the_mass = value[:-2:2] < value[0] + 6 + 2 * math.sqrt(target.layout.dim)
+    # Simpson's rule is off by less than its gap to the trapezoid's, also at a kink.
+    errors = np.nan_to_num(np.abs(simpson - first - last))
+    steepest = np.fmax.reduce(np.abs(slope), initial=0)
+    return _Paths(value, np.where(near_the_mass, gaps, 0), errors, steepest)
+
+
 def check_edge(target: Evaluator, draws: Numbers) -> Findings:
     """Look for U = −inf just beyond the draws, as where a normalising constant underflows.
 
@@ -64,7 +83,8 @@ def check_edge(target: Evaluator, draws: Numbers) -> Findings:
     """
     dim = target.layout.dim
     rows = spaced(draws.reshape(-1, dim), PROBES**2 * (1 if dim > LARGE else 4))
-    value = target(rows + STRIDE * (rows - np.median(rows, axis=0)))[0]
+    pushed = rows + STRIDE * (rows - np.median(rows, axis=0))
+    value, _ = target(pushed)
     return {"infinite_density": finding(np.mean(value == -np.inf) > NEGLIGIBLE)}
 
 
@@ -79,19 +99,37 @@ def trusted(target: Evaluator, x: Numbers, widths: Numbers) -> Numbers:
     direction = np.sin(np.arange(1, len(widths) + 1) ** 2)
     short = 16 * target.epsilon * xp.maximum(xp.abs(x), widths)
     strides = xp.stack([short, xp.maximum(short, STRIDE * widths)]) * direction
-    line = x + np.arange(-4, 5)[:, None, None, None] * strides
-    line = line.astype(target.layout.dtype).astype(float)
-    value, gradient = target.where_valid(line)
-    ends = [xp.sum(g * xp.diff(line, axis=0), axis=-1) for g in (gradient[:-1], gradient[1:])]
-    bends = xp.where(np.array([[False], [True]]), xp.abs(ends[1] - ends[0]), 0)  # On the long line.
-    gaps = xp.abs(xp.diff(value, axis=0) - sum(ends) / 2) - bends
-    # An exponential magnifies the rounding of its argument, about a hundred times at most.
-    size = xp.clip(xp.abs(line * gradient).sum(axis=-1), xp.abs(value), 100 * xp.abs(value))
-    unexplained = xp.isfinite(gaps) & (gaps > 5 * _NOISE + 16 * target.epsilon * size[1:])
-    # Nor is it a bend if the gradient itself goes to and fro along the short line.
-    slopes = xp.sum(gradient[:, 0] * strides[1], axis=-1)
-    turns = xp.diff(slopes, axis=0)
-    turns = xp.sign(turns) * (xp.abs(turns) > 5 * _NOISE + NEGLIGIBLE * xp.abs(slopes[1:]))
-    zigzags = xp.sum(turns[1:] * turns[:-1] < 0, axis=0)
-    faults = xp.maximum(unexplained.sum(axis=0).max(axis=0), zigzags)
+    lines = x + np.arange(-4, 5)[:, None, None, None] * strides  # (place, short or long, row, d)
+    lines = lines.astype(target.layout.dtype).astype(float)
+    value, gradient = target.where_valid(lines)
+
+    unexplained = _unexplained_changes(lines, value, gradient, target.epsilon).max(axis=0)
+    zigzags = _zigzags(xp.sum(gradient[:, 0] * strides[1], axis=-1))
+    faults = xp.maximum(unexplained, zigzags)
     return xp.isfinite(value[4, 0]) & (faults <= 2)  # A line may cross a wall or two.
+
+
+def _unexplained_changes(
+    lines: Numbers, value: Numbers, gradient: Numbers, epsilon: float
+) -> Numbers:
+    """Count the changes of U along each line that neither the gradient nor rounding explains."""
+    xp = array_module(lines, value)
+    strides = xp.diff(lines, axis=0)
+    before = xp.sum(gradient[:-1] * strides, axis=-1)
+    after = xp.sum(gradient[1:] * strides, axis=-1)
+    is_long = np.array([[False], [True]])
+    bends = xp.where(is_long, xp.abs(after - before), 0)
+    gaps = xp.abs(xp.diff(value, axis=0) - (before + after) / 2) - bends
+    # An exponential magnifies the rounding of its argument, about a hundred times at most.
+    size = xp.clip(xp.abs(lines * gradient).sum(axis=-1), xp.abs(value), 100 * xp.abs(value))
+    unexplained = xp.isfinite(gaps) & (gaps > 5 * _NOISE + 16 * epsilon * size[1:])
+    return unexplained.sum(axis=0)
+
+
+def _zigzags(slopes: Numbers) -> Numbers:
+    """Count how often the slope goes to and fro along a short line, as it does at no bend."""
+    xp = array_module(slopes)
+    turns = xp.diff(slopes, axis=0)
+    marked = xp.abs(turns) > 5 * _NOISE + NEGLIGIBLE * xp.abs(slopes[1:])
+    ways = xp.sign(turns) * marked
+    return xp.sum(ways[1:] * ways[:-1] < 0, axis=0)

@@ -59,11 +59,13 @@ def cast_rays(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -
 def growth_order(rays: Rays) -> Scalar:
     """Return the largest growth order of the gradient, over each ray's last finite stretch."""
     xp = array_module(rays)
-    count = xp.cumprod(xp.isfinite(rays.slope), axis=0).sum(axis=0)
+    finite = xp.cumprod(xp.isfinite(rays.slope), axis=0).sum(axis=0)  # Distances, from the first.
     places = np.arange(len(DISTANCES))[:, None]
-    last, before = (xp.where(places < count - k, rays.slope, 0).max(axis=0) for k in (0, 1))
+    last = xp.where(places < finite, rays.slope, 0).max(axis=0)
+    before = xp.where(places < finite - 1, rays.slope, 0).max(axis=0)
     orders = xp.where(before > 0, xp.log(last / before) / math.log(DISTANCES[1]), 1)
-    order = xp.where((count < 2) & xp.isinf(rays.slope).any(axis=0), np.inf, orders).max()
+    overflows_at_once = (finite < 2) & xp.isinf(rays.slope).any(axis=0)
+    order = xp.where(overflows_at_once, np.inf, orders).max()
     return xp.where(order > MAX_ORDER, np.inf, xp.maximum(xp.round(order, 1), 1))
 
 
@@ -73,13 +75,19 @@ def check_moments(rays: Rays) -> Findings:
     dim = rays.points.shape[-1]
     random = rays.entry < 0
     moments = rays.power - xp.where(random, dim, 1) - 0.05  # Those of lower order exist.
-    near = rays.rise[-1] < rays.power * math.log(DISTANCES[-1] * math.sqrt(dim)) + 15
-    heavy = (rays.power > 0.5) & near & (moments < 4)
-    moments = xp.where(heavy & (~random | (heavy | ~random).all()), moments, np.inf)
-    quoted = {"entry": rays.entry[moments.argmin()], "power": rays.power[moments.argmin()]}
+    # A power law that begins only high above the mass holds none of it.
+    by_the_power = rays.power * math.log(DISTANCES[-1] * math.sqrt(dim))
+    holds_mass = rays.rise[-1] < by_the_power + 15
+    heavy = (rays.power > 0.5) & holds_mass & (moments < 4)
+    # A random ray stands for the whole sphere, so it counts only if all the others agree.
+    all_random_heavy = (heavy | ~random).all()
+    moments = xp.where(heavy & (~random | all_random_heavy), moments, np.inf)
+
+    ray = moments.argmin()
+    quoted = {"entry": rays.entry[ray], "power": rays.power[ray]}
     return {
-        "heavy_tails": finding(moments.min() < 2, **quoted),
-        "no_kurtosis": finding(moments.min() < 4, **quoted),
+        "heavy_tails": finding(moments[ray] < 2, **quoted),
+        "no_kurtosis": finding(moments[ray] < 4, **quoted),
     }
 
 

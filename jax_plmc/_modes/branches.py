@@ -40,7 +40,8 @@ class Branches:
         value = target.energy.value
         dim = target.layout.dim
         whole = _flattened(value.code.jaxpr)
-        if value.calls_back or not 0 < len(forks := _forks(whole)) <= PROBES:
+        forks = _forks(whole)
+        if value.calls_back or not 0 < len(forks) <= PROBES:
             return None
 
         def potential(z: Array, data: list[Numbers]) -> Array:
@@ -61,11 +62,13 @@ class Branches:
         terms = np.unique(rng.integers(self.sizes, size=(size, len(self.sizes))), axis=0)
 
         def objective(z: Numbers) -> tuple[Numbers, Numbers]:
-            value, g = self.target.where_valid(np.c_[geometry.forward(z[:, :dim]), z[:, dim:]])
-            return value, np.c_[geometry.pull(g[:, :dim]), g[:, dim:]]
+            y, chosen = np.split(z, [dim], axis=1)
+            value, g = self.target.where_valid(np.hstack([geometry.forward(y), chosen]))
+            return value, np.hstack([geometry.pull(g[:, :dim]), g[:, dim:]])
 
-        starts = np.c_[rng.standard_normal((len(terms), dim)), terms]
-        return geometry.forward(descend_each(objective, starts, self.target.epsilon)[0][:, :dim])
+        starts = np.hstack([rng.standard_normal((len(terms), dim)), terms])
+        ends, _, _ = descend_each(objective, starts, self.target.epsilon)
+        return geometry.forward(ends[:, :dim])
 
 
 class _Flat(NamedTuple):
@@ -115,9 +118,11 @@ def _forks(flat: _Flat) -> list[int]:
     forks = []
     for place, equation in enumerate(flat.equations):
         terms = [variable for variable in _variables(equation) if variable in varying]
-        varying.update(equation.outvars if terms else ())
-        if len(terms) == len(equation.invars) and _takes_maximum(equation):
-            forks += [place] * jnp.issubdtype(terms[0].aval.dtype, jnp.floating)
+        if terms:
+            varying.update(equation.outvars)
+        is_fork = len(terms) == len(equation.invars) and _takes_maximum(equation)
+        if is_fork and jnp.issubdtype(terms[0].aval.dtype, jnp.floating):
+            forks.append(place)
     return forks
 
 
@@ -126,13 +131,18 @@ def _evaluate(flat: _Flat, arguments: list[Numbers], kept: dict[int, Array]) -> 
     values = dict(zip(flat.jaxpr.invars, arguments, strict=True))
     for place, equation in enumerate(flat.equations):
         inputs = list(dict.fromkeys(_variables(equation)))
-        for first, variable in enumerate(inputs if place in kept else ()):
-            terms = values[variable]
-            numbers = first + jnp.arange(terms.size, dtype=kept[place].dtype).reshape(terms.shape)
+        if place in kept:
             losing = _LOSING[equation.primitive.name]
-            values[variable] = jnp.where(numbers == kept[place], terms, losing)
+            for first, variable in enumerate(inputs):
+                values[variable] = _only(kept[place] - first, values[variable], losing)
         info = flat.jaxpr.debug_info._replace(arg_names=None, result_paths=None)
         step = Jaxpr([], inputs, equation.outvars, [equation], equation.effects, info)
         results = jaxpr_as_fun(ClosedJaxpr(step, []))(*map(values.get, inputs))
         values.update(zip(equation.outvars, results, strict=True))
     return jnp.asarray(values[flat.output])
+
+
+def _only(number: Array, terms: Numbers, losing: float) -> Array:
+    """Make all terms lose but the one with this number."""
+    numbers = jnp.arange(terms.size, dtype=number.dtype).reshape(terms.shape)
+    return jnp.where(numbers == number, terms, losing)

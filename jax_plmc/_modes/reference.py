@@ -1,12 +1,12 @@
 """The easy end of a ladder: a mixture with a part for each mode, for the prior and for the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from jax_plmc._adapt import CHEAPLY_DENSE
+from jax_plmc._adapt import CHEAPLY_DENSE, Setup
 from jax_plmc._findings import NEGLIGIBLE, PROBES
 from jax_plmc._modes.gaussians import Mode, weights_of
 from jax_plmc._space import Geometry
@@ -19,6 +19,8 @@ _FLOOR = 0.25  # Of a part's first weight.
 _WIDEST = 1e4  # The prior's part, in units of y.
 _FREE = 2, 6, 16  # The numbers of free parts to try,
 _WORTH_FREE = 0.05  # and the nats that they must gain, over the root of their number.
+_EM_ROUNDS = 16
+_MATCHINGS = 2
 _DEGREES = 4.0  # Of freedom, beyond d.
 _EXACT = 0.15  # A misfit that leaves nothing to match.
 _WORTH_DENSE = 0.25  # The divergence, in nats, that a diagonal Gaussian may cost.
@@ -36,9 +38,9 @@ def draws_from(rng: np.random.Generator, modes: Sequence[Mode], size: int) -> np
 
 def plain(geometry: Geometry) -> Geometry:
     """Return a Gaussian as a diagonal one, if that loses little."""
-    if geometry.dense and _correlated(geometry.scale @ geometry.scale.T):
-        return geometry
-    return Geometry(geometry.centre, geometry.widths) if geometry.dense else geometry
+    if geometry.dense and not _correlated(geometry.scale @ geometry.scale.T):
+        return Geometry(geometry.centre, geometry.widths)
+    return geometry
 
 
 def root_in(geometry: Geometry, mode: Mode) -> np.ndarray:
@@ -77,18 +79,10 @@ class Reference(NamedTuple):
     ) -> "Reference":
         """The broad part has the moments of the landmarks, and the next those of the prior."""
         y = geometry.backward(landmarks)
-        dim = landmarks.shape[1]
         means = [y.mean(axis=0), *(geometry.backward(mode.geometry.centre) for mode in local)]
-        if dim > CHEAPLY_DENSE:
-            spreads = [y.var(axis=0), *((m.geometry.widths / geometry.widths) ** 2 for m in local)]
-        else:
-            spreads = [_broad(y, True), *(r.T @ r for r in (root_in(geometry, m) for m in local))]
-            # Noise alone gives the broad one about d² / 4n.
-            dense = any(_correlated(c, 4 * dim**2 / len(y)) for c in spreads[len(local) > 0 :])
-            if product or not (dense or (len(local) > 1 and dim <= 4)):
-                spreads = [np.diag(spread) for spread in spreads]
+        spreads = _first_spreads(geometry, local, y, may_be_dense=not product)
         shares = [*weights_of(local)] if local else [1.0] * bool(product)
-        weights = [_BROAD_WEIGHT, *((1 - _BROAD_WEIGHT) * np.array(shares))]
+        weights = [_BROAD_WEIGHT, *((1 - _BROAD_WEIGHT) * share for share in shares)]
         if len(prior):  # By quantiles, since its tails may be heavy.
             low, middle, high = np.quantile(geometry.backward(prior), [0.16, 0.5, 0.84], axis=0)
             variances = np.clip((high - low) / 2, 1, _WIDEST) ** 2
@@ -103,43 +97,50 @@ class Reference(NamedTuple):
         """The form that the ladder takes."""
         if self.spreads.ndim == 3:
             roots = np.linalg.cholesky(self.spreads)
-            rest = np.linalg.inv(roots), np.linalg.slogdet(roots)[1]
+            inverses = np.linalg.inv(roots)
+            log_volumes = np.linalg.slogdet(roots).logabsdet
         else:
             roots = np.sqrt(self.spreads)
-            rest = 1 / roots, np.log(roots).sum(axis=1)
+            inverses = 1 / roots
+            log_volumes = np.log(roots).sum(axis=1)
+        log_weights = np.log(self.weights)
         degrees = np.array(self.means.shape[1] + _DEGREES)
-        return Mixture(np.log(self.weights), self.means, roots, *rest, self.product, degrees)
+        return Mixture(log_weights, self.means, roots, inverses, log_volumes, self.product, degrees)
 
     def matched(
-        self,
-        rng: np.random.Generator,
-        potential: Callable[[np.ndarray], Numbers],
-        modes: Sequence[Mode],
-        budget: int,
+        self, setup: Setup, geometry: Geometry, modes: Sequence[Mode], gradients: int
     ) -> "Reference":
-        """Give the modes' parts the moments of their shares of the target, by importance sampling.
+        """Give the last parts, one for each mode, the moments of their shares of the target.
 
         A variational fit is too narrow for a skewed mode, whose tail the ladder would then miss.
         """
         count, dim = self.means.shape
-        degrees = self.means.shape[1] + _DEGREES
-        rough = [k for k, m in enumerate(modes, count - len(modes)) if m.misfit > _EXACT]
-        size = min(min(budget // 2, PROBES**3) // max(len(rough), 1), 2 * PROBES**2)
-        for _ in range(2 * (dim <= PROBES and size > PROBES * dim)):
-            roots = self.mixture.roots
-            means = self.means.copy()
-            spreads = self.spreads.copy()
-            for k in rough:
-                radii = np.sqrt(degrees / rng.chisquare(degrees, (size, 1)))
-                unit = radii * rng.standard_normal((size, dim))
-                root = roots[k]
-                y = means[k] + (unit @ root.T if root.ndim == 2 else unit * root)
-                ratios = scipy.special.softmax(-potential(y) - self._log_density(y))
-                if (effective := 1 / np.sum(ratios**2)) > PROBES / 2 * dim:
-                    means[k], spread = _moments(y, effective * ratios)
-                    spreads[k] = spread if root.ndim == 2 else np.diag(spread)
-            self = self._replace(means=means, spreads=spreads)
+        rough = [k for k, mode in enumerate(modes, count - len(modes)) if mode.misfit > _EXACT]
+        each_round = min(gradients // _MATCHINGS, PROBES**3)
+        size = min(each_round // max(len(rough), 1), 2 * PROBES**2)
+        if dim > PROBES or size <= PROBES * dim:  # Importance weights would tell too little.
+            return self
+        for _ in range(_MATCHINGS):
+            self = self._matched_once(setup, geometry, rough, size)
         return self
+
+    def _matched_once(
+        self, setup: Setup, geometry: Geometry, parts: list[int], size: int
+    ) -> "Reference":
+        """Weigh so many draws of each part by the ratio of the target to the whole mixture."""
+        dim = self.means.shape[1]
+        roots = self.mixture.roots
+        means = self.means.copy()
+        spreads = self.spreads.copy()
+        for part in parts:
+            y = means[part] + _student_draws(setup.rng, roots[part], size)
+            value, _ = setup.target.where_valid(geometry.forward(y))
+            ratios = scipy.special.softmax(-value - self._log_density(y))
+            effective = 1 / np.sum(ratios**2)
+            if effective > PROBES / 2 * dim:
+                means[part], spread = _moments(y, effective * ratios)
+                spreads[part] = spread if spreads.ndim == 3 else np.diag(spread)
+        return self._replace(means=means, spreads=spreads)
 
     def with_broad(self, y: np.ndarray) -> "Reference":
         """Fit the broad part to these points."""
@@ -151,22 +152,26 @@ class Reference(NamedTuple):
 
     def refitted(self, y: np.ndarray) -> "Reference":
         """Fit the weights and the free parts to draws, by EM."""
-        first = len(self.means) - self.free
-        dim = y.shape[1]
+        first_free = len(self.means) - self.free
         densities = self._log_densities(y)
-        for _ in range(PROBES // 2):
+        for _ in range(_EM_ROUNDS):
             logits = np.log(self.weights)[:, None] + densities
             owned = np.exp(logits - np.logaddexp.reduce(logits))
             weights = np.maximum(owned.mean(axis=1), self.floors)
             self = self._replace(weights=weights / weights.sum())
             if self.free:
-                means = self.means.copy()
-                spreads = self.spreads.copy()
-                for k in first + np.flatnonzero(owned[first:].sum(axis=1) > 2 * dim + 4):
-                    means[k], spreads[k] = _moments(y, owned[k])
-                self = self._replace(means=means, spreads=spreads)
-                densities[first:] = self._log_densities(y, first)
+                self = self._with_free_parts_at(y, owned)
+                densities[first_free:] = self._log_densities(y, first_free)
         return self
+
+    def _with_free_parts_at(self, y: np.ndarray, owned: np.ndarray) -> "Reference":
+        """Give each free part the moments of its share of the draws, if that is large enough."""
+        means = self.means.copy()
+        spreads = self.spreads.copy()
+        for part in range(len(means) - self.free, len(means)):
+            if owned[part].sum() > 2 * y.shape[1] + 4:
+                means[part], spreads[part] = _moments(y, owned[part])
+        return self._replace(means=means, spreads=spreads)
 
     def grown(self, rng: np.random.Generator, y: np.ndarray) -> "Reference":
         """Add as many free parts as pay, judged on chains that they were not fitted to."""
@@ -181,12 +186,16 @@ class Reference(NamedTuple):
 
     def _with_free(self, rng: np.random.Generator, y: np.ndarray, size: int) -> "Reference":
         """Add parts on cells around points that are far apart, as k-means++ starts."""
-        gaps = [np.sum(((y - rng.choice(y)) / y.std(axis=0)) ** 2, axis=1)]
+
+        def gaps_to(seed: np.ndarray) -> np.ndarray:
+            return np.sum(((y - seed) / y.std(axis=0)) ** 2, axis=1)
+
+        gaps = [gaps_to(rng.choice(y))]
         while len(gaps) < size:
             chances = np.min(gaps, axis=0) + 1e-12
-            seed = rng.choice(y, p=chances / chances.sum())
-            gaps.append(np.sum(((y - seed) / y.std(axis=0)) ** 2, axis=1))
-        cells = [_moments(y, (np.argmin(gaps, axis=0) == k) + 1e-3 / size) for k in range(size)]
+            gaps.append(gaps_to(rng.choice(y, p=chances / chances.sum())))
+        nearest = np.argmin(gaps, axis=0)
+        cells = [_moments(y, (nearest == k) + 1e-3 / size) for k in range(size)]
         spreads = self.spreads if self.spreads.ndim == 3 else map(np.diag, self.spreads)
         return Reference(
             np.append(self.weights, [1 / size] * size) / 2,
@@ -202,12 +211,38 @@ class Reference(NamedTuple):
     def _log_densities(self, y: np.ndarray, first: int = 0) -> np.ndarray:
         """Return a row for each part, from this one on."""
         mixture = self._replace(means=self.means[first:], spreads=self.spreads[first:]).mixture
-        units = (
-            (y - m) @ r.T if r.ndim == 2 else (y - m) * r
-            for m, r in zip(mixture.means, mixture.inverse_roots, strict=True)
-        )
-        rows = np.asarray(mixture.log_densities(np.array([np.vecdot(z, z) for z in units]).T)).T
+        squares = []
+        for mean, inverse in zip(mixture.means, mixture.inverse_roots, strict=True):
+            z = (y - mean) @ inverse.T if inverse.ndim == 2 else (y - mean) * inverse
+            squares.append(np.vecdot(z, z))
+        rows = np.transpose(mixture.log_densities(np.transpose(squares)))
         return np.vstack([rows, -self.product.potential(y)]) if self.product else rows
+
+
+def _first_spreads(
+    geometry: Geometry, modes: Sequence[Mode], y: np.ndarray, may_be_dense: bool
+) -> list[np.ndarray]:
+    """Return the scale matrices of the broad part and the modes, or their diagonals if those do."""
+    points, dim = y.shape
+    if dim > CHEAPLY_DENSE:
+        widths = (np.asarray(mode.geometry.widths / geometry.widths) for mode in modes)
+        return [y.var(axis=0), *(width**2 for width in widths)]
+    broad = _broad(y, dense=True)
+    own = [root.T @ root for root in (root_in(geometry, mode) for mode in modes)]
+    noise = 4 * dim**2 / points  # Chance alone gives the broad one about d² / 4n.
+    correlated = any(_correlated(spread, noise) for spread in own or [broad])
+    costs_little = len(modes) > 1 and dim <= 4
+    if may_be_dense and (correlated or costs_little):
+        return [broad, *own]
+    return [np.diag(spread) for spread in (broad, *own)]
+
+
+def _student_draws(rng: np.random.Generator, root: Numbers, size: int) -> np.ndarray:
+    """Draw from a part that is centred at zero."""
+    degrees = len(root) + _DEGREES
+    radii = np.sqrt(degrees / rng.chisquare(degrees, (size, 1)))
+    unit = radii * rng.standard_normal((size, len(root)))
+    return np.asarray(unit @ root.T if root.ndim == 2 else unit * root)
 
 
 def _broad(y: np.ndarray, dense: bool) -> np.ndarray:
@@ -223,6 +258,7 @@ def _moments(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _correlated(covariance: Numbers, noise: float = 0.0) -> bool:
+    """Whether a diagonal Gaussian is too far from this one, in Kullback–Leibler divergence."""
     sd = np.sqrt(np.diag(covariance))
     divergence = -np.linalg.slogdet(covariance / np.outer(sd, sd))[1] / 2
     return bool(divergence > _WORTH_DENSE + len(sd) / 100 + noise / 4)

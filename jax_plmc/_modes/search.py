@@ -1,12 +1,11 @@
-"""A search for mass that the chains have missed: they cannot report a mode they never saw.
+"""Whether the chains have missed any mass: they cannot report a mode that they never saw.
 
-Scouts go downhill from far and wide, and a Gaussian is fitted and weighed where each one ends.
+Points go downhill from far and wide, and a Gaussian is fitted and weighed where each one ends.
 Modes that are plainly separate are tempered at once. Any other mode with real mass is a candidate,
 until the chains have settled and can show whether they cross to it by themselves.
 """
 
 import contextlib
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,27 +22,29 @@ from jax_plmc._adapt import (
     with_hubs,
 )
 from jax_plmc._findings import PROBES
-from jax_plmc._modes.descents import beyond, minima
+from jax_plmc._modes.descents import beyond, minima, parted
 from jax_plmc._modes.gaussians import (
     MAX_MISFIT,
     PLAIN,
     Mode,
     draws_in,
+    fit_at,
     fit_mode,
     fit_modes,
     nested,
-    parted,
     sound_fit,
-    weighty,
 )
-from jax_plmc._modes.scouts import Scouts
+from jax_plmc._modes.merging import heaviest, weighty
+from jax_plmc._modes.multistart import Multistart
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
 
-_ROUNDS = 4  # Of moving the chains to a heavier mode.
+_MOVES = 4  # Of the chains, to a heavier mode.
 _FAR_HEAVIER = 5.0  # In ln mass.
 _STUCK = 0.7  # The share of the variance that lies between the chains.
-_mass = operator.attrgetter("log_mass")
+_TRIED = 8  # Candidates, at most.
+_CROSSING = 0.4  # The share of a candidate's chains that must find their way to the others.
+_NEAREST = 3  # Of the chains' own minima, from each of which a barrier must part another mode.
 
 
 class Modes(NamedTuple):
@@ -53,88 +54,140 @@ class Modes(NamedTuple):
     candidates: Sequence[Mode] = ()  # They may yet reach these.
 
 
-def look_for_modes(scouts: Scouts, state: Adaptation, may_temper: bool) -> tuple[Adaptation, Modes]:
-    """Send out the scouts, and move the chains to any mode that has nearly all the mass.
+def look_for_modes(
+    multistart: Multistart, state: Adaptation, may_temper: bool, moves: int = _MOVES
+) -> tuple[Adaptation, Modes]:
+    """Descend from many points. If another mode has nearly all the mass, move there and look again.
 
     Unless the modes are plainly separate, the chains come back with a coupling map if one pays.
     """
-    setup = scouts.setup
-    for _ in range(_ROUNDS):
-        geometry = state.tuning.geometry
-        ends = minima(setup, state, scouts.around(state))
-        if may_temper and (found := _plainly_separate(setup, state, ends)):
-            return state, Modes(separate=found)
-        coupled = with_hubs(setup, state)
-        inside = nested(setup, geometry, [geometry.centre, *ends[:1]])
-        ends = _outside_necks(setup, coupled, _parted_from(setup, state, ends))
-        if not len(ends) and not inside:
-            return coupled, Modes()
-        home = fit_mode(setup, geometry)
-        found = [home, *inside, *(_pursued(setup, home, end) for end in ends[:1])]
-        if not (best := max(found, key=_mass)).log_mass > home.log_mass + _FAR_HEAVIER:
-            others = fit_modes(
-                setup,
-                home.geometry,
-                _apart_from_the_chains(setup, state, ends),
-                beside=home.log_mass,
-            )
-            found = weighty([home, *inside, *others]) or [home]
-            if not (best := max(found, key=_mass)).log_mass > home.log_mass + _FAR_HEAVIER:
-                return coupled, Modes(candidates=[mode for mode in found if mode is not home])
-        state = arrive(setup, _moved_to(setup, state, best))
-        known = np.array([mode.geometry.centre for mode in found])
-        state = state._replace(chains=state.chains._replace(outliers=known))
-    return with_hubs(setup, state), Modes()
+    setup = multistart.setup
+    if not moves:
+        return with_hubs(setup, state), Modes()
+    ends = minima(setup, state, multistart.around(state))
+    if may_temper and (separate := _plainly_separate(setup, state, ends)):
+        return state, Modes(separate=separate)
+
+    coupled = with_hubs(setup, state)
+    geometry = state.tuning.geometry
+    inside = nested(setup, geometry, [geometry.centre, *ends[:1]])
+    outside = _outside_necks(setup, coupled, _behind_barriers(setup, state, ends))
+    if not inside and not len(outside):
+        return coupled, Modes()
+
+    home = fit_mode(setup, geometry)
+    found = _with_rivals(setup, state, [home, *inside], outside)
+    if heaviest(found).log_mass > home.log_mass + _FAR_HEAVIER:
+        return look_for_modes(multistart, _moved(setup, state, found), may_temper, moves - 1)
+    return coupled, Modes(candidates=[mode for mode in found if mode is not home])
 
 
 def look_among_chains(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     """If the chains have not settled, see whether they sit in separate modes."""
-    if state.mixing.settled or (state.mixing.between < _STUCK and not modes.candidates):
+    suspect = state.mixing.between >= _STUCK or modes.candidates
+    if state.mixing.settled or not suspect:
         return modes
     state = uncoupled(setup, state)
-    ends = minima(setup, state, minima(setup, state, state.chains.x[: 2 * PROBES]), at_rest=True)
-    if not len(others := _apart_from_the_first(setup, ends)):
+    ends = minima(setup, state, state.chains.x[: 2 * PROBES])
+    ends = minima(setup, state, ends, at_rest=True)
+    others = _apart_from_the_first(setup, ends)
+    if not len(others):
         return modes
+
     # Dips in a funnel's neck have no mass, and those along a curved ridge are far from Gaussian.
     home = fit_mode(setup, state.tuning.geometry)
-    lowest = fit_modes(setup, home.geometry, ends[:1])[0]
-    # Few importance weights understate a mass, by up to half the variance of their logarithm.
-    log_mass = lowest.log_mass + lowest.misfit**2 / 2
-    if not (lowest.misfit < MAX_MISFIT and log_mass > home.log_mass - _FAR_HEAVIER):
+    lowest = fit_at(setup, home.geometry, ends[0])
+    is_a_mode = lowest.misfit < MAX_MISFIT and lowest.most_log_mass > home.log_mass - _FAR_HEAVIER
+    if not is_a_mode:
         return modes
-    found = weighty([lowest, *fit_modes(setup, home.geometry, others), *modes.candidates])
+    found = _with_modes_at(setup, [lowest, *modes.candidates], others)
     return Modes(separate=found) if len(found) > 1 else modes
 
 
 def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     """Start chains in the candidates, and see if they find their way to the settled ones."""
-    tuning = state.tuning
-    candidates = modes.candidates
-    state = uncoupled(setup, state) if candidates else state
-    geometry = state.tuning.geometry
-    chains = state.chains
-    far = [bool(beyond(state, mode.geometry.centre[None])[0]) for mode in candidates]
-    tried = [(mode, out) for mode, out in zip(candidates, far, strict=True) if out or mode.nested]
-    if not (tried := tried[: PROBES // 4]):
+    if not modes.candidates:
         return Modes()
-    x = draws_in(setup, [mode for mode, _ in tried], len(chains.x) // len(tried))
-    x = tuning.maps.backward(x)
-    window = setup.run(tuning, chains._replace(x=x), 2 * state.schedule.length)
-    paths = tuning.maps.forward(np.asarray(window.draws))
-    home = geometry.backward(chains.cloud)
-    for (mode, out), own in zip(tried, np.array_split(paths, len(tried)), strict=True):
-        if out:
-            direction = geometry.backward(mode.geometry.centre) - home.mean(axis=0)
-            back = geometry.backward(own) @ direction < np.quantile(home @ direction, 0.8)
-        else:  # It differs in its level of U alone.
-            low, high = np.quantile(setup.target(chains.cloud)[0], [0.2, 0.8])
-            back = abs(setup.target(own)[0] - (low + high) / 2) < (high - low) / 2
-        if not back.any(axis=1).mean() > 0.4:
-            here = fit_mode(setup, geometry)
-            ends = minima(setup, state, chains.x[: PROBES // 2])
-            found = weighty([here, *fit_modes(setup, here.geometry, ends), *candidates])
-            return Modes(separate=found if len(found) > 1 else ())
-    return Modes()
+    plain = uncoupled(setup, state)
+    unreached = [m for m in modes.candidates if m.nested or _is_beyond(plain, m)][:_TRIED]
+    if not unreached:
+        return Modes()
+
+    maps = state.tuning.maps
+    starts = draws_in(setup, unreached, len(state.chains.x) // len(unreached))
+    chains = plain.chains._replace(x=maps.backward(starts))
+    window = setup.run(state.tuning, chains, 2 * state.schedule.length)
+    paths = np.array_split(maps.forward(np.asarray(window.draws)), len(unreached))
+    if all(_crosses(setup, plain, mode, own) for mode, own in zip(unreached, paths, strict=True)):
+        return Modes()
+
+    home = fit_mode(setup, plain.tuning.geometry)
+    ends = minima(setup, plain, plain.chains.x[: PROBES // 2])
+    found = _with_modes_at(setup, [home, *modes.candidates], ends)
+    return Modes(separate=found) if len(found) > 1 else Modes()
+
+
+def _with_modes_at(setup: Setup, known: Sequence[Mode], ends: Numbers) -> list[Mode]:
+    """Fit and weigh a Gaussian at each end, and return those of old and new that matter."""
+    return weighty([*known, *fit_modes(setup, known, ends)])
+
+
+def _plainly_separate(setup: Setup, state: Adaptation, ends: Numbers) -> list[Mode]:
+    """Return the modes with real mass, if they are close to Gaussian and barriers part them."""
+    others = minima(setup, state, _apart_from_the_first(setup, ends), at_rest=True)
+    if not len(others):
+        return []
+    lowest = fit_at(setup, state.tuning.geometry, ends[0])
+    if not lowest.misfit < PLAIN:
+        return []
+    found = _with_modes_at(setup, [lowest], others)
+    centres = np.array([mode.geometry.centre for mode in found if mode.misfit < PLAIN])
+    return found if len(_apart_from_the_first(setup, centres)) else []
+
+
+def _with_rivals(setup: Setup, state: Adaptation, known: list[Mode], ends: Numbers) -> list[Mode]:
+    """Add the modes at these ends to those of the chains, of which the first is their own."""
+    home = known[0]
+    if len(ends):
+        lowest = _pursued(setup, home, ends[0])
+        if lowest.log_mass > home.log_mass + _FAR_HEAVIER:
+            return [*known, lowest]
+    return _with_modes_at(setup, known, _apart_from_the_chains(setup, state, ends)) or [home]
+
+
+def _pursued(setup: Setup, home: Mode, end: Numbers) -> Mode:
+    """Return the heaviest Gaussian that an end leads to, however far, if it can rival `home`."""
+    mode = fit_at(setup, home.geometry, end, beside=home.log_mass)
+    if not mode.settled and mode.log_mass > home.log_mass - 4 * _FAR_HEAVIER:
+        with contextlib.suppress(ValueError):  # What U does so far out condemns no target.
+            geometry, _ = first_geometry(setup.rng, setup.target, end[None])
+            return heaviest([mode, sound_fit(setup, geometry)])
+    return mode
+
+
+def _is_beyond(state: Adaptation, mode: Mode) -> bool:
+    return bool(beyond(state, mode.geometry.centre[None])[0])
+
+
+def _crosses(setup: Setup, state: Adaptation, mode: Mode, paths: Numbers) -> bool:
+    """Whether enough of the paths from a mode came among the settled chains."""
+    geometry = state.tuning.geometry
+    if _is_beyond(state, mode):
+        home = geometry.backward(state.chains.cloud)
+        direction = geometry.backward(mode.geometry.centre) - home.mean(axis=0)
+        among = geometry.backward(paths) @ direction < np.quantile(home @ direction, 0.8)
+    else:  # It differs in its level of U alone.
+        low, high = np.quantile(setup.target(state.chains.cloud)[0], [0.2, 0.8])
+        value, _ = setup.target(paths)
+        among = (low < value) & (value < high)
+    return bool(among.any(axis=1).mean() > _CROSSING)
+
+
+def _behind_barriers(setup: Setup, state: Adaptation, ends: Numbers) -> Numbers:
+    """Keep the ends that lie beyond the chains, behind a barrier."""
+    ends = ends[beyond(state, ends)]
+    middle = state.chains.cloud.mean(axis=0, dtype=float)
+    return ends[parted(setup.target, middle, ends)]
 
 
 def _outside_necks(setup: Setup, state: Adaptation, ends: Numbers) -> Numbers:
@@ -143,65 +196,45 @@ def _outside_necks(setup: Setup, state: Adaptation, ends: Numbers) -> Numbers:
     if not maps or not len(ends):
         return ends
     usual_volume = np.quantile(maps.log_jacobian(state.chains.cloud), 0.5)
-    necks = np.asarray(maps.log_jacobian(ends) < usual_volume)
-    setup = setup._replace(target=setup.target.through(maps))
-    others = _parted_from(setup, state, minima(setup, state, maps.backward(ends[necks])))
-    return np.concatenate([ends[~necks], maps.forward(others)])
-
-
-def _parted_from(setup: Setup, state: Adaptation, ends: Numbers) -> Numbers:
-    """Keep the ends that lie beyond the chains, behind a barrier."""
-    ends = ends[beyond(state, ends)]
-    return ends[parted(setup.target, state.chains.cloud.mean(axis=0, dtype=float), ends)]
-
-
-def _pursued(setup: Setup, home: Mode, end: Numbers) -> Mode:
-    """Return the heaviest Gaussian that an end leads to, however far, if it can rival `home`."""
-    mode = fit_modes(setup, home.geometry, end[None], beside=home.log_mass)[0]
-    if not mode.settled and mode.log_mass > home.log_mass - 4 * _FAR_HEAVIER:
-        with contextlib.suppress(ValueError):  # What U does so far out condemns no target.
-            geometry = first_geometry(setup.rng, setup.target, end[None])[0]
-            mode = max(mode, sound_fit(setup, geometry), key=_mass)
-    return mode
-
-
-def _plainly_separate(setup: Setup, state: Adaptation, ends: Numbers) -> list[Mode]:
-    """Return the modes with real mass, if they are close to Gaussian and barriers part them."""
-    others = minima(setup, state, _apart_from_the_first(setup, ends), at_rest=True)
-    if not len(others):
-        return []
-    lowest = fit_modes(setup, state.tuning.geometry, ends[:1])[0]
-    if not lowest.misfit < PLAIN:
-        return []
-    found = weighty([lowest, *fit_modes(setup, lowest.geometry, others)])
-    centres = np.array([mode.geometry.centre for mode in found if mode.misfit < PLAIN])
-    return found if len(_apart_from_the_first(setup, centres)) else []
+    in_a_neck = np.asarray(maps.log_jacobian(ends) < usual_volume)
+    mapped = setup._replace(target=setup.target.through(maps))
+    descended_again = minima(mapped, state, maps.backward(ends[in_a_neck]))
+    still_apart = _behind_barriers(mapped, state, descended_again)
+    return np.concatenate([ends[~in_a_neck], maps.forward(still_apart)])
 
 
 def _apart_from_the_first(setup: Setup, x: Numbers) -> Numbers:
-    return x[1:][parted(setup.target, x[0], x[1:])] if len(x) > 1 else x[:0]
+    if len(x) < 2:
+        return x[:0]
+    others = x[1:]
+    return others[parted(setup.target, x[0], others)]
 
 
-def _apart_from_the_chains(setup: Setup, state: Adaptation, x: Numbers) -> list[Numbers]:
+def _apart_from_the_chains(setup: Setup, state: Adaptation, x: Numbers) -> Numbers:
     """Descend further, and keep what a barrier parts from the nearest of the chains' own minima.
 
     Those can be far from the chains themselves, down a curved valley.
     """
     geometry = state.tuning.geometry
     own = minima(setup, state, state.chains.x[: PROBES // 2])
+    ends = minima(setup, state, x, at_rest=True)
+    if not len(own):
+        return ends
 
     def apart(end: Numbers) -> bool:
         distances = np.linalg.norm(geometry.backward(own) - geometry.backward(end), axis=1)
-        return bool(parted(setup.target, end, own[np.argsort(distances)[:3]]).all())
+        nearest = own[np.argsort(distances)[:_NEAREST]]
+        return bool(parted(setup.target, end, nearest).all())
 
-    return [end for end in minima(setup, state, x, at_rest=True) if not len(own) or apart(end)]
+    return ends[np.array([apart(end) for end in ends], bool)]
 
 
-def _moved_to(setup: Setup, state: Adaptation, mode: Mode) -> Adaptation:
-    """Start the chains afresh in a mode."""
-    geometry = mode.geometry
-    chains = state.chains
+def _moved(setup: Setup, state: Adaptation, found: Sequence[Mode]) -> Adaptation:
+    """Start the chains afresh in the heaviest mode. The next search starts from the others too."""
+    geometry = heaviest(found).geometry
     if not state.tuning.geometry.dense:
         geometry = Geometry(geometry.centre, geometry.widths)
-    x = first_positions(setup.rng, setup.target, geometry, len(chains.x))[0]
-    return begin(geometry, x, chains.steps)
+    x, _ = first_positions(setup.rng, setup.target, geometry, len(state.chains.x))
+    state = arrive(setup, begin(geometry, x, state.chains.steps))
+    centres = np.array([mode.geometry.centre for mode in found])
+    return state._replace(chains=state.chains._replace(outliers=centres))

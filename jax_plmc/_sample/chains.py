@@ -35,8 +35,8 @@ class HostChains:
         work = length * int(tuning.gradients)
         self.report(work)
         if chains.rungs is None:
-            more = min(2 * problem.warm_up_chains, len(problem.starts)) * (work >= _LONG_WINDOW)
-            x = x[np.arange(size := max(more, len(x))) * len(x) // size]
+            if work >= _LONG_WINDOW:
+                x = _with_copies(x, min(2 * problem.warm_up_chains, len(problem.starts)))
             if self._stays_on_host(tuning, x, work):
                 return window_on_host(problem.target, tuning, self.rng, x, length)
             state = first_state(problem.target, tuning, self.rng, x)
@@ -63,6 +63,12 @@ class HostChains:
         self.overhead += prices.of_steps_on_host(work, x.size)
         plain = tuning.scheme is PROJECTED_MALT and not self.problem.target.energy.value.calls_back
         return plain and self.overhead < prices.COMPILATION
+
+
+def _with_copies(x: Numbers, least: int) -> Numbers:
+    """Return at least so many rows, with each copy beside its original."""
+    size = max(least, len(x))
+    return x[np.arange(size) * len(x) // size]
 
 
 def fresh_key(rng: np.random.Generator) -> np.ndarray:

@@ -12,8 +12,6 @@ from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Tuned
 from jax_plmc._space import Geometry
 
-_PATIENCE = 4  # Times the gradients that count as cheap, before a run keeps fewer draws.
-
 
 @np.errstate(all="ignore")  # Probing far from the mass overflows by design; all is checked.
 def tune(problem: Problem, progress: bool | None) -> Tuned:
@@ -50,7 +48,7 @@ def _tuned(warm_up: EagerWarmUp, gradients: int) -> Tuned:
         gradients=gradients,
         anchors=layout.bounds.anchors if layout.bounds else (),
         affordable_ess=float(AMPLE_ESS if warm_up.problem.settings.tempering else ess),
-        affordable_draws=float(_PATIENCE * budget.cheap / tuning.gradients),
+        affordable_draws=float(budget.for_all_draws / tuning.gradients),
     )
 
 
@@ -61,7 +59,7 @@ def _notes(warm_up: EagerWarmUp) -> tuple[str, ...]:
     notes = [
         f"method: {tuning.scheme.name}, as {warm_up.why_method}",
         warm_up.about_modes or f"modes: {max(len(warm_up.modes.separate), 1)} found",
-        f"search for modes: {warm_up.scouts.covered}",
+        f"search for modes: {warm_up.multistart.covered}",
     ]
     if tuning.hubs:
         names = layout.entry_names()

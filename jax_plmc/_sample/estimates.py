@@ -81,15 +81,15 @@ def estimate_bias(
         raise TypeError(
             f"chains must be a Chains, such as result.chains; got {type(chains).__name__}."
         )
-    layout, start = flat_start(
-        chains, None, bounds_of(kernel) if isinstance(kernel, Kernel) else None
-    )
+    bounds = bounds_of(kernel) if isinstance(kernel, Kernel) else None
+    layout, start = flat_start(chains, None, bounds)
     if isinstance(kernel, Kernel) and kernel.scheme.adjusted:
         return Bias(0.0, 0.0, *map(layout.within(None).unravel, np.zeros((2, layout.dim))))
     check_couplable(kernel)
     x = start.positions[np.isfinite(start.positions).all(axis=1)]
-    functions = stepper_of(kernel, layout), trace_observables(None, layout)
-    job = Job(key, *functions, layout, Chains(x), count("num_steps", num_steps, at_least=8))
+    stepper = stepper_of(kernel, layout)
+    num_steps = count("num_steps", num_steps, at_least=8)
+    job = Job(key, stepper, trace_observables(None, layout), layout, Chains(x), num_steps)
     ensemble = Ensemble(coupled_job(job), Placement(devices))
     check_start(ensemble)
     bias = read_bias(ensemble.job, run_chunks(ensemble), kernel.scheme)
@@ -103,39 +103,54 @@ def coupled_job(job: Job) -> Job:
     step_size = jax.tree.map(lambda h: h / 2, job.stepper.step_size)
     halved = dataclasses.replace(job.stepper, step_size=step_size)
     coupled, _ = couple(halved, (2,), origin=job.start.positions.mean(axis=0))
-    nothing = trace_observables(None, job.layout)
-    sizes: PyTree = {
-        "burn_in": job.num_steps // 4,
-        "most_chains": job.most_chains and job.num_chains,
-    }
-    return dataclasses.replace(job, stepper=coupled, observables=nothing, **sizes)
+    return dataclasses.replace(
+        job,
+        stepper=coupled,
+        observables=trace_observables(None, job.layout),
+        burn_in=job.num_steps // 4,
+        most_chains=job.most_chains and job.num_chains,
+    )
 
 
 @np.errstate(all="ignore")
 def read_bias(job: Job, outcome: Outcome, scheme: Scheme) -> Bias:
     """Extrapolate the difference between the two levels of a coupled job."""
     layout = job.layout.within(None)
-    burn_in = job.burn_in
     sums = np.array(outcome.carry.statistics[0], float)  # (power, chain, segment, level, entry)
     live = ~outcome.diverged & np.isfinite(sums).all(axis=(0, 2, 3, 4))
     if live.mean() < 0.99:
         return Bias(math.inf, 0.0, *map(layout.unravel, np.full((2, layout.dim), np.nan)))
 
-    length = segment_length(job.num_steps - burn_in, sums.shape[2])
-    pieces = sums[:, live, : (job.num_steps - burn_in) // length] / length
+    steps = job.num_steps - job.burn_in
+    length = segment_length(steps, sums.shape[2])
+    pieces = sums[:, live, : steps // length] / length
     means, squares = pieces.reshape(2, -1, 2, layout.dim)
-    variances = squares - (2 * means - means.mean(axis=0)) * means.mean(axis=0)
-    sd = np.sqrt(variances.mean(axis=0))
-    # Each piece's say in the change of the mean, and of ln sd, from h / 2 to h.
-    of_mean = (means[:, 1] - means[:, 0]) / sd[0]
-    of_sd = np.diff(variances / sd**2, axis=1)[:, 0] / 2 + np.log(sd[1] / sd[0])
-    changes = np.stack([of_mean, of_sd]) / (1 - 2.0**-scheme.order)
+    changes = _changes(means, squares) / (1 - 2.0**-scheme.order)
     bias = changes.mean(axis=1)
     error = changes.std(axis=1, ddof=1) / math.sqrt(len(means))
-    bias[1] = np.expm1(bias[1])
+    bias[1] = np.expm1(bias[1])  # From ln sd to sd.
+    return Bias(
+        value=_worst(bias, error),
+        standard_error=float(np.median(error, axis=1).max()),
+        mean=layout.unravel(bias[0]),
+        sd=layout.unravel(bias[1]),
+    )
 
-    # The largest of many noisy values overstates. Pooling finds a small bias that all share.
-    largest = np.max(np.abs(bias) - math.sqrt(2 * math.log(bias.size)) * error)
+
+def _changes(means: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Return each piece's say in the change of the mean, and of ln sd, from h / 2 to h."""
+    grand = means.mean(axis=0)
+    variances = squares - (2 * means - grand) * grand
+    sd = np.sqrt(variances.mean(axis=0))
+    of_mean = (means[:, 1] - means[:, 0]) / sd[0]
+    relative = variances / sd**2
+    of_log_sd = (relative[:, 1] - relative[:, 0]) / 2 + np.log(sd[1] / sd[0])
+    return np.stack([of_mean, of_log_sd])
+
+
+def _worst(bias: np.ndarray, error: np.ndarray) -> float:
+    """The largest of many noisy values overstates. Pooling finds a small bias that all share."""
+    by_chance = math.sqrt(2 * math.log(bias.size)) * error
+    largest = np.max(np.abs(bias) - by_chance)
     pooled = np.sqrt(np.mean(bias**2 - error**2, axis=1).clip(0)).max()
-    value = float(np.nan_to_num(max(largest, pooled), nan=math.inf, posinf=math.inf))
-    return Bias(value, float(np.median(error, axis=1).max()), *map(layout.unravel, bias))
+    return float(np.nan_to_num(max(largest, pooled), nan=math.inf, posinf=math.inf))

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from jax_plmc._adapt import AMPLE_ESS
+from jax_plmc._adapt import AMPLE_ESS, CUT_IF_WARNING
 from jax_plmc._arrays import array_module
 from jax_plmc._sample.options import Request
-from jax_plmc._sample.problem import CUT_IF_WARNING
 from jax_plmc._sample.saved import Lengths, Tuned
 from jax_plmc._types import Count, Scalar
 
@@ -46,9 +45,8 @@ def affordable(request: Request, tuned: Tuned, chains: int) -> Request:
 
 def first_lengths(request: Request, tuned: Tuned, chains: int) -> Lengths:
     """Plan the first round from a warm-up. One that did not settle will warn, and is kept short."""
-    budget = (
-        tuned.max_steps // tuned.tuning.gradients * (1 if tuned.settled else 2 / CUT_IF_WARNING)
-    )
+    share = 1 if tuned.settled else 2 / CUT_IF_WARNING
+    budget = tuned.max_steps // tuned.tuning.gradients * share
     costly = tuned.affordable_ess < AMPLE_ESS
     burn_in, thin = burn_in_and_thinning(
         tuned.autocorrelation_time, budget, request, chains, costly

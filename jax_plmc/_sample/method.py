@@ -48,8 +48,7 @@ def choose(
     problem: Problem, setup: Setup, state: Adaptation, found: Findings, distant: bool
 ) -> Choice:
     """Settle the method that the user named or, if none, the one that suits the target."""
-    # With windows longer than this, separate modes become the likelier cause.
-    patience = max(setup.budget.run / 64, min(setup.budget.run / 4, 1024))
+    patience = setup.budget.for_a_window_in_one_mode
     if named := problem.settings.scheme:
         return Choice(settle(setup, with_scheme(setup, state, named), patience))
     against = _against_a_trial(problem, state, found, distant)
@@ -82,7 +81,7 @@ def _against_a_trial(
         (problem.settings.coupling, "a coupling map was asked for"),
         (state.tuning.coupling, "some entries (hubs) set the scale of others"),
         *((failed(found, name), why) for name, why in _NEED_EXACT.items()),
-        (distant, "the target has distant modes"),
+        (distant, "the search for modes found mass far from the chains"),
         (state.tuning.gradients > _LONG, "the chains needed long trajectories to reach the mass"),
     ]
     first = next((why for holds, why in reasons if holds), None)

@@ -73,11 +73,14 @@ class Settings:
     def refuse_under_trace(self, **others: Unchecked) -> None:
         """Refuse what needs the host, with any other option that is not None."""
         asked = [name for name, value in others.items() if value is not None]
-        asked += ['preconditioner="coupling"'] * bool(self.coupling)
-        for name in ["tempering=True"] * bool(self.tempering) + asked:
+        if self.coupling:
+            asked.append('preconditioner="coupling"')
+        if self.tempering:
+            asked.insert(0, "tempering=True")
+        if asked:
             raise ValueError(
-                f"{name} needs an eager call: it cannot be traced by jit or vmap. Leave it out, or "
-                "make one call for each data set."
+                f"{asked[0]} needs an eager call: it cannot be traced by jit or vmap. Leave it "
+                "out, or make one call for each data set."
             )
         if self.scheme not in (None, PROJECTED_MALT):
             raise ValueError(

@@ -18,7 +18,14 @@ from jax_plmc._findings import (
     hopeless,
     refuse,
 )
-from jax_plmc._modes import Modes, Scouts, look_among_chains, look_for_modes, temper, try_candidates
+from jax_plmc._modes import (
+    Modes,
+    Multistart,
+    look_among_chains,
+    look_for_modes,
+    temper,
+    try_candidates,
+)
 from jax_plmc._sample import method
 from jax_plmc._sample.chains import HostChains
 from jax_plmc._sample.problem import Problem
@@ -52,7 +59,7 @@ class EagerWarmUp(WarmUp):
 
     problem: Problem
     report: Callable[[int], object]  # Is told the gradients of each window.
-    scouts: Scouts = dataclasses.field(init=False)
+    multistart: Multistart = dataclasses.field(init=False)
     will_warn: bool = False  # Whatever the chains do, so that they get less of the budget.
     why_method: str = "asked"
     bias: float = 0.0
@@ -105,8 +112,8 @@ def _look_for_modes(w: EagerWarmUp) -> None:
     """This looks for hubs too, since the bottom of a neck must not be taken for a mode."""
     settings = w.problem.settings
     w.setup = w.setup._replace(fixed=w.setup.fixed._replace(coupling=settings.coupling))
-    w.scouts = Scouts(w.setup, w.problem.prior, thorough=bool(settings.tempering))
-    w.state, w.modes = look_for_modes(w.scouts, w.state, settings.may_temper)
+    w.multistart = Multistart(w.setup, w.problem.prior, thorough=bool(settings.tempering))
+    w.state, w.modes = look_for_modes(w.multistart, w.state, settings.may_temper)
     if settings.tempering:
         w.why_temper = "asked"
 
@@ -128,7 +135,7 @@ def _check_the_target(w: EagerWarmUp) -> None:
         fixed = fixed._replace(coupling=False)
         w.state = plain
     w.setup = w.setup._replace(budget=w.problem.budget(geometry.dense, w.will_warn), fixed=fixed)
-    w.scouts.setup = w.setup
+    w.multistart.setup = w.setup
     w.state = _adapt.with_gamma(w.setup, w.state, gamma)
 
 
@@ -167,7 +174,7 @@ def _build_the_ladder(w: EagerWarmUp) -> None:
     if w.modes.separate:
         w.why_temper = "the target has separate modes"
     w.why_method = str(w.why_temper)
-    w.state, w.about_modes, found = temper(w.scouts, w.state, w.modes.separate)
+    w.state, w.about_modes, found = temper(w.multistart, w.state, w.modes.separate)
     w.findings |= found
     w.bias = 0.0
 

@@ -27,12 +27,6 @@ from jax_plmc.kernels import PROJECTED_MALT, Kernel, Stepper, Trajectory, Tuning
 _CHAINS = 1024
 _FEWER_ABOVE = 2048  # Above so many dimensions, a quarter of the chains.
 _WARM_UP_CHAINS = 64  # At most, and a quarter of that at least.
-_BUDGET_NANOSECONDS = 1.5e8  # For each chain: under three minutes of two cores for 1,024.
-_CHEAP_NANOSECONDS = 3e9  # For all chains: about what compilation takes.
-_MIN_STEPS = 5000
-_MAX_STEPS = 600_000
-CUT_IF_WARNING = 16
-"""A run that will warn anyway gets this many times less of the budget."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,14 +73,7 @@ class Problem:
         layout, chains = flat_start(start, num_chains)
         x = chains.positions if isinstance(start, Chains) else chains.positions[:1]
         if bounds is not None:
-            bounds, findings = flat_bounds(bounds, layout, x)
-            for message in messages(findings, layout):
-                warn(message)
-            bounds = bounds_for(folder, bounds)
-            if settings.may_anchor and not is_traced(x) and not bounds.traced:
-                first = x[np.isfinite(x).all(axis=1).argmax()]  # It must not be lost to rounding.
-                bounds = bounds.anchored(first, np.maximum(np.abs(first), 1))
-            layout = layout.within(bounds)
+            layout = _bounded(layout, bounds, x, folder, settings.may_anchor)
         energy = Potential(function, args).trace(layout)
         observed = trace_observables(observables, layout)
         free = released(x, layout)
@@ -94,10 +81,21 @@ class Problem:
         traced = under_transformation(key, free, energy, observed, given, vars(settings))
         if traced:
             settings.refuse_under_trace(checkpoint=folder, devices=devices)
-        target = (Evaluator if traced else HostEvaluator)(energy, layout)
-        starts = array_module(free).broadcast_to(free, chains.positions.shape)
-        rest = settings, given, Placement(devices), x, observables, before, model_prior
-        return cls(words_of(key), function, args, target, observed, starts, *rest)
+        return cls(
+            key=words_of(key),
+            function=function,
+            args=args,
+            target=(Evaluator if traced else HostEvaluator)(energy, layout),
+            observables=observed,
+            starts=array_module(free).broadcast_to(free, chains.positions.shape),
+            settings=settings,
+            given=given,
+            placement=Placement(devices),
+            own_starts=x,
+            own_observables=observables,
+            warnings_before=before,
+            model_prior=model_prior,
+        )
 
     def anchored(self, anchors: Anchors) -> "Problem":
         """Return the same problem, in the free variables that other anchors give its bounds."""
@@ -165,19 +163,15 @@ class Problem:
         )
 
     def budget(self, dense: bool, will_warn: bool = False) -> Budget:
-        """Return the budget, which follows the price of a step on this device and not the clock.
-
-        Under `vmap` all data sets wait for the slowest, so a trace gets the least. The warm-up has
-        an eighth of the run's chains, and by default twice its steps.
-        """
-        price = prices.of_step(self.target.cost, self.placement.platform, dense)
-        cheap = _CHEAP_NANOSECONDS / price
-        if asked := self.settings.max_steps:
-            return Budget(asked, asked, cheap)
-        most = _MIN_STEPS if self.traced else _MAX_STEPS
-        steps = np.clip(_BUDGET_NANOSECONDS / price, _MIN_STEPS, most)
-        steps = int(steps / CUT_IF_WARNING if will_warn else steps)
-        return Budget(steps, 2 * steps, cheap)
+        """Return what this call may spend."""
+        return Budget.of(
+            self.target.cost,
+            self.placement.platform,
+            dense=dense,
+            max_steps=self.settings.max_steps,
+            traced=self.traced,
+            will_warn=will_warn,
+        )
 
     def job(
         self,
@@ -208,8 +202,8 @@ class Problem:
         )
         stepper = Stepper.of(tuning, self.target.energy, self.layout)
         lengths = num_steps, burn_in, thin
-        most = len(self.starts)
-        return Job(key, stepper, self.observables, self.layout, Chains(x), *lengths, most)
+        most_chains = len(self.starts)
+        return Job(key, stepper, self.observables, self.layout, Chains(x), *lengths, most_chains)
 
     def kernel(self, tuning: Tuning) -> Kernel:
         """Return the kernel for the user."""
@@ -227,3 +221,18 @@ class Problem:
             )
 
         return jax.tree.map(typed, tuning.parameters, is_leaf=lambda n: isinstance(n, Trajectory))
+
+
+def _bounded(
+    layout: Layout, given: Unchecked, starts: Numbers, folder: Path | None, may_anchor: bool
+) -> Layout:
+    """Return the layout within the user's bounds."""
+    bounds, findings = flat_bounds(given, layout, starts)
+    for message in messages(findings, layout):
+        warn(message)
+    bounds = bounds_for(folder, bounds)
+    if may_anchor and not is_traced(starts) and not bounds.traced:
+        finite = np.isfinite(starts).all(axis=1)
+        first = np.asarray(starts)[finite.argmax()]  # It must not be lost to rounding.
+        bounds = bounds.anchored(first, np.maximum(np.abs(first), 1))
+    return layout.within(bounds)

@@ -134,11 +134,13 @@ def load_warm_up(folder: Path, problem: Problem) -> Tuned | None:
     if geometry.scale.ndim == 2:
         geometry = Geometry.of_matrix(geometry.centre, geometry.scale)
     step_size, gamma, theta = facts["numbers"]
-    parameters = scheme in _PARAMETERS and _built("parameters.", _PARAMETERS[scheme], arrays)
-    maps = (_built(prefix, kind, arrays) for kind, prefix in _MAPS.items())
-    tuning = Tuning(OWN[scheme], geometry, step_size, gamma, theta, parameters or None)
+    parameters = None
+    if scheme in _PARAMETERS:
+        parameters = _built("parameters.", _PARAMETERS[scheme], arrays)
+    parts = (_built(prefix, kind, arrays) for kind, prefix in _MAPS.items())
+    maps = Maps(tuple(part for part in parts if part is not None))
     return Tuned(
-        tuning=tuning.but(maps=Maps(tuple(filter(None, maps)))),
+        tuning=Tuning(OWN[scheme], geometry, step_size, gamma, theta, parameters, maps),
         positions=arrays["positions"],
         rungs=_built("rungs.", Rungs, arrays),
         bias=facts["bias"],

@@ -52,10 +52,18 @@ class _Inputs(NamedTuple):
     fixed: Fixed  # Its numbers alone.
 
 
+class _Lengths(NamedTuple):
+    """Those of a `Job`."""
+
+    num_steps: Count
+    burn_in: Count
+    thin: Count
+
+
 class _Outputs(NamedTuple):
     tuning: Tuning
     outcome: Outcome
-    lengths: tuple[Count, Count, Count]
+    lengths: _Lengths
     record: Record
     usable: Flag
     converged: Flag
@@ -119,7 +127,7 @@ def _program(plan: _Plan, inputs: _Inputs) -> _Outputs:
 def _warmed_up(plan: _Plan, inputs: _Inputs, target: Evaluator) -> WarmUp:
     def run_window(tuning: Tuning, chains: Population, length: Count) -> Window:
         start = Chains(chains.x, chains.steps)
-        lengths = length, 0, length // DRAWS
+        lengths = _Lengths(length, burn_in=0, thin=length // DRAWS)
         job = _job(inputs.key, target, inputs.observables, tuning, start, lengths)
         return _adapt.window_of(job, run_thinned(job, DRAWS, plan.platform), target)
 
@@ -160,15 +168,15 @@ def _drawn(plan: _Plan, inputs: _Inputs, warm_up: WarmUp) -> _Outputs:
 
 def _planned(
     plan: _Plan, request: Request, state: Adaptation, usable: Flag
-) -> tuple[Tuning, tuple[Count, Count, Count]]:
-    """Return the tuning of the run, and its steps, burn-in and thinning."""
+) -> tuple[Tuning, _Lengths]:
+    """Return the tuning of the run, and its lengths."""
     leapfrogs = jnp.where(usable, state.tuning.gradients, 1)
     tuning = state.tuning.but(parameters=state.tuning.parameters._replace(num_leapfrogs=leapfrogs))
     time = jnp.where(usable, state.mixing.time, 0)
     # This run cannot be extended, so it aims well above the size at which it would fail.
     aim = request._replace(min_ess=max(request.min_ess, 1.6 * request.least_ess))
     burn_in, thin = burn_in_and_thinning(time, plan.budget.run // leapfrogs, aim, plan.num_chains)
-    return tuning, (burn_in + request.num_draws * thin, burn_in, thin)
+    return tuning, _Lengths(burn_in + request.num_draws * thin, burn_in, thin)
 
 
 def _job(

@@ -48,17 +48,6 @@ class Kernel:
             low-rank `preconditioner` of a tuned kernel serves too.
     """
 
-    _LEAVES = (
-        "_potential",
-        "_step_size",
-        "_gamma",
-        "_theta",
-        "_geometry",
-        "_parameters",
-        "_bounds",
-        "_maps",
-    )
-
     def __init__(
         self,
         scheme: Scheme,
@@ -71,28 +60,41 @@ class Kernel:
         centre: Position = None,
         preconditioner: Unchecked = None,
     ) -> None:
-        self.scheme = scheme
         self._potential = Potential(potential, args)
-        schedule = callable(step_size)
-        self._step_size = freeze(step_size if schedule else number("step_size", step_size))
-        self._gamma, self._theta = number("gamma", gamma, at_least=1), number("theta", theta)
-        self._geometry = freeze(Geometry.checked(centre, preconditioner))
-        self._parameters: PyTree = None
+        if not callable(step_size):
+            step_size = number("step_size", step_size)
+        gamma = number("gamma", gamma, at_least=1)
+        theta = number("theta", theta)
+        geometry = Geometry.checked(centre, preconditioner)
+        self._tuning = Tuning(scheme, freeze(geometry), freeze(step_size), gamma, theta)
         self._bounds: PyTree = Static(None)
-        self._maps: tuple[PyTree, ...] = ()
-        self._has_ball = scheme.uses_ball and (is_traced(gamma) or self._gamma > 1)
+        self._has_ball = scheme.uses_ball and (is_traced(gamma) or gamma > 1)
 
-    step_size = property(lambda self: thaw(self._step_size), doc="h, or its schedule.")
-    gamma = property(lambda self: self._gamma, doc="The growth order γ.")
-    theta = property(lambda self: self._theta, doc="The factor ϑ on the radius.")
-    centre = property(lambda self: thaw(self._geometry.centre), doc="c, or None.")
-    preconditioner = property(lambda self: thaw(self._geometry).preconditioner, doc="L, or None.")
-    parameters = property(lambda self: thaw(self._parameters), doc="The scheme's own, or None.")
+    step_size = property(lambda self: thaw(self._tuning.step_size), doc="h, or its schedule.")
+    gamma = property(lambda self: self._tuning.gamma, doc="The growth order γ.")
+    theta = property(lambda self: self._tuning.theta, doc="The factor ϑ on the radius.")
+    centre = property(lambda self: self._geometry.centre, doc="c, or None.")
+    preconditioner = property(lambda self: self._geometry.preconditioner, doc="L, or None.")
+    parameters = property(lambda self: thaw(self._tuning.parameters), doc="The scheme's own.")
+
+    @property
+    def scheme(self) -> Scheme:
+        """The update rule."""
+        return self._tuning.scheme
+
+    @scheme.setter
+    def scheme(self, scheme: Scheme) -> None:
+        self._tuning = self._tuning.but(scheme=scheme)
+
+    @property
+    def _geometry(self) -> Geometry:
+        return thaw(self._tuning.geometry)
 
     def init(self, position: Position, rng_key: Array | None = None) -> State:
         """Return the state of one chain. The key gives `projected_lm` its first half-noise."""
         layout = Layout.of(position).within(bounds_of(self))
-        stepper, x = stepper_of(self, layout), jnp.asarray(layout.ravel(position))
+        stepper = stepper_of(self, layout)
+        x = jnp.asarray(layout.ravel(position))
         noise = jnp.zeros(stepper.noise_size, layout.dtype)
         if rng_key is not None:
             noise = normal_at(seed_from(rng_key, 1), 0, noise.shape, layout.dtype)
@@ -115,21 +117,26 @@ class Kernel:
         flat, info = _move(stepper_of(self, layout), flat, ravel(noise, layout.dtype))
         return flat._replace(position=layout.unravel(flat.position)), info
 
-    def tree_flatten(self) -> tuple[list[PyTree], tuple[Scheme, bool]]:
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], bool]:
         """Split into numbers and structure, for JAX."""
-        return [getattr(self, name) for name in self._LEAVES], (self.scheme, self._has_ball)
+        return (self._potential, self._tuning, self._bounds), self._has_ball
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Scheme, bool], children: list[PyTree]) -> "Kernel":
+    def tree_unflatten(cls, has_ball: bool, children: tuple[PyTree, ...]) -> "Kernel":
         """Rebuild without checks, since JAX passes placeholders."""
         kernel = object.__new__(cls)
-        kernel.scheme, kernel._has_ball = static
-        vars(kernel).update(zip(cls._LEAVES, children, strict=True))
+        kernel._potential, kernel._tuning, kernel._bounds = children
+        kernel._has_ball = has_ball
         return kernel
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
-        coupling = state.pop("_coupling", None)  # A release had room for one map.
-        vars(self).update({"_maps": (coupling,) if coupling else ()} | state)
+        if "_tuning" not in state:  # A release kept each setting apart, with room for one map.
+            coupling = state.pop("_coupling", None)
+            maps = Maps(state.pop("_maps", (coupling,) if coupling else ()))
+            names = "geometry", "step_size", "gamma", "theta", "parameters"
+            settings = {name: state.pop(f"_{name}", None) for name in names}
+            state["_tuning"] = Tuning(state.pop("scheme"), maps=maps, **settings)
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         kind = "diagonal" if self._geometry.axes is None else "low-rank"
@@ -137,7 +144,7 @@ class Kernel:
         return (
             f"<{self.scheme.name} kernel: step_size={self.step_size}, gamma={self.gamma}, "
             f"theta={self.theta}, {'no' if self.preconditioner is None else kind} preconditioner"
-            f"{' and a coupling map' if self._maps else ''}>"
+            f"{' and a coupling map' if self._tuning.maps else ''}>"
         )
 
 
@@ -163,7 +170,7 @@ def bounds_of(kernel: Kernel) -> Bounds | None:
 
 def with_parameters(kernel: Kernel, parameters: PyTree) -> Kernel:
     """Give a new kernel its scheme's own settings."""
-    kernel._parameters = parameters
+    kernel._tuning = kernel._tuning.but(parameters=parameters)
     return kernel
 
 
@@ -181,11 +188,14 @@ def kernel_of(tuning: Tuning, potential: Function, args: PyTree, layout: Layout)
         centre=layout.within(None).unravel(geometry.centre),
         preconditioner=geometry.preconditioner,
     )
+    checked = kernel._tuning.geometry
     if is_traced(geometry.inverse):  # It is known, and a trace should not invert L again.
-        kernel._geometry = kernel._geometry._replace(inverse=geometry.inverse)
+        checked = checked._replace(inverse=geometry.inverse)
+    kernel._tuning = kernel._tuning.but(
+        geometry=checked, parameters=tuning.parameters, maps=tuning.maps
+    )
     kernel._bounds = packed(layout.bounds)
-    kernel._maps = tuning.maps.parts
-    return with_parameters(kernel, tuning.parameters)
+    return kernel
 
 
 def stepper_of(kernel: Kernel, layout: Layout) -> Stepper:
@@ -193,15 +203,8 @@ def stepper_of(kernel: Kernel, layout: Layout) -> Stepper:
     step_size = schedule = kernel.step_size
     if callable(schedule):
         step_size = trace(lambda step, _: schedule(step), jax.ShapeDtypeStruct((), jnp.int32))
-    tuning = Tuning(
-        scheme=kernel.scheme,
-        geometry=thaw(kernel._geometry),
-        step_size=step_size,
-        gamma=kernel.gamma,
-        theta=kernel.theta if kernel._has_ball else None,
-        parameters=kernel._parameters,
-        maps=Maps(kernel._maps),
-    )
+    theta = kernel.theta if kernel._has_ball else None
+    tuning = kernel._tuning.but(geometry=kernel._geometry, step_size=step_size, theta=theta)
     return Stepper.of(tuning, kernel._potential.trace(layout), layout)
 
 

@@ -1,6 +1,7 @@
 """A scheme with all its settings: what the warm-up chooses, and a kernel holds."""
 
 import dataclasses
+import functools
 from typing import Self
 
 import jax
@@ -10,8 +11,10 @@ from jax_plmc._tracing import thaw
 from jax_plmc._types import Count, PyTree, Scalar
 from jax_plmc.kernels._scheme import Scheme
 
+_LEAVES = "step_size", "gamma", "theta", "geometry", "parameters", "maps"  # In the released order.
 
-@jax.tree_util.register_dataclass
+
+@functools.partial(jax.tree_util.register_dataclass, data_fields=_LEAVES, meta_fields=["scheme"])
 @dataclasses.dataclass(frozen=True)
 class Tuning:
     """A sampler, less its target. The scheme moves y, and x is `maps` of u = `geometry` of y.

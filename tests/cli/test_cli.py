@@ -168,7 +168,7 @@ def test_the_checkpoint_option(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("flag", "reference"), [("--quick", 2**-11), ("", 2**-13)], ids=["quick", "full_size"]
+    ("flag", "reference"), [("--quick", 2**-11), ("", 2**-13)], ids=["quick", "full"]
 )
 def test_reproduce(folder, flag, reference):
     assert command(f"reproduce --out out {flag}") == 0

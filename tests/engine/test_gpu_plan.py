@@ -179,7 +179,7 @@ def test_budgets_follow_the_device(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("on_gpu", [False, True])
 def test_a_gpu_keeps_the_draws_that_a_cpu_cannot_afford(on_gpu, monkeypatch):
-    monkeypatch.setattr("jax_plmc._sample.problem._CHEAP_NANOSECONDS", 3e7)
+    monkeypatch.setattr("jax_plmc._adapt.budget._CHEAP", 3e7)
     call = functools.partial(gpu_compile.logistic, KEY)
     result = jobs_of(call)[0] if on_gpu else call()
     assert result.draws.shape[1] == (100 if on_gpu else 32)

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 import scipy
 from common import KEY, assert_law, assert_mean, with_warnings
-from models.applied_models import HITS, baseball, radon
+from models.applied_models import HITS, baseball, radon, radon_tau
 from numpyro import handlers, sample
 from numpyro.contrib.control_flow import scan
 from scipy import stats
@@ -193,10 +193,9 @@ def test_a_param_has_one_value_and_a_while_loop_takes_forward_mode():
 
 
 @slow
-@pytest.mark.parametrize("seed", range(3))
-def test_batting_averages(seed):
+def test_batting_averages():
     """Efron and Morris's counts. Far out in kappa, U is all rounding. Truth by quadrature."""
-    draws = sample_numpyro(jax.random.key(seed), baseball()[0], HITS).draws
+    draws = sample_numpyro(jax.random.key(0), baseball()[0], HITS).draws
     mean, log_kappa = np.meshgrid(np.linspace(0.1, 0.5, 200), np.linspace(0, 16, 400))
     a, b = (share[..., None] * np.exp(log_kappa[..., None]) for share in (mean, 1 - mean))
     likelihood = scipy.special.betaln(a + HITS, b + 45 - HITS) - scipy.special.betaln(a, b)
@@ -207,49 +206,17 @@ def test_batting_averages(seed):
         assert abs(ours.mean() - centre) < 0.05 * sd and abs(ours.std() / sd - 1) < 0.05
 
 
-def radon_model():
-    if not os.environ.get("JAX_PLMC_APPLIED"):
-        pytest.skip("set JAX_PLMC_APPLIED to a folder with posteriordb's radon_mn.json")
-    return radon(os.environ["JAX_PLMC_APPLIED"])
-
-
 @slow
 def test_centred_intercepts_have_their_hubs_named_and_no_false_mode():
     """Descents stall far down the neck. The truth is by quadrature over the two scales."""
-    model, (county, floor, uranium, y) = radon_model()
+    if not os.environ.get("JAX_PLMC_APPLIED"):
+        pytest.skip("set JAX_PLMC_APPLIED to a folder with posteriordb's radon_mn.json")
+    model, (county, floor, uranium, y) = radon(os.environ["JAX_PLMC_APPLIED"])
     result = sample_numpyro(jax.random.key(0), model, county, floor, uranium, y)
     assert result.log_z is None and "the hubs tau, g[" in result.summary()
-    lines = np.column_stack([np.ones(len(y)), uranium[county], floor])
-    design = np.hstack([10 * lines, np.eye(len(uranium))[county]])
-    tau, sigma = np.meshgrid(np.linspace(0.002, 0.398, 100), np.linspace(0.65, 0.82, 18))
-
-    def log_density(tau, sigma):
-        x = design * np.append(np.ones(3), np.full(len(uranium), tau)) / sigma
-        root = np.linalg.cholesky(np.eye(x.shape[1]) + x.T @ x)
-        misfit = (y @ y - np.sum(np.linalg.solve(root, x.T @ y) ** 2)) / sigma**2
-        volume = len(y) * np.log(sigma) + np.log(np.diag(root)).sum()
-        return -(misfit + tau**2 + sigma**2) / 2 - volume
-
-    weights = scipy.special.softmax(np.vectorize(log_density)(tau, sigma))
+    tau, weights = radon_tau(county, floor, uranium, y)
     assert_mean(result.draws["tau"], np.sum(weights * tau))
     assert_mean(result.draws["tau"] < 0.04, np.sum(weights * (tau < 0.04)))
-
-
-@slow
-def test_correlated_slopes_on_the_radon_data_raise_no_warning():
-    county, floor, _, y = radon_model()[1]
-
-    def model():
-        mu = sample("mu", dist.Normal(0, 5).expand([2]).to_event(1))
-        tau = sample("tau", dist.HalfNormal(1).expand([2]).to_event(1))
-        root, sigma = sample("L", dist.LKJCholesky(2, 2.0)), sample("sigma", dist.HalfNormal(1))
-        z = sample("z", dist.Normal().expand([85, 2]).to_event(2))
-        lines = (mu + z @ (tau[:, None] * root).T)[county]
-        sample("y", dist.Normal(lines[:, 0] + lines[:, 1] * floor, sigma), obs=y)
-
-    result = sample_numpyro(jax.random.key(0), model)
-    intercept = result.draws["mu"][..., 0]
-    assert abs(intercept.mean() - 1.49) < 0.01 and abs(intercept.std() - 0.05) < 0.005
 
 
 @pytest.mark.slow

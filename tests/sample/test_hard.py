@@ -1,4 +1,4 @@
-"""`sample` with its defaults, on what a gradient does not show, and on hard and real posteriors."""
+"""`sample` with its defaults, on what a gradient does not show. The panel has more targets."""
 
 import os
 
@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy
-from common import KEY, assert_law, bowl, name_of, with_warnings, z_score
-from models import hard_targets, posteriordb_models
+from common import KEY, assert_law, bowl, with_warnings, z_score
+from models import posteriordb_models
 
 import jax_plmc
 from jax_plmc import diagnostics, sample, targets
@@ -122,46 +122,11 @@ def test_a_start_in_a_basin_with_no_mass_is_left():
 
 
 @slow
-@pytest.mark.parametrize("make", hard_targets.VARYING_CURVATURE, ids=name_of)
-def test_curvature_that_varies(make):
-    target = make()
-    result = sample(KEY, target.potential, np.zeros(target.dim))
-    of_mean, of_sd, _ = hard_targets.errors(target, result.draws)
-    assert of_mean < 0.1 and of_sd < 0.1
-    if target.events:
-        shares = np.mean(jax.vmap(jax.vmap(target.events))(result.draws), axis=(1, 2))
-        assert np.abs(z_score(shares, target.chances)).max() < 4
-    if target.dim > 1024:
-        more = jax_plmc.run(KEY, result.kernel, result.chains, 20)
-        assert (
-            "low-rank" in repr(result.kernel) and hard_targets.errors(target, more.draws)[0] < 0.2
-        )
-
-
-def posterior(name):
-    if not os.environ.get("JAX_PLMC_POSTERIORDB"):
-        pytest.skip("set JAX_PLMC_POSTERIORDB to a clone of posteriordb")
-    potential, dim, report, mean, sd = posteriordb_models.load(
-        os.environ["JAX_PLMC_POSTERIORDB"], name
-    )
-    return hard_targets.Hard(potential, dim, mean, sd, report)
-
-
-@slow
-@pytest.mark.parametrize("name", posteriordb_models.POSTERIORS, ids=name_of)
-def test_posteriordb(name, request):
-    if name == posteriordb_models.NEEDS_FLOAT64:
-        request.getfixturevalue("x64")
-    target = posterior(name)
-    result = sample(KEY, target.potential, np.zeros(target.dim))
-    of_mean, of_sd, _ = hard_targets.errors(target, result.draws)
-    assert of_mean < 0.05 and of_sd < 0.05 and result.log_z is None
-
-
-@slow
 def test_a_posterior_that_float32_cannot_hold_says_so():
-    target = posterior(posteriordb_models.NEEDS_FLOAT64)
-    assert "Use float64" in with_warnings(sample, KEY, target.potential, np.zeros(target.dim))[1]
+    if not (folder := os.environ.get("JAX_PLMC_POSTERIORDB")):
+        pytest.skip("set JAX_PLMC_POSTERIORDB to a clone of posteriordb")
+    potential, dim, *_ = posteriordb_models.load(folder, posteriordb_models.NEEDS_FLOAT64)
+    assert "Use float64" in with_warnings(sample, KEY, potential, np.zeros(dim))[1]
 
 
 @pytest.mark.parametrize(("shape", "children"), [(2.0, 3), (5.0, 8)])

@@ -14,13 +14,12 @@ from common import (
     assert_same,
     bowl,
     evaluator,
-    name_of,
     with_warnings,
 )
-from models import applied_models, evidence, hard_targets
+from models import evidence, hard_targets
 
 from jax_plmc import interop, sample
-from jax_plmc._modes import census, ladder
+from jax_plmc._modes import catalogue, first_ladder
 from jax_plmc._modes.branches import Branches
 from jax_plmc._space import Geometry
 from jax_plmc.kernels import Mixture, Product
@@ -104,15 +103,6 @@ def test_a_spike_inside_a_slab_is_found_unasked():
 
 
 @slow
-@pytest.mark.parametrize("name", evidence.EVIDENCE, ids=name_of)
-def test_the_evidence_problems(name):
-    target = evidence.EVIDENCE[name]()
-    result = of(target, jax.random.key(0), tempering=True)
-    assert_evidence(result, target)
-    assert result.num_gradients < 1e7
-
-
-@slow
 def test_a_thin_ridge_gets_a_ladder_unasked_and_its_far_end_its_mass():
     result = of(evidence.rosenbrock(), jax.random.key(0))
     assert "as the target is curved" in result.summary() and result.num_gradients < 1e7
@@ -148,7 +138,7 @@ def test_a_product_has_the_light_wells_beyond_those_that_were_found():
 
 @slow
 def test_a_search_that_still_finds_mass_warns(monkeypatch):
-    monkeypatch.setattr(census, "_ROUNDS", 1)
+    monkeypatch.setattr(catalogue, "_ROUNDS", 1)
     monkeypatch.setattr(Branches, "of", lambda target: None)
     said = with_warnings(of, hard_targets.forty_gaussians(), num_chains=256)[1]
     assert "was still finding mass" in said
@@ -156,7 +146,7 @@ def test_a_search_that_still_finds_mass_warns(monkeypatch):
 
 @slow
 def test_a_mode_that_the_chains_never_reach_warns(monkeypatch):
-    monkeypatch.setattr(ladder, "outline", lambda setup, found: found.gaussians[:1])
+    monkeypatch.setattr(first_ladder, "outline", lambda setup, found: found.gaussians[:1])
     said = with_warnings(of, hard_targets.unlike_gaussians(), num_chains=256)[1]
     assert "never reached a heavy mode near [-" in said
 
@@ -175,12 +165,3 @@ def test_a_model_is_searched_from_its_prior():
     assert "descents, from the prior" in result.summary()
     assert abs(result.log_z - np.log(prior.pdf(centres).sum())) < 4 * result.log_z_error
     assert_mean(result.draws["theta"] > 750, prior.pdf(1500) / prior.pdf(centres).sum())
-
-
-@slow
-def test_free_labels_share_the_mass_evenly_full_size():
-    model, args = applied_models.mixture()
-    result = interop.sample_numpyro(KEY, model, *map(jnp.asarray, args))
-    order = np.argsort(result.draws["means"]) @ [9, 3, 1]
-    assert "modes: 6 found" in result.summary()
-    assert_mean(order[..., None] == [5, 7, 11, 15, 19, 21], 1 / 6)

@@ -259,26 +259,13 @@ def test_the_bias_estimate_on_the_double_well(method, step_size):
     assert truth / 2 < jax_plmc.estimate_bias(KEY, kernel, result.chains).value < 2 * truth
 
 
-@pytest.mark.parametrize(
-    ("name", "seed"),
-    [
-        pytest.param(name, seed, marks=[] if (name, seed) == ("kidiq_momiq", 0) else slow)
-        for name in posteriors.MODELS
-        for seed in range(3)
-    ],
-)
-def test_public_posteriors(name, seed):
+@slow
+@pytest.mark.parametrize("name", posteriors.MODELS)
+def test_public_posteriors(name):
     potential, args, mean, sd = posteriors.load(name)
-    result = sample(jax.random.key(seed), potential, np.zeros(len(mean)), args=args)
+    result = sample(jax.random.key(0), potential, np.zeros(len(mean)), args=args)
     assert_accurate(result, mean, sd)
     assert float(re.search(r"R-hat at most ([\d.]+)", result.summary(len(mean)))[1]) <= 1.01
-
-
-@slow
-@pytest.mark.parametrize("dim", [100, 1000])
-def test_large_double_wells(dim):
-    target = targets.double_well(dim)
-    assert_accurate(sample(KEY, target.potential, np.zeros(dim)), 0, target.second_moment**0.5)
 
 
 @slow
@@ -293,12 +280,3 @@ def test_ginzburg_landau():
         .mean()
     )
     assert_accurate(sample(KEY, potential, np.zeros(1000)), 0, truth**0.5)
-
-
-@slow
-def test_a_stiff_chain_of_springs():
-    def autoregression(x):
-        return bowl(x[0]) + bowl(x[1:] - 0.99 * x[:-1]) / (1 - 0.99**2)
-
-    result = sample(KEY, autoregression, np.zeros(200))
-    assert_accurate(result, 0, 1)

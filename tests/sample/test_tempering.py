@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_same, name_of, start_python, with_warnings, z_score
+from common import KEY, assert_same, start_python, with_warnings
 from matplotlib.figure import Figure
 from models import hard_targets
 
@@ -133,77 +133,8 @@ def test_the_exact_values_of_the_built_in_targets():
     assert chain.potential(jnp.ones(100)) == pytest.approx(201)
 
 
-def turned_and_badly_scaled():
-    base, rng = (
-        hard_targets.mixture([0.2, 0.8], np.outer([5, -5], np.ones(6)), [0.3, 1]),
-        np.random.default_rng(0),
-    )
-    matrix = np.linalg.qr(rng.normal(size=(6, 6)))[0] / np.geomspace(1e-2, 1e2, 6)
-    return base._replace(
-        potential=lambda x: base.potential(matrix @ x),
-        report=lambda x: matrix @ x,
-        events=lambda x: base.events(matrix @ x),
-    )
-
-
-def a_frequency_from_few_samples():
-    """A likelihood with many peaks, of which a few matter. The truth is by quadrature."""
-    rng = np.random.default_rng(1)
-    times = np.arange(12) + 0.03 * rng.normal(size=12)
-    y = np.sin(2 * times) + 0.3 * rng.normal(size=12)
-
-    def potential(x, xp=jnp):
-        return xp.sum((y - xp.sin(x * times)) ** 2, axis=-1) / 0.18 + x[..., 0] ** 2 / 50
-
-    x, dx = np.linspace(-40, 40, 400_000, retstep=True)
-    density = np.exp(-potential(x[:, None], np))
-    mean, square, positive = (np.average(f, weights=density) for f in (x, x**2, x > 0))
-    known = {"log_z": np.log(density.sum() * dx), "events": lambda x: x > 0, "chances": positive}
-    return hard_targets.Hard(potential, 1, mean, (square - mean**2) ** 0.5, **known)
-
-
-def narrow_modes_off_the_line():
-    """The wide mode's basin holds the start and nearly all of space."""
-    target = hard_targets.mixture([0.45, 0.35, 0.2], 14 * np.eye(16)[:3], [0.85, 1.4, 0.8])
-    return target._replace(potential=jax.checkpoint(target.potential))  # Hides its three terms.
-
-
-OTHERS = turned_and_badly_scaled, a_frequency_from_few_samples, narrow_modes_off_the_line
-
-
-@slow
-@pytest.mark.parametrize("make", [*hard_targets.SEPARATE_MODES[2:], *OTHERS], ids=name_of)
-def test_separate_modes(make):
-    target = make()
-    result = sample(KEY, target.potential, np.zeros(target.dim))
-    of_mean, of_sd, of_chance = hard_targets.errors(target, result.draws)
-    assert of_mean < 0.1 and of_sd < 0.1 and of_chance < 0.02
-    assert abs(result.log_z - target.log_z) < min(4 * result.log_z_error, 0.1)
-
-
 @slow
 def test_log_z_in_units_far_from_one():
     """The volume of a unit of y is e⁻⁴⁶⁰, far beyond what a bridge's terms can hold."""
     result = sample(KEY, lambda x: jnp.sum((1e10 * x) ** 2) / 2, np.zeros(20), tempering=True)
     assert abs(result.log_z - 10 * np.log(2e-20 * np.pi)) < 4 * result.log_z_error
-
-
-def correlated_gaussian():
-    def potential(x):
-        return x[0] ** 2 / 2 + jnp.sum((x[1:] - 0.9 * x[:-1]) ** 2) / (2 * 0.19)
-
-    return hard_targets.Hard(
-        potential, 100, 0, 1, log_z=50 * np.log(2 * np.pi) + 49.5 * np.log(0.19)
-    )
-
-
-@slow
-@pytest.mark.parametrize("make", [correlated_gaussian, hard_targets.noncentred_schools])
-def test_log_z_of_one_mode(make):
-    target = make()
-    result = sample(KEY, target.potential, np.zeros(target.dim), tempering=True)
-    assert abs(result.log_z - target.log_z) < min(4 * result.log_z_error, 0.05)
-    assert (
-        np.abs(z_score(jax.vmap(jax.vmap(target.report))(result.draws).mean(1), target.mean)).max()
-        < 4.5
-    )

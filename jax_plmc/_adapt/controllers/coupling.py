@@ -12,7 +12,7 @@ def update(
 ) -> tuple[Tuning, Population, Verdict]:
     """Refit the map, and look for new hubs once the step is steady.
 
-    A much better map voids what the window showed of the target's slowness.
+    A much better map overrules what the window showed of the target's slowness.
     """
     tuning = seen.tuning
     if not _is_due(setup, seen, verdict):

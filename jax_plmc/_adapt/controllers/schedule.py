@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_plmc._adapt.budget import Budget
 from jax_plmc._adapt.evidence import FEW_WINDOWS, STEADY, Evidence, Verdict
 from jax_plmc._adapt.population import DRAWS, Window
-from jax_plmc._adapt.setup import Budget
 from jax_plmc._arrays import array_module
 from jax_plmc._findings import MAX_ROUNDS
 from jax_plmc._types import Count, Flag, Scalar
@@ -49,7 +49,7 @@ def update(
     level = array_module(seen).where(window.failed, state.level, window.value.mean())
     scales_steady = scales_changed_by < STEADY
     at_rest = scales_steady & _holds_its_level(window, level - state.level)
-    overdue = (seen.number >= MAX_ROUNDS) | (seen.gradients > budget.run / 3)
+    overdue = (seen.number >= MAX_ROUNDS) | (seen.gradients > budget.to_arrive)
 
     # With no Metropolis test, a long window on poor scales may lose the chains.
     scales_will_do = scales_steady | (seen.number >= FEW_WINDOWS) | seen.tuning.scheme.adjusted

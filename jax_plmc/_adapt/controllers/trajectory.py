@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jax_plmc._adapt.budget import AMPLE_ESS, Budget
 from jax_plmc._adapt.curvature import Curvature
 from jax_plmc._adapt.evidence import FEW_WINDOWS, Evidence
-from jax_plmc._adapt.setup import AMPLE_ESS, Budget
 from jax_plmc._arrays import array_module
 from jax_plmc._types import Flag
 from jax_plmc.kernels import PROJECTED_MALT, Tuning
@@ -12,7 +12,6 @@ from jax_plmc.kernels import PROJECTED_MALT, Tuning
 _QUICK = 6  # Steps. With this autocorrelation time, 100 draws of 1,024 chains need no thinning.
 _ACROSS = 3  # Standard deviations of the widest direction, which a trajectory need not exceed.
 _MOST_LEAPFROGS = 256
-_DRAWS = 100  # The budget must pay for so many trajectories.
 _ACCURATE = 0.25  # Of hλ√d. The leapfrog's error then has under 5% of the trajectories rejected,
 _UNEXPLAINED = 0.9  # so an acceptance rate below this has another cause.
 _LEAST_RANGE = 2.0
@@ -26,7 +25,7 @@ def should_double(seen: Evidence, budget: Budget) -> Flag:
         return np.False_
     slow_to_arrive = ~seen.arrived & (seen.number % FEW_WINDOWS == FEW_WINDOWS - 1)
     due = (seen.arrived | slow_to_arrive) & ~seen.window.failed
-    affordable = seen.tuning.gradients < min(budget.run / (2 * _DRAWS), _MOST_LEAPFROGS)
+    affordable = seen.tuning.gradients < min(budget.for_a_trajectory, _MOST_LEAPFROGS)
     return due & affordable & _is_slow(seen, budget) & _falls_short(seen) & ~_is_blocked(seen)
 
 

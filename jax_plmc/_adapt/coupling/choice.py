@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._adapt.coupling.cloud import Cloud, hubs_of
-from jax_plmc._adapt.coupling.reach import down_the_neck, reined_in
+from jax_plmc._adapt.coupling.reach import down_the_neck, with_safe_reach
 from jax_plmc._adapt.coupling.regression import fit_entries
 from jax_plmc._adapt.coupling.scaling import fit_scaling, scalers
 from jax_plmc._adapt.population import Population
@@ -39,7 +39,7 @@ def recoupled(setup: Setup, tuning: Tuning, chains: Population, search: bool) ->
     if not (search or tuning.coupling):
         return Refitted(tuning, chains)
     old = tuning.coupling
-    outer = Maps(tuning.maps.parts[bool(old) :])
+    outer = Maps(tuning.maps.parts[1:]) if old else tuning.maps
     x = old.forward(chains.cloud) if old else chains.cloud
     forced = bool(setup.fixed.coupling)
     new, much_better = refit_coupling(setup.target.through(outer), old, x, search, forced)
@@ -59,57 +59,88 @@ def refit_coupling(
     cloud = Cloud.at(target, x)
     if 2 * len(cloud.x) < len(x):  # The old map has lost the chains to rounding.
         return None, old is not None
-    unseen = cloud.halves()[1]
-    hubs = hubs_of(old) + scalers(cloud) * search
-
-    def frees(scaling: Coupling, other: Coupling | None) -> bool:
-        ours, theirs = (unseen.through(m).stiffness[scaling.hubs].max() for m in (scaling, other))
-        return bool(_FREED * ours < theirs)
-
-    def scaled(scaling: Coupling) -> tuple[Coupling, bool]:
-        return reined_in(target, scaling, cloud.x), frees(scaling, old)
-
+    hubs = hubs_of(old) + (scalers(cloud) if search else [])
     if old and old.only_scales and (scaling := fit_scaling(target, cloud, hubs, _FREED**0.5)):
-        return scaled(scaling)
-    coupling, better = _entry_by_entry(target, cloud, old, search, forced)
+        return with_safe_reach(target, scaling, cloud.x), _frees(cloud, scaling, old)
+
+    coupling, much_better = _entry_by_entry(target, cloud, old, search, forced)
+    if scaling := _better_scaling(target, cloud, hubs, coupling):
+        return with_safe_reach(target, scaling, cloud.x), _frees(cloud, scaling, old)
+    return coupling, much_better
+
+
+def _better_scaling(
+    target: Evaluator, cloud: Cloud, hubs: list[int], coupling: Coupling | None
+) -> Coupling | None:
+    """Return a map that only scales, if it frees a hub that `coupling` leaves stiff at no loss."""
+    _, unseen = cloud.halves()
     stiff = unseen.through(coupling).stiffness > _FREED
-    scaling = fit_scaling(target, cloud, [h for h in hubs + hubs_of(coupling) if stiff[h]], _FREED)
-    if scaling and frees(scaling, coupling):
-        ours, theirs = np.log(2 + np.array(unseen.divergences([scaling, coupling])))
-        if ours < theirs + _GAIN:
-            return scaled(scaling)
-    return coupling, better
+    stiff_hubs = [hub for hub in hubs + hubs_of(coupling) if stiff[hub]]
+    scaling = fit_scaling(target, cloud, stiff_hubs, _FREED)
+    if not (scaling and _frees(cloud, scaling, coupling)):
+        return None
+    ours, theirs = np.log(2 + np.array(unseen.divergences([scaling, coupling])))
+    return scaling if ours < theirs + _GAIN else None
+
+
+def _frees(cloud: Cloud, scaling: Coupling, other: Coupling | None) -> bool:
+    """Whether a scaling leaves its hubs far less stiff than another map does."""
+    _, unseen = cloud.halves()
+    ours = unseen.through(scaling).stiffness[scaling.hubs].max()
+    theirs = unseen.through(other).stiffness[scaling.hubs].max()
+    return bool(_FREED * ours < theirs)
 
 
 def _entry_by_entry(
     target: Evaluator, cloud: Cloud, old: Coupling | None, search: bool, forced: bool
 ) -> tuple[Coupling | None, bool]:
+    """Return the best of no map, the old one and a new one, and whether it is much the better."""
     seen, unseen = cloud.halves()
-    best = old and fit_entries(seen, old.hubs)
-    for _ in range(2 * _MAX_HUBS * search):
-        hubs = hubs_of(best)
-        needed = forced and not best
-        if not needed and _costs(unseen, [best])[0] < np.log(2) + _GAIN * (len(hubs) + 1):
-            break
-        added = cloud.through(best).candidates(hubs, needed) if len(hubs) < _MAX_HUBS else []
-        fits = [best] * (not needed) + [fit_entries(seen, [*hubs, hub]) for hub in added]
-        if hubs and added:  # An entry that follows a hub closely may have been taken for it.
-            newcomer = added[np.argmin(_costs(unseen, fits[1:]))]
-            fits += [
-                fit_entries(seen, [newcomer if h == hub else h for h in hubs]) for hub in hubs[1:]
-            ]
-        if (chosen := fits[np.argmin(_costs(unseen, fits))]) is best:
-            break
-        best = chosen
+    best = fit_entries(seen, old.hubs) if old else None
+    if search:
+        best = _with_best_hubs(cloud, best, forced)
     if best is None:
         return None, False
+
     kept, refitted, plain = _costs(unseen, [old, best, None])
-    if not (forced or min(kept, refitted) + _FIRST_GAIN * (old is None) < plain):
+    pays = min(kept, refitted) + (0 if old else _FIRST_GAIN) < plain
+    if not (pays or forced):
         return None, old is not None
     if old and kept + _GAIN < refitted:
         return old, False
-    better = hubs_of(old) != best.hubs or refitted + _GAIN < kept
-    return _with_spares(reined_in(target, _fitted(target, cloud, best.hubs), cloud.x)), better
+    much_better = hubs_of(old) != best.hubs or refitted + _GAIN < kept
+    new = with_safe_reach(target, _fitted(target, cloud, best.hubs), cloud.x)
+    return _with_spares(new), much_better
+
+
+def _with_best_hubs(cloud: Cloud, best: Coupling | None, forced: bool) -> Coupling | None:
+    """Add a hub or exchange one, for as long as that pays."""
+    _, unseen = cloud.halves()
+    for _ in range(2 * _MAX_HUBS):
+        needs_a_hub = forced and not best
+        perfect_with_one_more = np.log(2) + _GAIN * (len(hubs_of(best)) + 1)
+        if not needs_a_hub and _costs(unseen, [best])[0] < perfect_with_one_more:
+            break
+        others = _neighbours(cloud, best, needs_a_hub)
+        fits = others if needs_a_hub else [best, *others]
+        chosen = fits[np.argmin(_costs(unseen, fits))]
+        if chosen is best:
+            break
+        best = chosen
+    return best
+
+
+def _neighbours(cloud: Cloud, coupling: Coupling | None, needed: bool) -> list[Coupling | None]:
+    """Return the maps with one more hub, and those with the best newcomer in an old one's place."""
+    seen, unseen = cloud.halves()
+    hubs = hubs_of(coupling)
+    newcomers = cloud.through(coupling).candidates(hubs, needed) if len(hubs) < _MAX_HUBS else []
+    fits: list[Coupling | None] = [fit_entries(seen, [*hubs, hub]) for hub in newcomers]
+    if hubs and newcomers:  # An entry that follows a hub closely may have been taken for it.
+        newcomer = newcomers[np.argmin(_costs(unseen, fits))]
+        for leaving in hubs[1:]:
+            fits.append(fit_entries(seen, [newcomer if hub == leaving else hub for hub in hubs]))
+    return fits
 
 
 def _fitted(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
@@ -118,10 +149,12 @@ def _fitted(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
     Among the draws, the likelihood's noise hides errors in the prior's mean. A neck magnifies them.
     """
     first = fit_entries(cloud, hubs)
-    if (deep := down_the_neck(target, first, cloud.x)) is None or not len(deep.x):
+    deep = down_the_neck(target, first, cloud.x)
+    if deep is None or not len(deep.x):
         return first
 
     def misfit(points: Cloud, coupling: Coupling) -> float:
+        """Return the mean square of the gradient in u, for all but the hubs."""
         slopes = points.through(coupling).gradient * cloud.through(coupling).x.std(axis=0)
         return float(np.mean(np.delete(slopes, hubs, axis=1) ** 2))
 
@@ -129,25 +162,31 @@ def _fitted(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
         return first
     second = fit_entries(cloud, hubs, deep)
     before, after = _costs(cloud, [first, second])
-    return (
-        second if after < before + _GAIN and misfit(deep, second) < misfit(deep, first) else first
-    )
+    better_in_the_neck = misfit(deep, second) < misfit(deep, first)
+    return second if better_in_the_neck and after < before + _GAIN else first
 
 
 def _costs(cloud: Cloud, maps: Sequence[Coupling | None]) -> np.ndarray:
+    """Return ln(2 + divergence) for each map, with a charge for each hub."""
     sizes = np.array([len(hubs_of(coupling)) for coupling in maps])
     return np.log(2 + np.array(cloud.divergences(maps))) + _GAIN * sizes
 
 
 def _with_spares(coupling: Coupling) -> Coupling:
+    """Fill a map up with hubs that do nothing, to one of the sizes that are compiled."""
     spares = -len(coupling.scores) % (_MAX_HUBS // 2)
 
     def padded(rows: Numbers) -> np.ndarray:
         return np.pad(rows, [(0, spares), (0, 0)])
 
-    a, b = (
-        np.concatenate([w[:1], *map(padded, np.split(w[1:], 2))])
-        for w in (coupling.prior, coupling.likelihood)
+    def padded_weights(weights: Numbers) -> np.ndarray:
+        linear, quadratic = np.split(weights[1:], 2)
+        return np.concatenate([weights[:1], padded(linear), padded(quadratic)])
+
+    return coupling._replace(
+        scores=padded(coupling.scores),
+        reach=padded(coupling.reach.T).T,
+        rates=padded(coupling.rates),
+        prior=padded_weights(coupling.prior),
+        likelihood=padded_weights(coupling.likelihood),
     )
-    scores, reach, rates = map(padded, (coupling.scores, coupling.reach.T, coupling.rates))
-    return Coupling(coupling.origin, scores, reach.T, coupling.floor, rates, a, b)

@@ -27,8 +27,14 @@ class Cloud(NamedTuple):
         return cls(x[value < np.inf], np.asarray(gradient[value < np.inf]))
 
     def halves(self) -> tuple["Cloud", "Cloud"]:
-        first, second = zip(*(np.array_split(a, 2) for a in self), strict=True)
-        return Cloud(*first), Cloud(*second)
+        """Return the points to fit to, and those to judge by."""
+        half = (len(self.x) + 1) // 2
+        first = Cloud(self.x[:half], self.gradient[:half])
+        return first, Cloud(self.x[half:], self.gradient[half:])
+
+    @property
+    def centred(self) -> "Cloud":
+        return Cloud(self.x - self.x.mean(axis=0), self.gradient - self.gradient.mean(axis=0))
 
     def through(self, coupling: Coupling | None) -> "Cloud":
         """Return the same in the variables u of a map."""
@@ -47,16 +53,19 @@ class Cloud(NamedTuple):
 
         A location alone is no reason for a map, since the linear preconditioner sees to that.
         """
-        u, g = (a - a.mean(axis=0) for a in self)
-        worst = np.argsort(-self.stiffness)[: 4 * PROBES]
-        others = worst[:, None] != np.arange(u.shape[1])
+        u, g = self.centred
+        stiffest = np.argsort(-self.stiffness)[: 4 * PROBES]
+        log_precisions = np.log(g[:, stiffest] ** 2 + 1e-6 * g[:, stiffest].var(axis=0))
+        links = [(log_precisions, u), (u[:, stiffest], u**2)]
+        if hubs:
+            links.append((u[:, stiffest], u))
+
         found = set[int]()
-        sizes = np.log(g[:, worst] ** 2 + 1e-6 * g[:, worst].var(axis=0))
-        for pair in [(sizes, u), (u[:, worst], u**2), (u[:, worst], u)][: 3 if hubs else 2]:
-            a, b = (((v - v.mean(axis=0)) / v.std(axis=0)).astype(np.float32) for v in pair)
-            score = np.nansum(others * (a.T @ b) ** 2, axis=0) / len(u) / (2 * len(worst)) ** 0.5
+        for effects, causes in links:
+            score = _link_scores(effects, causes, stiffest)
             linked = needed | (score > np.quantile(score, 0.25) + _LINKED)
-            found |= set([int(i) for i in np.argsort(-score) if linked[i] and i not in hubs][:2])
+            ranked = [int(i) for i in np.argsort(-score) if linked[i] and i not in hubs]
+            found.update(ranked[:2])
         return sorted(found)
 
     def divergences(self, maps: Sequence[Coupling | None]) -> list[float]:
@@ -68,18 +77,30 @@ class Cloud(NamedTuple):
         misfit = np.max([cloud.stiffness for cloud in clouds], axis=0)
         misfit[[hub for coupling in maps for hub in hubs_of(coupling)]] = np.inf
         block = np.argsort(-misfit)[: 2 * PROBES]
+        return [_divergence(u[:, block], g[:, block]) for u, g in clouds]
 
-        def divergence(u: np.ndarray, g: np.ndarray) -> float:
-            scale = (u.std(axis=0) / g.std(axis=0)) ** 0.5  # It serves only against rounding.
-            scale[g.std(axis=0) == 0] = 1  # U can be linear in an entry, between walls.
-            if not np.isfinite(u / scale + g * scale).all():
-                return np.inf
-            a, b = (np.linalg.qr(v - v.mean(axis=0)).R for v in (u / scale, g * scale))
-            # Once the chains have settled, this is 1 for each entry and point.
-            cross = np.sum((u - u.mean(axis=0)) * g)
-            return float(np.linalg.norm(a @ b.T, "nuc") - cross) / len(u)
 
-        return [divergence(u[:, block], g[:, block]) for u, g in clouds]
+def _link_scores(effects: np.ndarray, causes: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """Sum each cause's squared correlations with other entries' effects, in units of chance."""
+    correlations = _standardised(effects).T @ _standardised(causes)
+    others = entries[:, None] != np.arange(causes.shape[1])
+    return np.nansum(others * correlations**2, axis=0) / len(causes) / (2 * len(entries)) ** 0.5
+
+
+def _standardised(rows: np.ndarray) -> np.ndarray:
+    return ((rows - rows.mean(axis=0)) / rows.std(axis=0)).astype(np.float32)
+
+
+def _divergence(u: np.ndarray, g: np.ndarray) -> float:
+    """Return the Fisher divergence from the nearest Gaussian."""
+    scale = (u.std(axis=0) / g.std(axis=0)) ** 0.5  # It serves only against rounding.
+    scale[g.std(axis=0) == 0] = 1  # U can be linear in an entry, between walls.
+    if not np.isfinite(u / scale + g * scale).all():
+        return np.inf
+    roots = [np.linalg.qr(rows).R for rows in Cloud(u / scale, g * scale).centred]
+    # Once the chains have settled, this is 1 for each entry and point.
+    cross = np.sum((u - u.mean(axis=0)) * g)
+    return float(np.linalg.norm(roots[0] @ roots[1].T, "nuc") - cross) / len(u)
 
 
 def hubs_of(coupling: Coupling | None) -> list[int]:

@@ -48,24 +48,29 @@ def down_the_neck(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Cloud
     return Cloud.at(target, coupling.forward(u))
 
 
-def reined_in(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
+def with_safe_reach(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
     """End the map's reach among the draws, on each side of a hub where it fails beyond them.
 
     A scale that levels off does so: the map would bend that tail until no chain could enter it.
     With one hub moved out, u's potential shows a map's Kullback–Leibler divergence there, up to a
     constant.
     """
-    hubs = coupling.hubs
-    z = (x - coupling.origin) @ coupling.scores.T
-    ends = np.array([x[:, hubs].min(axis=0), x[:, hubs].max(axis=0)])
-    far = ends + _BEYOND * (ends - coupling.origin[hubs])
-    own = np.array(hubs)[:, None, None] == np.arange(x.shape[1])
-    u = np.where(own, far[:, :, None, None], coupling.backward(spaced(x, PROBES // 4)))
+    u = _with_one_hub_moved_out(coupling, x)  # Shaped (side, hub, point, d).
 
     def divergence(reach: Numbers) -> np.ndarray:
         mapped = target.within(coupling._replace(reach=reach))
-        return np.median(mapped.where_valid(u.reshape(-1, x.shape[1]))[0].reshape(u.shape[:3]), 2)
+        value, _ = mapped.where_valid(u.reshape(-1, x.shape[1]))
+        return np.median(value.reshape(u.shape[:3]), axis=2)
 
-    near = np.quantile(z, [0.02, 0.98], axis=0)
-    fails = divergence(near) + 1 < divergence(coupling.reach)
-    return coupling._replace(reach=np.where(fails, near, coupling.reach))
+    z = (x - coupling.origin) @ coupling.scores.T
+    among_the_draws = np.quantile(z, [0.02, 0.98], axis=0)
+    fails = divergence(among_the_draws) + 1 < divergence(coupling.reach)
+    return coupling._replace(reach=np.where(fails, among_the_draws, coupling.reach))
+
+
+def _with_one_hub_moved_out(coupling: Coupling, x: np.ndarray) -> np.ndarray:
+    hubs = coupling.hubs
+    ends = np.array([x[:, hubs].min(axis=0), x[:, hubs].max(axis=0)])
+    far = ends + _BEYOND * (ends - coupling.origin[hubs])
+    own = np.array(hubs)[:, None, None] == np.arange(x.shape[1])
+    return np.where(own, far[:, :, None, None], coupling.backward(spaced(x, PROBES // 4)))

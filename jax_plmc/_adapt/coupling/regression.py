@@ -7,6 +7,7 @@ Pereyra's variable projection.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from jax_plmc._findings import MAX_ROUNDS, PROBES
 from jax_plmc._space import Coupling, features_of, growth
 
 _PENALTY = 3.0  # It removes a weight that is within 2 √3 standard errors of zero.
+_RIDGES = 3  # Rounds of reweighting.
 _EXACT = 1e-10  # A divergence that is all rounding.
 _OFF_CENTRE = 10.0  # Standard deviations, from an entry's draws to the mean that was fitted.
 
@@ -56,60 +58,85 @@ def _coupling_of(
 
 def _regress(z: np.ndarray, x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """Return α and β of p = α q + β, and the weights of ln q, a and b, for each row of x and g."""
-    size = 2 + z.shape[1]
-    rows = np.arange(len(x))
-    sizes = np.log(g**2 + np.finfo(float).tiny)
-    level = 2 * np.exp(sizes.mean(axis=1, keepdims=True))  # About p / 2, as E g² = p.
-    trial = np.hstack([level, level, np.linalg.lstsq(z - z.mean(axis=0), sizes.T)[0].T])
+    trial = _first_guess(z, g)
+    size = trial.shape[1]
     best = np.zeros((len(x), size + 2 * features_of(z).shape[1]))
     least = np.full(len(x), np.inf)
+    rows = np.arange(len(x))  # Those that are still going.
     for _ in range(MAX_ROUNDS // 2):
-        weights, loss, step, hoped = _tried(trial, z, x[rows], g[rows])
+        tried = _tried(trial, z, x[rows], g[rows])
+        loss = tried.loss
+        may_gain = tried.hoped < 0.9 * loss
+        overshot = loss > 1.1 * least[rows]
+        going = (loss > _EXACT) & (may_gain | overshot)
+
         better = loss < least[rows]
-        going = (loss > _EXACT) & ((hoped < 0.9 * loss) | (loss > 1.1 * least[rows]))
-        best[rows[better]] = weights[better]
+        best[rows[better]] = tried.weights[better]
         least[rows[better]] = loss[better]
-        near = loss < 4 * least[rows]  # A step from a worse point often leads to a better one.
-        trial = np.where(near[:, None], trial + step, (trial + best[rows, :size]) / 2)
         if not going.any():
             break
-        trial = trial[going]
+        near = loss < 4 * least[rows]  # A step from a worse point often leads to a better one.
+        halfway_back = (trial + best[rows, :size]) / 2
+        trial = np.where(near[:, None], trial + tried.step, halfway_back)[going]
         rows = rows[going]
     return best
 
 
-def _tried(
-    trial: np.ndarray, z: np.ndarray, x: np.ndarray, g: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Add the mean's weights to the precision's. Also return the loss, a step, and its hope."""
-    f = features_of(z).T
-    size = trial.shape[1]
-    alpha = trial[:, :1]
-    q = growth(trial[:, 2:] @ z.T)
-    p = alpha * q + trial[:, 1:2]
-    s = 1 / np.sqrt(p)
-    slopes = np.empty((len(x), size + 2 * len(f) + 1, len(z)))  # The residual is the last.
-    np.multiply((q * s)[:, None], f, out=slopes[:, size : size + len(f)])
-    np.multiply(s[:, None], f, out=slopes[:, size + len(f) : -1])
-    slopes[:, -1] = (g - p * x) * s
-    means = _sparse_step(slopes[:, size:], np.zeros((len(x), 2 * len(f))))[0]
-    qa = q * (means[:, : len(f)] @ f)
-    b = means[:, len(f) :] @ f
-    slopes[:, -1] += (qa + b) * s
-    weights = np.hstack([trial, means])
-    loss = np.mean(slopes[:, -1] ** 2, axis=1)
+def _first_guess(z: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """Return the precision's weights from a regression of ln g², since E g² = p."""
+    log_squares = np.log(g**2 + np.finfo(float).tiny)
+    half_of_p = 2 * np.exp(log_squares.mean(axis=1, keepdims=True))
+    rates, *_ = np.linalg.lstsq(z - z.mean(axis=0), log_squares.T)
+    return np.hstack([half_of_p, half_of_p, rates.T])
 
-    by_p = -((g + qa + b) / p + x) * s / 2
-    slopes[:, 0] = q * by_p
-    slopes[:, 1] = by_p
-    np.multiply((alpha * q * by_p + qa * s)[:, None], z.T, out=slopes[:, 2:size])
+
+class _Tried(NamedTuple):
+    """What came of some weights of the precision."""
+
+    weights: np.ndarray  # Those, and the mean's best.
+    loss: np.ndarray
+    step: np.ndarray  # Of the precision's weights,
+    hoped: np.ndarray  # and the loss that it promises.
+
+
+def _tried(trial: np.ndarray, z: np.ndarray, x: np.ndarray, g: np.ndarray) -> _Tried:
+    """Solve for the mean's weights, and then linearise the residual (g − p x + q a + b) / √p."""
+    features = features_of(z).T
+    size = trial.shape[1]
+    alpha, beta, rates = np.split(trial, [1, 2], axis=1)
+    q = growth(rates @ z.T)
+    p = alpha * q + beta
+    sd = 1 / np.sqrt(p)
+
+    # The residual's derivatives, and then itself, are filled in place to save copies.
+    slopes = np.empty((len(x), size + 2 * len(features) + 1, len(z)))
+    ends = [1, 2, size, size + len(features), -1]
+    by_alpha, by_beta, by_rates, by_a, by_b, residual = np.split(slopes, ends, axis=1)
+    np.multiply((q * sd)[:, None], features, out=by_a)
+    np.multiply(sd[:, None], features, out=by_b)
+    residual[:, 0] = (g - p * x) * sd
+    means, _ = _sparse_step(slopes[:, size:], np.zeros((len(x), 2 * len(features))))
+    qa = q * (means[:, : len(features)] @ features)
+    b = means[:, len(features) :] @ features
+    residual[:, 0] += (qa + b) * sd
+    weights = np.hstack([trial, means])
+    loss = np.mean(residual[:, 0] ** 2, axis=1)
+
+    by_p = -((g + qa + b) / p + x) * sd / 2
+    by_alpha[:, 0] = q * by_p
+    by_beta[:, 0] = by_p
+    np.multiply((alpha * q * by_p + qa * sd)[:, None], z.T, out=by_rates)
     moved, hoped = _sparse_step(slopes, weights, kept=2)
-    step = moved[:, :size] - trial
+    return _Tried(weights, loss, _damped(moved[:, :size] - trial, trial, loss), hoped)
+
+
+def _damped(step: np.ndarray, trial: np.ndarray, loss: np.ndarray) -> np.ndarray:
+    """Shorten a step, so that no rate changes by more than 1, and α and β stay positive."""
     # A large residual bends the objective up to twice as much as the slopes show.
-    step *= ((loss + 4) / (2 * loss + 4))[:, None]
+    step = step * ((loss + 4) / (2 * loss + 4))[:, None]
     step /= np.maximum(np.abs(step[:, 2:]).max(axis=1, keepdims=True), 1)
     step[:, :2] = np.maximum(step[:, :2], -0.99 * trial[:, :2])
-    return weights, loss, step, hoped
+    return step
 
 
 def _sparse_step(
@@ -128,12 +155,16 @@ def _sparse_step(
     sizes = np.diagonal(gram, axis1=1, axis2=2)
     unit = np.eye(weights.shape[1])
     damping = 1e-10 * sizes + (sizes == 0)
-    ridge = np.zeros_like(weights)
-    for k in range(4):
+
+    def solved(ridge: np.ndarray) -> np.ndarray:
         matrix = gram + (damping + ridge)[..., None] * unit
-        new = weights - np.linalg.solve(matrix, (slope + ridge * weights)[..., None])[..., 0]
-        if not k:
-            noise = np.maximum(total + np.sum((new - weights) * slope, axis=1, keepdims=True), 0)
-        ridge = _PENALTY * noise / slopes.shape[2] / (np.minimum(new**2, 1) + 1e-30)
+        return weights - np.linalg.solve(matrix, (slope + ridge * weights)[..., None])[..., 0]
+
+    new = solved(np.zeros_like(weights))
+    points = slopes.shape[2]
+    noise = np.maximum(total + np.sum((new - weights) * slope, axis=1, keepdims=True), 0)
+    for _ in range(_RIDGES):
+        ridge = _PENALTY * noise / points / (np.minimum(new**2, 1) + 1e-30)
         ridge[:, :kept] = 0
-    return new, noise[:, 0] / slopes.shape[2]
+        new = solved(ridge)
+    return new, noise[:, 0] / points

@@ -19,7 +19,7 @@ _NUDGE = 0.1  # Standard deviations of a hub.
 
 def scalers(cloud: Cloud) -> list[int]:
     """Return the few entries whose gradient best follows Σ xᵢ ∂ᵢU, as that of a scale must."""
-    x, g = (a - a.mean(axis=0) for a in cloud)
+    x, g = cloud.centred
     follows = np.nan_to_num(abs(np.sum(x * g, axis=1) @ g) / g.std(axis=0))
     return [int(i) for i in np.argsort(-follows)[:4]]
 
@@ -35,6 +35,7 @@ def fit_scaling(
     stiffness = unseen.stiffness
 
     def rates_of(hub: int) -> np.ndarray:
+        """Return how fast the logarithm of each entry's gradient grows with the hub."""
         value, nudged = target.where_valid(seen.x + _NUDGE * sd * (entries == hub))
         g = seen.gradient[value < np.inf]
         nudged = nudged[value < np.inf]
@@ -43,12 +44,17 @@ def fit_scaling(
 
     def scaling(rates: dict[int, np.ndarray]) -> Coupling:
         own = np.array(list(rates))[:, None] == entries
-        none = np.zeros((0, len(sd)))
-        scores = own / np.where(sd > 0, sd, 1)
-        rows = np.array(list(rates.values()))
-        reach = full_reach(len(rows))
-        floor = np.zeros(len(sd))
-        return Coupling(origin, scores, reach, floor, rows * ~own.any(axis=0), none, none)
+        is_hub = own.any(axis=0)
+        no_mean = np.zeros((0, len(sd)))
+        return Coupling(
+            origin=origin,
+            scores=own / np.where(sd > 0, sd, 1),
+            reach=full_reach(len(rates)),
+            floor=np.zeros(len(sd)),
+            rates=np.array(list(rates.values())) * ~is_hub,
+            prior=no_mean,
+            likelihood=no_mean,
+        )
 
     tried = {hub: rates_of(hub) for hub in sorted(set(hubs)) if stiffness[hub] > gain}
     freed = {

@@ -1,0 +1,20 @@
+"""The walk through a traced function, with the calls and loops inside it."""
+
+from collections.abc import Iterator
+
+import jax
+
+from jax_plmc._types import Foreign
+
+
+def bodies(equation: Foreign) -> list[Foreign]:
+    """Return the traced functions that an operation calls. The order is part of a checkpoint."""
+    return [value for value in jax.tree.leaves(equation.params) if hasattr(value, "eqns")]
+
+
+def equations_in(jaxpr: Foreign, repeats: int = 1) -> Iterator[tuple[Foreign, int]]:
+    """Yield each operation at any depth, and how often the scans around it repeat it."""
+    for equation in jaxpr.eqns:
+        yield equation, repeats
+        for body in bodies(equation):
+            yield from equations_in(body, repeats * equation.params.get("length", 1))
