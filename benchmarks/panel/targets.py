@@ -164,7 +164,7 @@ def _radon():
     target = _applied("radon")
     _, data = applied_models.MODELS["radon"](_folder("JAX_PLMC_APPLIED"))
     tau, weights = applied_models.radon_tau(*data)
-    edges = np.array([0.012, 0.04])  # 0.3% and 1% of the mass.
+    edges = np.array([0.012, 0.04])  # 0.3% and 1.4% of the mass.
 
     def observe(draw):
         return jnp.append(target.observe(draw), draw["tau"] < edges)

@@ -15,7 +15,6 @@ from jax_plmc._modes.gaussians import (
     Mode,
     fit_modes,
     log_mass_of,
-    merged,
     nested,
     total_log_mass,
     unheld,
@@ -29,7 +28,6 @@ from jax_plmc._types import Numbers
 _ROUNDS = 8
 _LITTLE = 0.01  # Of the mass.
 _MUCH = 0.1
-_RIDGE = 4  # Gaussians. More than so many light ones in one mode are merged.
 _NESTS = 8  # The heaviest modes, within and around which others are sought.
 _SHOWN = 8  # Weights in the summary.
 
@@ -115,15 +113,11 @@ def _extended(target: Evaluator, old: Catalogue, gaussians: Sequence[Mode]) -> C
     return Catalogue(kept, renumbered, fresh=float(weights_of(kept) @ is_fresh[keep]))
 
 
-def outline(setup: Setup, catalogue: Catalogue) -> list[Mode]:
-    """Return Gaussians for the reference: each mode's main ones, and one for the rest of it."""
+def outline(catalogue: Catalogue) -> list[Mode]:
+    """Return as many of the Gaussians as a reference can hold."""
     ranked = []
     for label in np.unique(catalogue.labels):
-        own = list(itertools.compress(catalogue.gaussians, catalogue.labels == label))
-        main = int(np.sum(weights_of(own) > 2 * _MUCH))
-        if len(own) > main + _RIDGE:
-            own = [*own[:main], merged(setup, own[main:])]
-        first, *others = own
+        first, *others = itertools.compress(catalogue.gaussians, catalogue.labels == label)
         ranked.append((first.log_mass, first))
         # A mode's second Gaussian must not crowd out another mode, unless it is far heavier.
         ranked += [(mode.log_mass + np.log(_MUCH), mode) for mode in others]

@@ -38,7 +38,7 @@ def first_ladder(
     setup: Setup, multistart: Multistart, state: Adaptation, catalogue: Catalogue, separate: bool
 ) -> tuple[Adaptation, Reference, np.ndarray]:
     """Return a state with ladders, their reference, and points in all modes, in y."""
-    modes = outline(setup, catalogue)
+    modes = outline(catalogue)
     if separate:
         footing = _in_all_modes(setup, state, catalogue, modes)
     else:

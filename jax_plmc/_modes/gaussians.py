@@ -191,14 +191,6 @@ def unlike(a: Geometry, b: Geometry) -> bool:
     return bool(distances.sum() > 1 + len(distances) / PROBES)
 
 
-def merged(setup: Setup, modes: Sequence[Mode]) -> Mode:
-    """Return one Gaussian for several that lie along a ridge."""
-    centres = np.array([mode.geometry.centre for mode in modes])
-    own = np.mean([mode.geometry.widths**2 for mode in modes], axis=0)
-    geometry = Geometry(centres.mean(axis=0), np.sqrt(centres.var(axis=0) + own))
-    return Mode(geometry, max(log_mass_of(setup, geometry), *(mode.log_mass for mode in modes)))
-
-
 def log_mass_of(setup: Setup, geometry: Geometry) -> float:
     """Weigh a Gaussian with many more draws than its fit had."""
     cloud = mirrored_cloud(setup.rng, PROBES**2, len(geometry.centre))
