@@ -1,10 +1,12 @@
 """What the tests share. Reusing a potential and a shape reuses a compilation."""
 
+import contextlib
 import csv
 import functools
 import os
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -91,6 +93,21 @@ def start_python(*arguments, **options):
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)], env=environment, **pipes, **options
     )
+
+
+@contextlib.contextmanager
+def killed_once(ready, *arguments):
+    """Start Python, wait until `ready()`, and kill it at the end of the block."""
+    process = start_python(*arguments)
+    deadline = time.monotonic() + 300
+    try:
+        while not ready():
+            assert process.poll() is None and time.monotonic() < deadline
+            time.sleep(0.002)
+        yield
+    finally:
+        process.kill()
+        process.communicate()
 
 
 def finish(process, timeout=600):

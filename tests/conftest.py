@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import tempfile
 
@@ -35,8 +36,10 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000)  # Tracing makes many small objects.
     if not config.getoption("quick_compiler"):
         return
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     flags = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
     if jax.__version_info__ < (0, 11):  # Later versions have only the slower code generator.
         flags.append("--xla_cpu_use_fusion_emitters=false")

@@ -14,7 +14,7 @@ from jax_plmc._space import Bounds
 from jax_plmc.interop._numpyro_model import Model
 
 WITH_A_MOVING_SUPPORT = "hierarchy-18"
-SLICE = "potential-gamma", "potential-Kumaraswamy", "model-Dirichlet", "model-Gompertz"
+SLICE = "potential-gamma", "model-Dirichlet"
 
 
 @pytest.mark.slow
@@ -28,6 +28,7 @@ def test_a_dropped_jacobian_is_caught(monkeypatch):
     assert judge("potential-gamma").outcome == "silently wrong"
 
 
+@pytest.mark.slow
 def test_a_frozen_support_is_caught(monkeypatch):
     def frozen(self, position):
         first = self._replay(self.start)

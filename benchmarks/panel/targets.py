@@ -72,11 +72,11 @@ def _posterior(name):
     return target._replace(reference_draws=_REFERENCE_DRAWS)
 
 
-def _of_laws(potential, start, laws):
+def _of_laws(potential, start, laws, **options):
     """Hold some entries to their laws, out to the 0.5% quantiles."""
     edges = np.array([law.ppf(LEVELS) for law in laws.values()])
     return Target(
-        sample=lambda key: jax_plmc.sample(key, potential, start),
+        sample=lambda key: jax_plmc.sample(key, potential, start, **options),
         observe=lambda x: jnp.ravel(x[np.array(list(laws))][:, None] < edges),
         mean=np.tile(LEVELS, len(laws)),
     )
@@ -90,6 +90,16 @@ def _funnel(log_scale, dim=10):
     return _of_laws(potential, np.full(dim, 0.1), {0: stats.norm(0, 3)})
 
 
+def _mild_funnel(shape, size):
+    """The scale has a gamma law."""
+
+    def potential(x):
+        spread = jnp.sum(x[1:] ** 2) * jnp.exp(-2 * x[0])
+        return shape * (jnp.exp(x[0]) - x[0]) + size * x[0] + spread / 2
+
+    return _of_laws(potential, np.zeros(1 + size), {0: stats.loggamma(shape, -np.log(shape))})
+
+
 def _bounded_scale():
     """The scale is uniform on (0.3, 3), so its logit has long tails in which nothing changes."""
 
@@ -101,9 +111,13 @@ def _bounded_scale():
     return _of_laws(potential, np.zeros(11), {0: stats.logistic()})
 
 
-def _slope():
+def _slope(dim=4, **options):
     """Exponentials, with no `bounds` to say where they end."""
-    return _of_laws(lambda x: jnp.where(x > 0, x, np.inf).sum(), np.ones(4), {0: stats.expon()})
+
+    def potential(x):
+        return jnp.where(x > 0, x, np.inf).sum()
+
+    return _of_laws(potential, np.ones(dim), {0: stats.expon()}, **options)._replace(log_z=0.0)
 
 
 def _slope_beside_a_funnel():
@@ -286,6 +300,8 @@ GROUPS = {
         **_each(_posterior, *sorted(set(posteriordb_models.POSTERIORS) - set(_POSTERIORS))),
         **_each(_hard, "few_directions", "large_double_well", "stiff_springs"),
         **_each(_hard, "funnel_100", "two_funnels"),
+        "mild_funnel": functools.partial(_mild_funnel, 2.0, 3),
+        "milder_funnel": functools.partial(_mild_funnel, 5.0, 8),
         "radon_slopes": _radon_slopes,
         **_each(_hard, "faint_period", "shells", "forty_gaussians", "turned_and_badly_scaled"),
         **_each(_hard, "a_frequency_from_few_samples", "narrow_modes_off_the_line"),
@@ -293,9 +309,11 @@ GROUPS = {
         "two_units": functools.partial(_mirrored_units, 2),
         "three_units": functools.partial(_mirrored_units, 3, max_steps=8000),
     },
-    "evidence": _tempered(
-        *evidence.EVIDENCE, "correlated_gaussian", "noncentred_schools", "centred_schools"
-    ),
+    "evidence": {
+        **_tempered(*evidence.EVIDENCE),
+        **_tempered("correlated_gaussian", "noncentred_schools", "centred_schools"),
+        "slope_log_z": functools.partial(_slope, 5, tempering=True),
+    },
     "mixtures": {f"mixture_{i}": functools.partial(_mixture, i) for i in range(_MIXTURES)},
     "opaque": {f"opaque_{i}": functools.partial(_opaque_mixture, i) for i in range(_MIXTURES)},
     "long": _each(_research, "xy_ring", "gauge_u1", "deblur"),

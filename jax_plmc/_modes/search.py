@@ -44,6 +44,7 @@ _FAR_HEAVIER = 5.0  # In ln mass.
 _STUCK = 0.7  # The share of the variance that lies between the chains.
 _TRIED = 8  # Candidates, at most.
 _CROSSING = 0.4  # The share of a candidate's chains that must find their way to the others.
+_NEAREST = 3  # Of the chains' own minima, from each of which a barrier must part another mode.
 
 
 class Modes(NamedTuple):
@@ -151,7 +152,7 @@ def _with_rivals(setup: Setup, state: Adaptation, known: list[Mode], ends: Numbe
         lowest = _pursued(setup, home, ends[0])
         if lowest.log_mass > home.log_mass + _FAR_HEAVIER:
             return [*known, lowest]
-    return _with_modes_at(setup, known, minima(setup, state, ends, at_rest=True)) or [home]
+    return _with_modes_at(setup, known, _apart_from_the_chains(setup, state, ends)) or [home]
 
 
 def _pursued(setup: Setup, home: Mode, end: Numbers) -> Mode:
@@ -207,6 +208,25 @@ def _apart_from_the_first(setup: Setup, x: Numbers) -> Numbers:
         return x[:0]
     others = x[1:]
     return others[parted(setup.target, x[0], others)]
+
+
+def _apart_from_the_chains(setup: Setup, state: Adaptation, x: Numbers) -> Numbers:
+    """Descend further, and keep what a barrier parts from the nearest of the chains' own minima.
+
+    Those can be far from the chains themselves, down a curved valley.
+    """
+    geometry = state.tuning.geometry
+    own = minima(setup, state, state.chains.x[: PROBES // 2])
+    ends = minima(setup, state, x, at_rest=True)
+    if not len(own):
+        return ends
+
+    def apart(end: Numbers) -> bool:
+        distances = np.linalg.norm(geometry.backward(own) - geometry.backward(end), axis=1)
+        nearest = own[np.argsort(distances)[:_NEAREST]]
+        return bool(parted(setup.target, end, nearest).all())
+
+    return ends[np.array([apart(end) for end in ends], bool)]
 
 
 def _moved(setup: Setup, state: Adaptation, found: Sequence[Mode]) -> Adaptation:

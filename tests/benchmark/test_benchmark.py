@@ -1,11 +1,10 @@
 import importlib.util
 import json
-import time
 
 import jax
 import numpy as np
 import pytest
-from common import start_python, z_score
+from common import killed_once, z_score
 from matplotlib.figure import Figure
 
 from jax_plmc import benchmark, targets
@@ -164,15 +163,9 @@ def test_the_bytes_of_a_step_count_the_state_twice_and_the_data_once():
 @pytest.mark.slow
 def test_a_rehearsal_that_is_killed_leaves_a_report_that_loads(tmp_path):
     options = ["--grid", "quick", "--gpu-plan", "--work", "1e5", "--repeats", "1", "--out"]
-    process = start_python("-m", "jax_plmc", "benchmark", *options, tmp_path)
-    deadline = time.monotonic() + 300
-    try:
-        while not (tmp_path / "results.json").exists():
-            assert process.poll() is None and time.monotonic() < deadline
-            time.sleep(0.01)
-    finally:
-        process.kill()
-        process.communicate()
+    command = "-m", "jax_plmc", "benchmark", *options, tmp_path
+    with killed_once((tmp_path / "results.json").exists, *command):
+        pass
     results = benchmark.load(tmp_path / "results.json")
     (run,) = results["runs"]
     assert run["backend"] == "cpu" and "rehearsing" in run["hardware"]
@@ -181,6 +174,7 @@ def test_a_rehearsal_that_is_killed_leaves_a_report_that_loads(tmp_path):
     assert benchmark.table(results) + "\n" == (tmp_path / "results.md").read_text()
 
 
+@pytest.mark.slow
 def test_a_time_limit_stops_the_cases():
     with pytest.raises(RuntimeError, match="No case could be timed"):
         benchmark.measure(benchmark.cases("quick"), minutes=1e-3)

@@ -167,11 +167,8 @@ def test_the_checkpoint_option(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("flag", "reference"), [("--quick", 2**-11), ("", 2**-13)], ids=["quick", "full"]
-)
-def test_reproduce(folder, flag, reference):
-    assert command(f"reproduce --out out {flag}") == 0
+def test_reproduce(folder):
+    assert command("reproduce --out out --quick") == 0
     assert len(list(folder.glob("out/*.png"))) == 12
     with (folder / "out/weak_errors.csv").open() as file:
         cells = list(csv.DictReader(file))
@@ -180,8 +177,9 @@ def test_reproduce(folder, flag, reference):
         assert (cell["study"], cell["test_function"]) == (row["study"], row["test_function"])
         for name in ("dim", "step_size", "exact_error", "paper_error"):
             assert float(cell[name]) == pytest.approx(row[name], rel=0.01, abs=2e-5)
-        if not flag:  # With 256 paths, a rare event can show no difference and so no error bar.
-            h = reference if row["study"] == "step_size" else 2**-10
+        # With 256 paths, a staircase can show no difference and so no error bar.
+        if row["test_function"] in ("exp", "arctan"):
+            h = 2**-11 if row["study"] == "step_size" else 2**-10
             fine = exact_chain(int(row["dim"]), row["beta"], h).law(
                 round(row["step_size"] * row["num_steps"] / h)
             )

@@ -1,6 +1,7 @@
 """Programs as XLA compiles them for two GPUs. It needs the `cuda-compiler` extra, and no GPU."""
 
 import importlib.util
+import itertools
 import re
 
 import gpu_counts
@@ -28,8 +29,7 @@ def test_a_step_on_an_a100_launches_four_kernels_and_copies_nothing(name, thin):
     assert 2 <= counts.launches <= 4 and counts.copies == counts.waits == 0
 
 
-@pytest.mark.parametrize("gpu", ["H100", "T4"])
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(("name", "gpu"), [*zip(KERNELS, itertools.cycle(["T4", "H100"]))])
 def test_no_step_waits_for_the_host(name, gpu):
     counts = step_counts(*loop_of(job_of(KERNELS[name](quartic, 0.01), 8, 1024), gpu))
     assert counts.launches > 0 and counts.waits == 0

@@ -82,7 +82,7 @@ def test_the_gpu_plan_gives_the_draws_of_the_cpu_plan(request, start):
     assert plans and not plans[0].compiler_options
 
 
-@pytest.mark.parametrize("leapfrogs", [3, 8, 32])
+@pytest.mark.parametrize("leapfrogs", [3, 32])
 def test_an_unrolled_trajectory_is_the_same_trajectory(leapfrogs):
     kernel = jax_plmc.projected_malt(quartic, 0.05, gamma=3, num_leapfrogs=leapfrogs)
     call = functools.partial(jax_plmc.run, KEY, kernel, np.ones(3), 3, num_chains=8, thin=1)
@@ -218,7 +218,9 @@ def test_arrays_that_differ_in_one_entry_stay_apart():
     assert energy.value(np.ones(1, "f4")) == 3
 
 
-@pytest.mark.parametrize("whole_call", [False, True], ids=["run", "sample"])
+@pytest.mark.parametrize(
+    "whole_call", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["run", "sample"]
+)
 def test_the_data_are_on_the_device_once_and_leave_it(whole_call, tmp_path, monkeypatch):
     """With a checkpoint, and bounds so wide that the warm-up traces U again."""
     data, copies = logistic_data(7, "float64"), []

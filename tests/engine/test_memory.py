@@ -20,7 +20,9 @@ def device_of(monkeypatch):
     return lambda size: monkeypatch.setattr(memory, "limit_of", lambda platform: size)
 
 
-@pytest.mark.parametrize("plan", [gpu_plan, contextlib.nullcontext])
+@pytest.mark.parametrize(
+    "plan", [pytest.param(gpu_plan, marks=pytest.mark.slow), contextlib.nullcontext]
+)
 @pytest.mark.parametrize(
     "transform", [pytest.param(jax.jit, marks=pytest.mark.slow), lambda f: f], ids=["jit", "eager"]
 )

@@ -18,7 +18,9 @@ def assert_comes_back(result):
     return copy
 
 
-@pytest.mark.parametrize("options", [{}, {"tempering": True, "bounds": (-9, 9)}])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"tempering": True, "bounds": (-9, 9)}, marks=pytest.mark.slow)]
+)
 def test_a_result_of_a_lambda(options):
     result = jax_plmc.sample(KEY, lambda x: bowl(x), np.zeros(2), **options)
     copy = assert_comes_back(result)

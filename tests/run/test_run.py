@@ -155,6 +155,7 @@ def test_data_is_an_argument_of_the_program():
     assert program.memory_analysis().argument_size_in_bytes >= 2e8
 
 
+@pytest.mark.slow
 def test_peak_memory_does_not_grow_with_the_steps():
     script = """
 import resource, numpy as np, jax_plmc, common

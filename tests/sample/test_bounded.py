@@ -34,6 +34,7 @@ def assert_exact(draws):
             assert np.abs(z_score(np.mean(draws[name] ** power, axis=1), truth)).max() < 4
 
 
+@pytest.mark.slow
 def test_all_is_in_the_users_own_variables():
     options = {"bounds": (LOWER, UPPER), "observables": {"gamma": lambda p: p["gamma"]}}
     result = sample(KEY, potential, START, tempering=True, **options)
@@ -44,6 +45,7 @@ def test_all_is_in_the_users_own_variables():
     np.testing.assert_allclose(lp, -potential(result.draws), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_tuned_kernel_keeps_its_bounds():
     options = {"bounds": (LOWER, UPPER), "method": "projected_malt"}
     kernel, chains = jax_plmc.warmup(KEY, potential, START, **options)
@@ -137,7 +139,7 @@ def test_an_interval_that_holds_few_floats_warns():
     assert "resolved in float32" in text
 
 
-@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.slow)])
 def test_mass_within_rounding_of_a_bound_warns_and_a_mild_pole_does_not(sign):
     def run(power):
         options = {"args": (power, sign), "bounds": sorted([0, sign]), "tempering": True}
@@ -163,8 +165,7 @@ def test_bounds_that_read_two_ways_warn_and_keep_their_meaning(bounds):
     assert starts(([-1, 0], [1, 20])).layout.bounds.lower == (-1, 0)  # The start settles it.
 
 
-@pytest.mark.parametrize("dim", [1, pytest.param(5, marks=pytest.mark.slow)])
-def test_tempering_behind_a_wall(dim):
-    result = sample(KEY, lambda x: jnp.where(x > 0, x, INF).sum(), np.ones(dim), tempering=True)
+def test_tempering_behind_a_wall():
+    result = sample(KEY, lambda x: jnp.where(x > 0, x, INF).sum(), np.ones(1), tempering=True)
     assert_law(result.draws[..., 0], stats.expon())
     assert abs(result.log_z) < 4 * result.log_z_error

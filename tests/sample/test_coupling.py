@@ -206,7 +206,7 @@ def test_the_map_can_be_forced(method, dim):
 
 
 def test_a_named_linear_kind_gets_no_map():
-    kernel = with_warnings(of_funnel, preconditioner="dense", max_steps=2000)[0].kernel
+    kernel = with_warnings(of_funnel, preconditioner="dense", max_steps=500)[0].kernel
     assert "coupling" not in repr(kernel)
 
 

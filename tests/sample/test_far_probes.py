@@ -81,7 +81,7 @@ def test_a_solver_that_gives_up_far_out():
         )
         return bowl(jnp.log(-jnp.log(end.ys[0])) / 0.2)
 
-    assert_law(sample(KEY, potential, 0.0).draws, stats.norm(0, 0.2))
+    assert_law(sample(KEY, potential, 0.0, num_chains=128).draws, stats.norm(0, 0.2))
 
 
 def test_a_target_narrower_than_one_float_warns():
@@ -100,6 +100,7 @@ def test_a_start_on_a_slope_too_steep_to_resolve(x64):
     assert_law(np.exp(draws) / 0.0032, stats.gompertz(1))
 
 
+@pytest.mark.slow
 def test_a_long_straight_slope_that_ends_in_a_steep_bend():
     """The logarithm of a half-normal of scale e¹⁰, from 0. Its first fit must not collapse."""
 

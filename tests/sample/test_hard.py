@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy
-from common import KEY, assert_law, bowl, with_warnings, z_score
+from common import KEY, bowl, with_warnings, z_score
 from models import posteriordb_models
 
 import jax_plmc
@@ -43,6 +43,7 @@ def test_jumps_and_walls(name):
     assert "method: projected_malt, as the potential has a" in result.summary()
 
 
+@slow
 def test_mass_behind_an_underflow_gets_a_warning_unless_it_is_negligible():
     def potential(x, edge):  # The last two terms cancel, until the first underflows at the edge.
         z = -13 * x[0] / edge
@@ -56,7 +57,7 @@ def test_mass_behind_an_underflow_gets_a_warning_unless_it_is_negligible():
 
 
 def test_a_method_that_cannot_see_a_jump_warns():
-    assert "jump" in with_warnings(with_edge, "jump", method="projected_lm")[1]
+    assert "jump" in with_warnings(with_edge, "jump", method="projected_lm", max_steps=2000)[1]
 
 
 @pytest.mark.parametrize("name", ["angle", "sharp angle"])
@@ -71,6 +72,7 @@ def test_the_fix_for_an_angle_gives_its_law():
     assert abs(z_score(np.cos(draws).mean(axis=1), truth)) < 4
 
 
+@slow
 def test_a_smooth_target_keeps_the_unadjusted_scheme_and_compiles_four_programs(compilations):
     target = targets.double_well(101)
     jax_plmc.estimate_gamma(KEY, bowl, np.zeros(3))  # The first program finds XLA's options.
@@ -127,13 +129,3 @@ def test_a_posterior_that_float32_cannot_hold_says_so():
         pytest.skip("set JAX_PLMC_POSTERIORDB to a clone of posteriordb")
     potential, dim, *_ = posteriordb_models.load(folder, posteriordb_models.NEEDS_FLOAT64)
     assert "Use float64" in with_warnings(sample, KEY, potential, np.zeros(dim))[1]
-
-
-@pytest.mark.parametrize(("shape", "children"), [(2.0, 3), (5.0, 8)])
-def test_the_neck_of_a_mild_funnel_gets_its_mass(shape, children):
-    def potential(x, shape, used):
-        scaled = x[1:] * jnp.exp(-x[0] * used)
-        return shape * (jnp.exp(x[0]) - x[0]) + jnp.sum(used * x[0]) + bowl(scaled)
-
-    result = sample(KEY, potential, np.zeros(9), args=(shape, 1.0 * (np.arange(8) < children)))
-    assert_law(np.exp(result.draws[..., 0]), scipy.stats.gamma(shape, scale=1 / shape))

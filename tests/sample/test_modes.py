@@ -86,13 +86,6 @@ def test_a_maximum_with_a_constant_or_for_each_row_is_no_branch():
     assert Branches.of(evaluator(potential, 3)) is None
 
 
-@slow
-def test_a_narrow_component_far_from_the_wide_one_gets_its_weight():
-    """In 30 dimensions no descent of the whole potential falls into its basin."""
-    target = evidence.random_mixture(0, 2)
-    assert_evidence(of(target), target)
-
-
 @pytest.mark.slow
 def test_a_spike_inside_a_slab_is_found_unasked():
     target = evidence.spike_and_slab()

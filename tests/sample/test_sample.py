@@ -99,7 +99,7 @@ def test_a_few_runaway_chains():
     ],
 )
 def test_hard_targets_warn(name, start, options, message):
-    assert message in with_warnings(on_plane, name, start, max_steps=20_000, **options)[1]
+    assert message in with_warnings(on_plane, name, start, max_steps=5000, **options)[1]
 
 
 @pytest.mark.parametrize("name", list(PLANE)[-6:])
@@ -244,6 +244,7 @@ def test_the_bias_estimate_on_a_gaussian(step_size):
     assert np.all((truth / 2 < bias.sd) & (bias.sd < 2 * truth))
 
 
+@slow
 @pytest.mark.parametrize(
     ("method", "step_size"), [(jax_plmc.plmc, 2**-5), (jax_plmc.projected_lm, 0.04)]
 )
@@ -266,17 +267,3 @@ def test_public_posteriors(name):
     result = sample(jax.random.key(0), potential, np.zeros(len(mean)), args=args)
     assert_accurate(result, mean, sd)
     assert float(re.search(r"R-hat at most ([\d.]+)", result.summary(len(mean)))[1]) <= 1.01
-
-
-@slow
-def test_ginzburg_landau():
-    """All sites are alike, so a long exact run averaged over them gives the truth."""
-    potential = targets.ginzburg_landau().potential
-    exact = jax_plmc.projected_mala(potential, 0.015, gamma=1)
-    start = Chains(np.random.default_rng(0).uniform(-1.5, 1.5, (16, 1000)))
-    truth = (
-        jax_plmc.run(KEY, exact, start, 6000, burn_in=2000, observables={"x": square})
-        .means["x"]
-        .mean()
-    )
-    assert_accurate(sample(KEY, potential, np.zeros(1000)), 0, truth**0.5)

@@ -1,11 +1,10 @@
 import dataclasses
-import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_same, start_python, with_warnings
+from common import KEY, assert_same, killed_once, with_warnings
 from matplotlib.figure import Figure
 from models import hard_targets
 
@@ -109,14 +108,8 @@ def save(self, ensemble, draws, steps, real=Checkpoint.save):
 Checkpoint.save = save
 test_tempering.tempered(checkpoint=sys.argv[1], checkpoint_interval=0)
 """
-    process, deadline = start_python("-c", script, tmp_path), time.monotonic() + 200
-    try:
-        while not (tmp_path / "halfway").exists():
-            assert process.poll() is None and time.monotonic() < deadline
-            time.sleep(0.05)
-    finally:
-        process.kill()
-        process.communicate()
+    with killed_once((tmp_path / "halfway").exists, "-c", script, tmp_path):
+        pass
     assert (tmp_path / "draws.bin").stat().st_size < 1024 * 100 * 4
     assert_same(tempered(checkpoint=tmp_path), tempered())
 

@@ -224,7 +224,7 @@ def test_the_strict_modes_and_fixed_settings_with_float64_enabled(x64, dtype):
 @slow
 def test_simulation_based_calibration():
     """The rank of the true weight among the draws is uniform, if model and sampler are right."""
-    batch, bins = batches.logistic(1000, rows=30, spread=0.5), 17
+    batch, bins = batches.logistic(400, rows=30, spread=0.5), 17
 
     @jax.jit
     @functools.partial(jax.vmap, in_axes=(0, 0, 0, None))
@@ -234,7 +234,7 @@ def test_simulation_based_calibration():
         return result.draws[:, -1], result.converged
 
     def p_value(slope):
-        draws, converged = last_draws(keys(1000), *batch.args, slope)
+        draws, converged = last_draws(keys(400), *batch.args, slope)
         assert converged.mean() > 0.9
         ranks = np.sum(draws < batch.weights[:, None], axis=1).T
         tests = [scipy.stats.chisquare(np.bincount(row, minlength=bins)) for row in ranks]

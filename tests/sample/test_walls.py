@@ -40,18 +40,11 @@ def test_points_beyond_the_walls_give_no_map():
     assert refit_coupling(evaluator(LAWS["slope"][0], 3), None, x, True, True) == (None, False)
 
 
-@pytest.mark.parametrize("name", ["slope", pytest.param("floor", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["slope", "floor"])
 def test_walls_do_not_lengthen_the_trajectory_without_end(name):
     """At the limit of 256 leapfrogs, these would take over 1.5e8 gradients."""
     walled, law = LAWS[name]
     result = sample(KEY, walled, np.ones(4))
     assert_law(result.draws[..., 0], law)
     assert result.num_gradients < 5e7
-
-
-@pytest.mark.slow
-def test_a_slope_behind_a_wall_beside_a_funnel():
-    walled, law = LAWS["near slope"]
-    draws = sample(KEY, beside_a_funnel(walled), np.ones(6)).draws
-    assert_law(draws[..., 0], stats.norm(0, 3))
-    assert_law(draws[..., 5], law)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, ROOT, assert_same, bowl, quartic, square, start_python
+from common import KEY, ROOT, assert_same, bowl, killed_once, quartic, square
 from storage import stored_calls
 
 import jax_plmc
@@ -355,17 +355,14 @@ test_checkpoint.call(sys.argv[1], num_steps=50_000)
 """
     reached = 0
     for delay in (0.003, 0.013, 0.041):
-        process, deadline = start_python("-c", script, tmp_path), time.monotonic() + 120
-        try:
-            while not (tmp_path / "state.npz").exists() or saved_steps(tmp_path) <= reached:
-                assert process.poll() is None and time.monotonic() < deadline
-                time.sleep(0.002)
+
+        def has_saved_more(before=reached):
+            return (tmp_path / "state.npz").exists() and saved_steps(tmp_path) > before
+
+        with killed_once(has_saved_more, "-c", script, tmp_path):
             with pytest.raises(ValueError, match="in use by another process"):
                 call(tmp_path, num_steps=50_000)
             time.sleep(delay)
-        finally:
-            process.kill()
-            process.communicate()
         assert reached < saved_steps(tmp_path) < 50_000
         reached = saved_steps(tmp_path)
     assert_same(
