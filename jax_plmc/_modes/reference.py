@@ -13,7 +13,7 @@ from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
 from jax_plmc.kernels import Mixture, Product
 
-_BROAD_WEIGHT = 0.2  # This part and the prior's are what finds a mode that the scouts missed.
+_BROAD_WEIGHT = 0.2  # This part and the prior's are what finds a mode that the search missed.
 _PRIOR_WEIGHT = 0.1
 _FLOOR = 0.25  # Of a part's first weight.
 _WIDEST = 1e4  # The prior's part, in units of y.

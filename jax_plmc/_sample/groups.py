@@ -31,7 +31,7 @@ def fanned_out(problem: Problem, tuned: Tuned, groups: int) -> tuple[Numbers, Py
     """Return the x and the state of all chains."""
     rows = fanned_rows(len(tuned.positions), len(problem.starts), groups)
     rows, copies = np.unique(rows, return_inverse=True)
-    x = tuned.positions[rows]  # Copies share their first noise too.
+    x = tuned.positions[rows]
     if tuned.rungs is None:
         rng = np.random.default_rng(seed_from(problem.key, 4))
         state = first_state(problem.target, tuned.tuning, rng, x)
