@@ -133,11 +133,19 @@ def large_double_well(dim=1000):
     return Hard(target.potential, dim, 0, target.second_moment**0.5)
 
 
-def stiff_springs():
-    def autoregression(x):
-        return x[0] ** 2 / 2 + jnp.sum((x[1:] - 0.99 * x[:-1]) ** 2) / (2 * (1 - 0.99**2))
+def correlated_gaussian(dim=100, correlation=0.9):
+    """An autoregression with unit variance."""
+    noise = 1 - correlation**2
 
-    return Hard(autoregression, 200, 0, 1)
+    def potential(x):
+        return x[0] ** 2 / 2 + jnp.sum((x[1:] - correlation * x[:-1]) ** 2) / (2 * noise)
+
+    log_z = (dim * np.log(2 * np.pi) + (dim - 1) * np.log(noise)) / 2
+    return Hard(potential, dim, 0, 1, log_z=log_z)
+
+
+def stiff_springs():
+    return correlated_gaussian(200, 0.99)
 
 
 def few_directions(dim=2000):
@@ -232,13 +240,6 @@ def narrow_modes_off_the_line():
     """The wide mode's basin holds the start and nearly all of space."""
     target = mixture([0.45, 0.35, 0.2], 14 * np.eye(16)[:3], [0.85, 1.4, 0.8])
     return target._replace(potential=jax.checkpoint(target.potential))  # Hides its three terms.
-
-
-def correlated_gaussian():
-    def potential(x):
-        return x[0] ** 2 / 2 + jnp.sum((x[1:] - 0.9 * x[:-1]) ** 2) / (2 * 0.19)
-
-    return Hard(potential, 100, 0, 1, log_z=50 * np.log(2 * np.pi) + 49.5 * np.log(0.19))
 
 
 WITH_HUBS = (funnel, funnel_100, two_funnels, centred_schools, centred_groups, random_walk, banana)
