@@ -10,12 +10,13 @@ import warnings
 from collections.abc import Iterator
 
 import jax
+import jax.experimental
 import numpy as np
 
 from jax_plmc._types import Foreign, PyTree, Unchecked
 
-_NOT_THE_CALLER = "jax_plmc.", "numpy."  # The decorator `np.errstate` has a frame of its own.
-_RAISED = contextvars.ContextVar("raised", default=0)
+_NOT_THE_CALLER = "jax_plmc.", "jax.", "numpy.", "contextlib"  # Decorators have frames too.
+_DOUBTS = contextvars.ContextVar[list[str] | None]("doubts", default=None)
 
 
 class SamplingWarning(UserWarning):
@@ -23,8 +24,14 @@ class SamplingWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Raise a `SamplingWarning` that points at the caller's own line."""
-    _RAISED.set(_RAISED.get() + 1)
+    """Raise a `SamplingWarning` that counts against the verdict of the call."""
+    if (doubts := _DOUBTS.get()) is not None:
+        doubts.append(message)
+    notify(message)
+
+
+def notify(message: str) -> None:
+    """Raise a `SamplingWarning` that points at the caller's own line, and leave the verdict."""
     frame = sys._getframe()
     while (module := frame.f_globals.get("__name__", "?")).startswith(_NOT_THE_CALLER):
         if frame.f_back is None:
@@ -36,9 +43,20 @@ def warn(message: str) -> None:
     )
 
 
-def warnings_so_far() -> int:
-    """Return how often this thread has warned, whatever the filters made of it."""
-    return _RAISED.get()
+@contextlib.contextmanager
+def collecting_doubts() -> Iterator[None]:
+    """Keep what a call warns of, whatever the filters make of it. An inner call joins the outer."""
+    outer = _DOUBTS.get()
+    token = _DOUBTS.set([] if outer is None else outer)
+    try:
+        yield
+    finally:
+        _DOUBTS.reset(token)
+
+
+def doubts_so_far() -> tuple[str, ...]:
+    """Return what the call has warned of."""
+    return tuple(_DOUBTS.get() or ())
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -56,6 +74,12 @@ def nan_allowed() -> Iterator[None]:
     """Suspend JAX's NaN checks in this thread, where the library meets NaN by design."""
     with jax.debug_nans(False), jax.debug_infs(False):
         yield
+
+
+def x64(enabled: bool) -> contextlib.AbstractContextManager[None]:
+    """Return a context in which this thread has JAX's 64-bit types, or has not."""
+    home: Foreign = jax if hasattr(jax, "enable_x64") else jax.experimental  # Before JAX 0.8.
+    return home.enable_x64(enabled)
 
 
 def full_precision() -> contextlib.AbstractContextManager[None]:

@@ -49,6 +49,15 @@ _SIN_OVER_X = {  # sin(2πx) / x as a polynomial in x². float64 takes Taylor's 
 }
 
 
+def check_slots(num_chains: int, dim: int, noise_size: int) -> None:
+    """Refuse more chains than have noise of their own."""
+    if num_chains * noise_size > MAX_SLOTS:
+        raise ValueError(
+            f"{num_chains:,} chains of {dim:,} entries would wrap the noise's counter at 2³². "
+            "Lower num_chains, and make several runs with different keys."
+        )
+
+
 def threefry(key: Words, counter: Words) -> tuple[Numbers, Numbers]:
     """Encrypt a pair of uint32 arrays, NumPy's or JAX's, under a pair of uint32 keys."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)

@@ -20,6 +20,14 @@ from jax_plmc._types import Foreign, Numbers, Position, PyTree, Scalar, Unchecke
 Function: TypeAlias = Callable[..., PyTree]
 Observables: TypeAlias = Mapping[str, Callable[[Position], PyTree]]
 
+_FOR_FLOAT64 = "_written_for_float64"
+
+
+def written_for_float64(function: Function) -> Function:
+    """Mark a potential, so that any run of it in float32 is compared with float64."""
+    setattr(function, _FOR_FLOAT64, True)
+    return function
+
 
 class _Reader(NamedTuple):
     """A traced function, less its data."""
@@ -80,6 +88,11 @@ class Potential:
 
     def _parts(self) -> PyTree:
         return freeze(self._given) if self._given else self._frozen
+
+    @property
+    def written_for_float64(self) -> bool:
+        """Whether its formulas take no care of float32's range."""
+        return hasattr(thaw(self._parts())[0], _FOR_FLOAT64)
 
     def trace(self, layout: Layout) -> Energy:
         """Trace U, and then its gradient."""

@@ -10,6 +10,7 @@ import jax
 from jax_plmc._checks import setting
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
+_LIMIT = 2**28  # Bytes.
 
 
 def use() -> None:
@@ -17,6 +18,7 @@ def use() -> None:
     with contextlib.suppress(OSError, RuntimeError):  # With no such folder, just compile.
         if setting("jax_compilation_cache_dir") is None:
             _folder().mkdir(parents=True, exist_ok=True)
+            _trim()
             jax.config.update("jax_compilation_cache_dir", str(_folder()))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
@@ -35,6 +37,16 @@ def drop_unreadable(warning: str) -> bool:
                         path.unlink(missing_ok=True)
                 return True
     return False
+
+
+def _trim() -> None:
+    """Delete what was used longest ago. JAX's own limit fails on entries written without one."""
+    entries = {path: path.stat() for path in _folder().iterdir()}
+    total = 0
+    for path in sorted(entries, key=lambda path: -entries[path].st_atime):
+        total += entries[path].st_size
+        if total > _LIMIT:
+            path.unlink(missing_ok=True)
 
 
 def _folder() -> Path:

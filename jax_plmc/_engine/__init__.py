@@ -6,7 +6,14 @@ from jax_plmc._engine.cost import Cost, cost_of
 from jax_plmc._engine.devices import Placement, gpu_plan, on_devices
 from jax_plmc._engine.ensemble import PROBED, Ensemble
 from jax_plmc._engine.evaluator import Evaluator, HostEvaluator, over_rows
-from jax_plmc._engine.host import allocate, as_jax, check_fits, for_indexing, single_blas
+from jax_plmc._engine.host import (
+    allocate,
+    as_jax,
+    check_chains_fit,
+    check_fits,
+    for_indexing,
+    single_blas,
+)
 from jax_plmc._engine.job import Chains, Job, Outcome
 from jax_plmc._engine.memory import memory_limit
 from jax_plmc._engine.plan import cores

@@ -49,7 +49,8 @@ def signature(tree: PyTree) -> tuple[Hashable, ...]:
     """Return a hashable stand-in for a pytree, equal for trees that can share a compilation."""
     leaves, structure = jax.tree.flatten(tree)
     types = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
-    return structure, types, setting("jax_enable_x64"), setting("jax_default_matmul_precision")
+    settings = setting("jax_enable_x64"), setting("jax_default_matmul_precision")
+    return structure, types, settings, jax.sharding.get_abstract_mesh()
 
 
 def cost_of(stepper: Stepper) -> Cost:

@@ -52,6 +52,11 @@ def on_devices(devices: Unchecked) -> contextlib.AbstractContextManager[None]:
     return jax.default_device(own[0]) if own else contextlib.nullcontext()
 
 
+def _on_callers_mesh(leaf: PyTree) -> jax.Array:
+    is_there = isinstance(leaf, jax.Array) and isinstance(leaf.sharding, NamedSharding)
+    return leaf if is_there else jax.device_put(leaf, PartitionSpec())
+
+
 class Placement:
     """The devices of a run. Chains are split among them; all else is copied to each."""
 
@@ -63,6 +68,13 @@ class Placement:
             raise ValueError("devices must be this process's own, or include every process's.")
         self.leads = not self.distributed or jax.process_index() == 0
         self._mesh = Mesh(np.array(self.devices), ("chains",)) if len(self.devices) > 1 else None
+        # Under `jax.set_mesh` each program runs on that whole mesh, and its data stay as they are.
+        self._on_callers_mesh = not jax.sharding.get_abstract_mesh().empty
+        if self._on_callers_mesh and devices is not None:
+            raise ValueError(
+                "devices cannot be chosen under jax.set_mesh, which has chosen them. Leave it out, "
+                "or make the call with no mesh set."
+            )
 
     def spread(
         self, function: Callable[[PyTree, PyTree], PyTree]
@@ -81,6 +93,8 @@ class Placement:
 
     def put(self, tree: PyTree, *, split: bool) -> PyTree:
         """Move arrays to the devices, split along their leading axis or whole."""
+        if self._on_callers_mesh:
+            return jax.tree.map(_on_callers_mesh, tree)
         if self._mesh is None:
             return jax.device_put(tree, self.devices[0])
         sharding = NamedSharding(self._mesh, PartitionSpec("chains") if split else PartitionSpec())
@@ -110,7 +124,7 @@ class Placement:
 
         A GPU takes them in turn, since each fills it, and was sized for all of its memory.
         """
-        if len(items) == 1 or self.platform != "cpu":
+        if len(items) == 1 or self.platform != "cpu" or self._on_callers_mesh:
             return [function(item) for item in items]
         with ThreadPoolExecutor(min(len(items), cores())) as pool:
             return list(pool.map(function, items))

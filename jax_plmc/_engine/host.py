@@ -11,15 +11,29 @@ import numpy as np
 import threadpoolctl
 
 from jax_plmc._engine.memory import limit_of, memory_limit
+from jax_plmc._noise import check_slots
 from jax_plmc._space import Layout
 from jax_plmc._types import Foreign, PyTree
 
 _ALIGNMENT = 64  # JAX takes over a buffer so aligned without copying it.
 _RESIDENT = 1 / 64  # Of a GPU's memory.
+_STATES = 4  # Copies of a chain's position that any run holds at once,
+_COUNTS = 40  # and the bytes of its counts and indices.
 
 
 class TooManyDraws(MemoryError, ValueError):
     """The draws asked for cannot fit in memory."""
+
+
+def check_chains_fit(layout: Layout, num_chains: int) -> None:
+    """Refuse more chains than the host can hold, or than have noise of their own."""
+    check_slots(num_chains, layout.dim, layout.dim)
+    size = num_chains * (_STATES * layout.dim * layout.dtype.itemsize + _COUNTS)
+    if size > (limit := memory_limit()):
+        raise TooManyDraws(
+            f"{num_chains:,} chains × {layout.dim:,} entries need over {size / 1e9:,.1f} GB, too "
+            f"much for this machine's {limit / 1e9:,.1f} GB of memory. Lower num_chains."
+        )
 
 
 def check_fits(layout: Layout, num_chains: int, num_draws: int) -> None:

@@ -11,7 +11,7 @@ from jax_plmc._arrays import array_module
 from jax_plmc._checks import count, is_traced
 from jax_plmc._engine.cost import Cost, cost_of, shapes_of
 from jax_plmc._engine.loop import Carry, Clock, Shared
-from jax_plmc._noise import MAX_SLOTS, MAX_STEPS, seed_from
+from jax_plmc._noise import MAX_STEPS, check_slots, seed_from
 from jax_plmc._space import Layout
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Count, Numbers, Position, PyTree
@@ -62,11 +62,7 @@ class Job:
     most_chains: int | None = None
 
     def __post_init__(self) -> None:
-        if self.num_chains * self.stepper.noise_size > MAX_SLOTS:
-            raise ValueError(
-                f"{self.num_chains:,} chains of {self.layout.dim:,} entries would wrap the noise's "
-                "counter at 2³². Lower num_chains, and make several runs with different keys."
-            )
+        check_slots(self.num_chains, self.layout.dim, self.stepper.noise_size)
         step = self.start.step
         step = 0 if is_traced(step) else count("Chains.step", step, at_least=0)
         if not is_traced(self.num_steps) and step + self.num_steps > MAX_STEPS:

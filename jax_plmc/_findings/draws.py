@@ -18,6 +18,11 @@ class Review(NamedTuple):
     ess: Scalar
 
 
+def most_by_chance(noise: Numbers) -> Numbers:
+    """Return the R-hat that mixed chains may reach, if chance adds about `noise` to its square."""
+    return (1 + _MAX_BETWEEN + 4 * noise) ** 0.5
+
+
 def review(draws: Numbers, groups: int | None, min_ess: float) -> Review:
     """Look for chains that ran away, remember their start or drift, and for too few draws.
 
@@ -30,9 +35,7 @@ def review(draws: Numbers, groups: int | None, min_ess: float) -> Review:
     shares = xp.nan_to_num(found.runaway)
     nested = xp.ones(1) if found.nested_r_hat is None else xp.nan_to_num(found.nested_r_hat)
     runaways = shares.max() > _MAX_RUNAWAY
-    between_over_within = nested.max() ** 2 - 1
-    by_chance = (groups or 0) / xp.maximum(ess, 1)
-    apart = between_over_within > _MAX_BETWEEN + 4 * by_chance
+    apart = nested.max() > most_by_chance((groups or 0) / xp.maximum(ess, 1))
     findings = {
         "runaways": finding(runaways, entry=shares.argmax()),
         "not_mixed": finding(apart & ~runaways, entry=nested.argmax(), r_hat=nested.max()),

@@ -4,6 +4,8 @@ Beyond a barrier U may be ruled by overflow, by rounding, or by a guard against 
 there condemns a target only by a steep or lasting fall, and only where U can be trusted.
 """
 
+import math
+
 import numpy as np
 
 from jax_plmc._arrays import array_module, spaced, stand_ins, when
@@ -19,7 +21,7 @@ from jax_plmc._findings.tails import (
     check_moments,
     growth_order,
 )
-from jax_plmc._space import Geometry
+from jax_plmc._space import Geometry, Layout
 from jax_plmc._types import Numbers, Scalar
 
 _BOTTOMLESS = -1e25
@@ -31,6 +33,7 @@ _CONFIRMED = 4  # Rays, on which a trace checks that a fall is more than roundin
 _INNER = 6  # E-folds of distance from the last float before a bound,
 _OUTER = 2  # between which U must rise.
 _ROOM = 24  # E-folds. An interval that holds fewer has no room for that test.
+_SHIFTED = 3  # Leaves.
 _HUMP = 3  # A rise of U that keeps the mass from an end.
 
 
@@ -182,7 +185,9 @@ def _check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry
     value, gradient = target.where_valid(x)
     valid = xp.isfinite(value)
 
-    lines = [xp.full(dim, geometry.widths.mean())]  # A lattice's zero mode, at any dimension.
+    # A lattice's zero mode, or a shift of particles, at any dimension.
+    shifted = _shiftable(target.layout)
+    lines = [marks * (marks @ geometry.widths / marks.sum()) for marks in shifted]
     if searched:
         g = xp.where(valid[:, None], geometry.pull(gradient), 0)
         _, directions = xp.linalg.eigh(xp.nan_to_num(g.T @ g))
@@ -193,4 +198,20 @@ def _check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry
     value, _ = target(origins + distances[:, None, None, None] * xp.stack(lines)[:, None])
     resolved = xp.abs(value[0]).max() * target.epsilon < 1
     level = (xp.abs(value[1:] - value[0]) < 0.1).all(axis=(0, 2))
-    return {"level_line": finding(resolved & level.any())}
+    level &= resolved
+    is_shift = level[: len(shifted)]
+    entry = xp.asarray(shifted.argmax(axis=1))[is_shift.argmax()]
+    moved = xp.asarray(shifted.sum(axis=1))[is_shift.argmax()]
+    return {
+        "level_shift": finding(is_shift.any(), entry=entry, moved=moved),
+        "level_line": finding(level.any()),
+    }
+
+
+def _shiftable(layout: Layout) -> np.ndarray:
+    """Mark, in one row each, all the entries and those of each of the largest leaves."""
+    sizes = np.array([math.prod(shape) for shape in layout.shapes])
+    largest = np.argsort(-sizes, stable=True)[:_SHIFTED]
+    leaves = largest[(sizes[largest] > 1) & (sizes[largest] < layout.dim)]
+    leaf_of_entry = np.arange(len(sizes)).repeat(sizes)
+    return np.vstack([np.ones(layout.dim, bool), leaves[:, None] == leaf_of_entry])

@@ -13,6 +13,7 @@ from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
 
 _JUMP = 0.03  # Of U: it would move a probability by under 1%.
+_DISAGREEMENT = 0.3  # Of U, along a path: more than a solver's tolerance would explain.
 _NOISE = 0.1  # Of U, from point to point.
 
 
@@ -50,11 +51,29 @@ def check_smoothness(
     # Noise cancels along a path. A jump does not, nor does a gradient that is simply wrong.
     sharp = np.abs(gaps).max(axis=0) - 8 * noise
     total = np.abs(gaps.sum(axis=0)) - 6 * noise
+    # A jump lies in one stretch of a path, and a wrong gradient shows in most.
+    throughout = np.median(np.abs(finite_gaps), axis=0) * len(gaps)
+    wrong = (throughout > _DISAGREEMENT + len(gaps) * (rounding + 2 * noise)) & ~noisy
+    first = worst[wrong.argmax()]
+    disagrees = bool(wrong.sum() >= 2)
+    entry = _least_explained(target, start[first], step[first]) if disagrees else 0
     return {
+        "wrong_gradient": finding(disagrees, entry=entry),
         "noisy": finding(noisy),
         "wall": finding(~noisy & (gaps > WALL + rounding).any()),
         "jump": finding(~noisy & (np.maximum(sharp, total) > _JUMP + rounding).any()),
     }
+
+
+def _least_explained(target: Evaluator, start: Numbers, step: Numbers) -> int:
+    """Bisect a step's entries for one along which the gradient does not explain U."""
+    entries = np.arange(len(step))
+    while len(entries) > 1:
+        halves = np.array_split(entries, 2)
+        steps = np.stack([step * np.isin(np.arange(len(step)), half) for half in halves])
+        gaps = _follow(target, np.stack([start, start]), steps, points=9).gaps
+        entries = halves[np.abs(gaps).sum(axis=0).argmax()]
+    return int(entries[0])
 
 
 def _follow(target: Evaluator, start: Numbers, step: Numbers, points: int) -> _Paths:
@@ -73,6 +92,22 @@ def _follow(target: Evaluator, start: Numbers, step: Numbers, points: int) -> _P
     errors = np.nan_to_num(np.abs(simpson - first - last))
     steepest = np.fmax.reduce(np.abs(slope), initial=0)
     return _Paths(value, np.where(near_the_mass, gaps, 0), errors, steepest)
+
+
+def check_coarseness(target: Evaluator, geometry: Geometry) -> Findings:
+    """Look for a U so large that its rounding decides a Metropolis test, with a sound gradient."""
+    direction = np.sin(np.arange(1, target.layout.dim + 1) ** 2)
+    stride = geometry.stretch(STRIDE * direction / np.linalg.norm(direction))
+    value, gradient = target(geometry.centre + np.arange(-8, 9)[:, None] * stride)
+    slopes = gradient @ stride
+    gaps = np.diff(value) - (slopes[1:] + slopes[:-1]) / 2
+
+    size = np.median(np.abs(value))
+    spacing = np.spacing(size.astype(target.layout.dtype))
+    large = spacing > _NOISE / 32  # A long sum has an error of many spacings.
+    coarse = large & (np.maximum(spacing, gaps.std()) > _NOISE)
+    smooth = np.median(np.abs(np.diff(slopes, 3))) < _NOISE * STRIDE
+    return {"coarse_value": finding(bool(coarse & smooth), value=size)}
 
 
 def check_edge(target: Evaluator, draws: Numbers) -> Findings:

@@ -7,18 +7,20 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jax_plmc._checks import is_traced
+from jax_plmc._findings.terms import PLAIN, Place, Terms
 from jax_plmc._space import Layout
 from jax_plmc._types import Count, Flag, Scalar
 
 
 class Finding(NamedTuple):
-    """Whether a check failed, and what its message quotes. Only the host may quote words.
+    """Whether a check failed, and what its message quotes. Only the host may quote words
+    or a place.
 
     `entry` is the index of an entry, or −1 for a random direction. It is shown by its name.
     """
 
     failed: Flag
-    quoted: dict[str, Scalar | Count | str]
+    quoted: dict[str, Scalar | Count | str | Place]
 
 
 Findings: TypeAlias = dict[str, Finding]
@@ -35,12 +37,13 @@ _DIVERGED = (
 ).format
 _LADDER = (
     "{}, so the weights of the modes and log Z may be wrong. Raise max_steps, start chains in each "
-    "mode by passing jax_plmc.Chains(positions), or reparameterise the target."
+    "mode by passing {{in_each_mode}}, or reparameterise the target."
 ).format
-_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) first, and make any start float64'
 _TAIL = "along {entry} its density falls only as distance^−{power:.1f}"
 
 ERRORS = {
+    "wrapped": "The potential reads integers beyond the range of int32, to which JAX cuts them. "
+    "Subtract an origin and convert them to floats in NumPy first, or use 64 bits: {float64}.",
     "bad_start": "The potential is {value} at the start. Start where it is finite. For a bounded "
     "parameter, pass bounds=(lower, upper).",
     "nowhere_finite": "The potential or its gradient is not finite anywhere near the start. Start "
@@ -54,6 +57,10 @@ ERRORS = {
     "falls": _IMPROPER("the potential falls without end along {entry}"),
     "levels_off": _IMPROPER("the potential levels off along {entry}"),
     "open_end": _IMPROPER("the mass does not thin out as {entry} goes to {limit:g}"),
+    "level_shift": "exp(−potential) is improper: the potential does not change when {moved:,} "
+    "entries, from {entry} on, are all moved alike, as when it depends only on their distances. "
+    "Pin them: add a term such as jnp.sum(x.mean(axis=0) ** 2) / 2, which leaves the law of their "
+    "differences as it is, or fix one of them.",
     "level_line": _IMPROPER(
         "the potential does not change along some combination of the parameters, as far as {dtype} "
         "can tell"
@@ -69,7 +76,13 @@ WARNINGS = {
     "the draws may be too narrow. Rewrite the target in a variable with lighter tails, such as "
     "arcsinh x.",
     "noisy": "float32 is too coarse for this target: rounding makes the potential jump about, or "
-    f"fail, from one point to the next, so the draws may be wrong. Use float64: {_FLOAT64}.",
+    "fail, from one point to the next, so the draws may be wrong. Use float64: {float64}.",
+    "wrong_gradient": "The potential and its gradient disagree, as in {entry}, so the draws may "
+    "not be those that you meant: {method} follows {followed}. Look for a stop_gradient or a "
+    "custom derivative. What is not to be sampled belongs in args, and each term needs its value.",
+    "coarse_test_needed": "The potential is about {value:.2g}, which {dtype} rounds too coarsely "
+    "for the Metropolis–Hastings test. But {need}, so the draws may be wrong. Subtract a constant "
+    "from each of its terms{or_float64}.",
     "gradient_alone": "{method} has no Metropolis test and follows the gradient alone, but "
     '{reason}, so the draws may be wrong. Use method="projected_malt".',
     "another_mode": "The target has another mode, near {where}, that the chains do not cross to, "
@@ -86,7 +99,7 @@ WARNINGS = {
     "search_unfinished": "The search for modes was still finding mass when it stopped, so the "
     "draws and log Z may lack some modes. It has found {modes:,}, and its last round added "
     "{share:.0%} of their mass. Narrow the bounds or the prior, or start chains in each mode by "
-    "passing jax_plmc.Chains(positions).",
+    "passing {in_each_mode}.",
     "mode_not_reached": _LADDER("The chains never reached a heavy mode near {where}"),
     "ladder_unsettled": _LADDER("The warm-up ended before the tempered chains settled"),
     "ladder_broken": _LADDER(
@@ -95,6 +108,12 @@ WARNINGS = {
         "accepted {swaps:.0%} of its swaps"
     ),
     # Of any run.
+    "unlike_float64": "The model's log density in float32 differs from that in float64 at "
+    "{share:.1%} of the points in and just beyond the draws, so the draws may be wrong. Use "
+    "float64: {float64}.",
+    "coarse_data": "The data need float64: they reach {largest:.2g}, where float32 has gaps of "
+    "{gap:.2g}, and such rounding moves the draws. Subtract an origin from them in NumPy "
+    "first{or_float64}.",
     "diverged": _DIVERGED("Lower step_size"),
     "diverged_with_no_ball": _DIVERGED(
         "Lower step_size, or use plmc with the gradient's growth order as gamma"
@@ -142,12 +161,13 @@ WARNINGS = {
 NOTES = {
     "wall": "the potential has a wall near its mass",
     "jump": "the potential has a jump that its gradient does not show",
+    "coarse_value": "rounding spoils the potential, but not its gradient",
     "no_kurtosis": f"heavy tails: {_TAIL}, so its sd is noisy",
 }
-"""What the exact kernel copes with, and the summary tells."""
+"""What the choice of method copes with, and the summary tells."""
 
 
-def finding(failed: Flag | bool, **quoted: Scalar | Count | str) -> Finding:
+def finding(failed: Flag | bool, **quoted: Scalar | Count | str | Place) -> Finding:
     """Return the outcome of a check."""
     return Finding(np.bool_(failed) if isinstance(failed, bool) else failed, quoted)
 
@@ -163,15 +183,28 @@ def passed(findings: Findings) -> Flag:
     return ~failed(findings, *ERRORS, *WARNINGS)
 
 
-def messages(findings: Findings, layout: Layout, rows: dict[str, str] = WARNINGS) -> list[str]:
+def messages(
+    findings: Findings, layout: Layout, rows: dict[str, str] = WARNINGS, terms: Terms = PLAIN
+) -> list[str]:
     """Return the words for the checks that failed, in the order of the table."""
-    or_float64 = f", or use float64: {_FLOAT64}" if layout.dtype == np.float32 else ""
+    phrases = {
+        "dtype": layout.dtype,
+        "float64": terms.float64,
+        "or_float64": f", or use float64: {terms.float64}" if layout.dtype == np.float32 else "",
+        "in_each_mode": terms.in_each_mode,
+    }
+
+    def shown(key: str, value: Scalar | Count | str | Place) -> object:
+        if isinstance(value, Place):
+            return terms.locate(value, layout)
+        plain = np.asarray(value).item()
+        if key == "entry":
+            return [*layout.entry_names(terms.labels), "a random direction"][plain]
+        return plain
 
     def worded(name: str) -> str:
-        quoted = {key: np.asarray(value).item() for key, value in findings[name].quoted.items()}
-        if "entry" in quoted:
-            quoted["entry"] = [*layout.entry_names(), "a random direction"][quoted["entry"]]
-        return rows[name].format(dtype=layout.dtype, or_float64=or_float64, **quoted)
+        quoted = {key: shown(key, value) for key, value in findings[name].quoted.items()}
+        return rows[name].format(**phrases, **quoted)
 
     return [worded(name) for name in rows if failed(findings, name)]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_plmc._adapt import Adaptation, Setup
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings import PROBES, Findings, finding
+from jax_plmc._findings import PROBES, Findings, Place, finding
 from jax_plmc._modes.descents import minima
 from jax_plmc._modes.gaussians import (
     MAX_MODES,
@@ -132,7 +132,7 @@ def check_catalogue(setup: Setup, catalogue: Catalogue, draws: Numbers, log_z: f
     """
     unfinished = bool(catalogue.fresh > _LITTLE and not catalogue.countless)
     missed = next((m for m in catalogue.gaussians if _is_missed(setup, m, draws, log_z)), None)
-    where = np.array2string(missed.geometry.centre, precision=3, threshold=6) if missed else ""
+    where = Place(missed.geometry.centre, draws) if missed else ""
     return {
         "search_unfinished": finding(unfinished, modes=catalogue.size, share=catalogue.fresh),
         "mode_not_reached": finding(missed is not None, where=where),

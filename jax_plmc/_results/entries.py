@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc import diagnostics
-from jax_plmc._findings import Moments, moments_of
+from jax_plmc._findings import Moments, moments_of, most_by_chance
+from jax_plmc._space import Labels, Layout
+from jax_plmc._types import Numbers
 
 _MANY_CHAINS = 64  # From here on, they can be put in groups, and their means give the ESS,
 _SHORT = 128  # which is the better way for chains of up to so many draws.
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _AT_ONCE = 2**21  # Numbers.
+_MEASURES = 3  # Of how badly an entry mixes.
 
 
 class Entries(NamedTuple):
@@ -21,16 +24,20 @@ class Entries(NamedTuple):
     columns: dict[str, np.ndarray]
     groups: int | None  # Of chains, if R-hat is nested.
     drift: float  # The largest of any entry, as in `Moments`.
+    most_r_hat: Numbers  # For each row, the most that chains which have mixed would show.
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, draws: np.ndarray, names: list[str], shared: int | None, most: int) -> "Entries":
+    def of(
+        cls, draws: np.ndarray, layout: Layout, labels: Labels | None, shared: int | None, most: int
+    ) -> "Entries":
         """Describe draws shaped (chains, draws, d), of which `shared` groups had a start in common.
 
         Ranks are dear, so one pass over the moments picks the entries that get them.
         """
         moments = moments_of(draws, shared)
-        rows = np.arange(len(names)) if len(names) <= most else _first_and_worst(moments, most)
+        names = layout.entry_names(labels)
+        rows = _chosen(layout, moments, most)
         groups = shared or (math.isqrt(len(draws)) if len(draws) >= _MANY_CHAINS else None)
         parts = [
             _statistics(np.take(draws, some, axis=2).astype(float), groups, bool(shared))
@@ -40,14 +47,33 @@ class Entries(NamedTuple):
         ]
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         drift = float(np.nan_to_num(moments.drift).max())
-        return cls([names[i] for i in rows], columns, groups, drift)
+        noise = _noise_of_r_hat(draws, columns["ess_bulk"], groups, bool(shared))
+        return cls([names[i] for i in rows], columns, groups, drift, most_by_chance(noise))
 
 
-def _first_and_worst(moments: Moments, size: int) -> np.ndarray:
+def _chosen(layout: Layout, moments: Moments, size: int) -> np.ndarray:
+    """Return the entries that mix worst, the scalars, and the first of each other variable."""
     apart = moments.r_hat if moments.nested_r_hat is None else moments.nested_r_hat
     orders = [np.argsort(-badness, stable=True)[:size] for badness in (*moments.between, apart)]
     worst = list(dict.fromkeys(np.stack(orders, axis=1).ravel().tolist()))[: -(-size // 2)]
-    return np.sort(list(dict.fromkeys([*worst, *range(size)]))[:size])
+
+    sizes = np.array([math.prod(shape) for shape in layout.shapes])
+    scalars = np.flatnonzero(sizes.repeat(sizes) == 1)[:size]
+    place_in_leaf = np.concatenate([np.arange(n) for n in sizes])
+    first = np.argsort(place_in_leaf, stable=True)[:size]
+    by_priority = [*worst[:_MEASURES], *scalars, *worst, *first]
+    return np.sort(list(dict.fromkeys(by_priority))[:size])
+
+
+def _noise_of_r_hat(
+    draws: np.ndarray, ess: np.ndarray, groups: int | None, shared: bool
+) -> np.ndarray:
+    """Return about what chance adds to the square of each row's R-hat."""
+    if groups:
+        judged = ess if shared else ess / 2
+        return groups / np.fmax(judged, 1)
+    chains, length = draws.shape[:2]
+    return np.full(len(ess), 2 / length / math.sqrt(chains))
 
 
 def _statistics(x: np.ndarray, groups: int | None, shared: bool) -> dict[str, np.ndarray]:

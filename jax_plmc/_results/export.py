@@ -1,5 +1,6 @@
 """Draws as ArviZ's own objects."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -9,9 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_plmc._checks import full_precision, import_extra, nan_allowed
+from jax_plmc._checks import full_precision, import_extra, nan_allowed, x64
 from jax_plmc._engine import memory_limit, over_rows
-from jax_plmc._space import Layout, sampled_leaves
+from jax_plmc._results.selection import Selection
+from jax_plmc._space import Labels, Layout, sampled_leaves
 from jax_plmc._types import Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 
 _BATCH = 1024
@@ -28,6 +30,7 @@ class Source(NamedTuple):
         dims: For each group, the names of the variables' axes, where they are known.
         coords: The labels along those axes.
         constants: The model's other data.
+        read_by_name: Whether its library takes a variable that it cannot find from the prior.
     """
 
     log_density: Callable[[Array], Scalar]
@@ -37,6 +40,15 @@ class Source(NamedTuple):
     dims: Mapping[str, Mapping[str, Sequence[str | None]]] = {}
     coords: Mapping[str, Unchecked] = {}
     constants: Mapping[str, Numbers] = {}
+    read_by_name: bool = False
+
+    @property
+    def labels(self) -> Labels:
+        """The labels along the axes of each of a model's variables."""
+        return {
+            name: [self.coords.get(axis or "", ()) for axis in axes]
+            for name, axes in self.dims.get("posterior", {}).items()
+        }
 
 
 def room() -> float:
@@ -76,31 +88,21 @@ def _over_draws(function: Callable[[Array], PyTree], points: np.ndarray) -> PyTr
 def to_arviz(
     draws: Position,
     own: Position,
-    diverged: np.ndarray,
+    chosen: Selection,
     source: Source | None,
     coords: Mapping[str, Unchecked] | None,
     dims: Mapping[str, Sequence[str]] | None,
+    verdict: Mapping[str, str | int],
 ) -> Foreign:
-    """Return the groups for the chains that did not diverge. `own` is `draws` untransformed."""
+    """Return the groups for the chosen draws. `own` is `draws` untransformed."""
     arviz, xarray = import_extra("arviz"), import_extra("xarray", extra="arviz")
-    live = np.flatnonzero(~diverged)
-    if not len(live):
-        raise ValueError("All chains diverged, so there are no draws to give to ArviZ.")
-    names, leaves = Layout.of(draws, batch_axes=2).leaf_names(), sampled_leaves(draws)
-    posterior = {name: np.asarray(leaf)[live] for name, leaf in zip(names, leaves, strict=True)}
-    index = {"chain": live, "draw": np.arange(leaves[0].shape[1])}
-    groups: dict[str, tuple[PyTree, ...]] = {"posterior": (posterior, index, {})}
+    of_model = source is not None and source.points is not None
+    names = Layout.of(draws, batch_axes=2).leaf_names(of_model)
+    posterior = dict(zip(names, map(chosen.of, sampled_leaves(draws)), strict=True))
+    notes = {**verdict, **({"chains": chosen.note} if chosen.note else {})}
+    groups = {"posterior": (posterior, chosen.labels, notes)}
     if source is not None:
-        points = source.points
-        points = Layout.of(own, batch_axes=2).ravel(own, 2) if points is None else points
-        points = np.asarray(points)[live]
-        groups["sample_stats"] = {"lp": _over_draws(source.log_density, points)}, index, {}
-        if source.log_likelihood:
-            groups["log_likelihood"] = _thinned(source.log_likelihood, points, index)
-        if source.observed:
-            groups["observed_data"] = source.observed, {}, {}
-        if source.constants:
-            groups["constant_data"] = source.constants, {}, {}
+        groups |= _of_source(source, own, chosen)
 
     dims, coords, datasets = dict(dims or {}), dict(coords or {}), {}
     for name in dims.keys() - {name for variables, *_ in groups.values() for name in variables}:
@@ -116,11 +118,34 @@ def to_arviz(
         labels = {**(source.coords if source else {}), **coords}
         datasets[group] = _dataset(xarray, variables, index, axes, labels)
         datasets[group].attrs = {"inference_library": "jax_plmc", **notes}
+    if source and source.read_by_name and (lost := posterior.keys() - datasets["posterior"].keys()):
+        warnings.warn(
+            f"ArviZ's format does not allow the name {', '.join(sorted(lost))}, so a posterior "
+            "predictive would draw that variable from its prior. Rename it in the model.",
+            stacklevel=3,
+        )
     for name in coords.keys() - {axis for dataset in datasets.values() for axis in dataset.dims}:
         raise ValueError(f"coords names {name!r}, which is no axis. Give it to one with dims.")
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xarray.DataTree.from_dict(datasets)
+
+
+def _of_source(source: Source, own: Position, chosen: Selection) -> dict[str, tuple[PyTree, ...]]:
+    """Return the groups besides the posterior, each with its index and its attributes."""
+    points = source.points
+    points = Layout.of(own, batch_axes=2).ravel(own, 2) if points is None else points
+    points = chosen.of(points)
+    with x64(True) if points.dtype == np.float64 else contextlib.nullcontext():
+        stats = {"lp": _over_draws(source.log_density, points)}
+        groups: dict[str, tuple[PyTree, ...]] = {"sample_stats": (stats, chosen.labels, {})}
+        if source.log_likelihood:
+            groups["log_likelihood"] = _thinned(source.log_likelihood, points, chosen.labels)
+    if source.observed:
+        groups["observed_data"] = source.observed, {}, {}
+    if source.constants:
+        groups["constant_data"] = source.constants, {}, {}
+    return groups
 
 
 def _thinned(

@@ -8,14 +8,15 @@ import jax
 import numpy as np
 
 from jax_plmc._arrays import array_module
-from jax_plmc._checks import is_traced
+from jax_plmc._checks import count, is_traced
 from jax_plmc._engine import Chains, Job, Outcome, as_jax, for_indexing, pool
 from jax_plmc._findings import Record
 from jax_plmc._results.export import Source, to_arviz
 from jax_plmc._results.ladder import Tempering, read_ladder
 from jax_plmc._results.pickling import pack, unpack
-from jax_plmc._results.summary import as_html, summarise
-from jax_plmc._space import Layout, pushed_forward
+from jax_plmc._results.selection import select
+from jax_plmc._results.summary import as_html, summarise, verdict_of
+from jax_plmc._space import Layout, pushed_forward, sampled_leaves
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Flag, Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 from jax_plmc.kernels import TEMPERED, Kernel, potential_of
@@ -42,7 +43,7 @@ class Result:
         tempering: With tempering: the ladder's `betas`, `swap_rates` and `round_trips`.
         num_gradients: From `sample`: all the gradients spent, the warm-up's included.
         converged: From `sample`: whether every check passed. For an eager call that means that it
-            raised no `SamplingWarning`. Under `jit` and `vmap`, `summary()` says what failed.
+            did not warn of its draws. Under `jit` and `vmap`, `summary()` says what failed.
     """
 
     draws: Position
@@ -68,7 +69,8 @@ class Result:
     def summary(self, max_rows: int = 12) -> str:
         """Return a verdict, and a table of the parameters and their diagnostics.
 
-        With more than `max_rows` entries, it shows the first ones and those that mix worst.
+        With more than `max_rows` entries, it shows the scalars, the first entries of each other
+        variable, and those that mix worst.
         For a batch of results from `vmap`, it says which converged, and how to pick one out.
         """
         return summarise(self, max_rows)
@@ -79,17 +81,21 @@ class Result:
         *,
         coords: Mapping[str, Unchecked] | None = None,
         dims: Mapping[str, Sequence[str]] | None = None,
+        max_draws: int | None = None,
     ) -> Foreign:
         """Return the installed ArviZ's own object: `InferenceData` in 0.x, a `DataTree` in 1.x.
 
         It has the posterior, and `sample_stats` with the log density `lp`. Chains that diverged are
         left out; the others keep their numbers. A result of `run` that has been through `jit`,
-        `jax.tree.map` or `pickle` no longer knows its potential, and has no `lp`.
+        `jax.tree.map` or `pickle` no longer knows its potential, and has no `lp`. The
+        posterior's attributes have the `verdict`, and from `sample` also `converged`.
 
         Args:
             transform: Applied to all the draws first, as the `constrain` of `from_numpyro` can be.
             coords: Labels for each named axis.
             dims: The names of each variable's own axes.
+            max_draws: The most draws to give in all, such as PyMC's 4,000. The short chains of
+                `sample` are then joined into four long ones, which ArviZ's R-hat can judge.
         """
         if np.ndim(self.diverged) > 1:
             raise ValueError(f"to_arviz takes one result at a time. {self.summary()}")
@@ -102,7 +108,13 @@ class Result:
                     value = potential_of(self.kernel).trace(layout).value
                     source = None if is_traced(value) else _source_of(value, layout)
         draws = transform(self.draws) if transform else self.draws
-        return to_arviz(draws, self.draws, np.asarray(self.diverged), source, coords, dims)
+        live = np.flatnonzero(~np.asarray(self.diverged))
+        if not len(live):
+            raise ValueError("All chains diverged, so there are no draws to give to ArviZ.")
+        most = None if max_draws is None else count("max_draws", max_draws)
+        length = sampled_leaves(draws)[0].shape[1]
+        chosen = select(live, length, most, grouped=self.num_superchains is not None)
+        return to_arviz(draws, self.draws, chosen, source, coords, dims, verdict_of(self))
 
     def _repr_html_(self) -> str | None:
         return as_html(self) if np.ndim(self.diverged) == 1 else None  # Not after `vmap`.

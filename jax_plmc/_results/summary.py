@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jax_plmc._checks import count
+from jax_plmc._checks import count, x64
 from jax_plmc._findings import MAX_DRIFT
 from jax_plmc._results.entries import Entries
-from jax_plmc._space import Layout
+from jax_plmc._space import Labels, Layout
 from jax_plmc._types import Numbers
 
 if TYPE_CHECKING:
     from jax_plmc._results.result import Result
 
-_MAX_R_HAT, _MIN_ESS = 1.01, 400  # As Vehtari and others advise.
+_MIN_ESS = 400  # As Vehtari and others advise.
 _Block = tuple[list[list[str]], list[str]]  # Rows of cells, and the lines below them.
 _FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "mcse": ".2g"}
 
@@ -61,6 +61,22 @@ def as_html(result: "Result") -> str:
     return "".join([text(title), *blocks, text(facts)])
 
 
+def verdict_of(result: "Result") -> dict[str, str | int]:
+    """Return the verdict as attributes that a netCDF file can hold."""
+    verdict: dict[str, str | int] = {"verdict": summarise(result, 12).partition("\n")[0]}
+    if result.converged is not None:
+        verdict["converged"] = int(result.converged)
+    if result._warnings:
+        verdict["warnings"] = "\n".join(result._warnings)
+    return verdict
+
+
+def labels_of(result: "Result") -> Labels | None:
+    """Return the labels of a model's axes, or None if the result is not of a model."""
+    source = vars(result).get("_source")
+    return source.labels if source and source.points is not None else None
+
+
 def _of_batch(result: "Result") -> str:
     *batch, chains = np.shape(result.diverged)
     lines = [f"A batch of {' × '.join(f'{n:,}' for n in batch)} results, of {chains:,} chains each"]
@@ -77,7 +93,9 @@ def _of_batch(result: "Result") -> str:
 
 def _parts(result: "Result", max_rows: int) -> tuple[list[str], list[_Block], list[str]]:
     """Return the opening lines, the tables and the closing lines."""
-    layout, diverged = Layout.of(result.draws, batch_axes=2), np.asarray(result.diverged)
+    with x64(True):  # Draws may be NumPy's float64.
+        layout = Layout.of(result.draws, batch_axes=2)
+    diverged = np.asarray(result.diverged)
     draws, tables, entries = layout.ravel(result.draws, batch_axes=2), [], None
     title = f"{draws.shape[0]:,} chains × {draws.shape[1]:,} draws × {layout.dim:,} parameter"
     title += "s" * (layout.dim > 1)
@@ -85,7 +103,7 @@ def _parts(result: "Result", max_rows: int) -> tuple[list[str], list[_Block], li
         live, groups = (
             (draws[~diverged], None) if diverged.any() else (draws, result.num_superchains)
         )
-        entries = Entries.of(np.asarray(live), layout.entry_names(), groups, max_rows)
+        entries = Entries.of(np.asarray(live), layout, labels_of(result), groups, max_rows)
         tables.append((_cells(entries.names, entries.columns), _footer(entries, layout.dim)))
     if result.means:
         tables.append(_observables(result, max_rows))
@@ -97,7 +115,7 @@ def _parts(result: "Result", max_rows: int) -> tuple[list[str], list[_Block], li
     ]
     if result.acceptance_rate is not None:
         facts.append(f"acceptance rate: {float(result.acceptance_rate):.1%}")
-    reasons = result._findings.reasons(layout) if result._findings else result._warnings
+    reasons = [*result._warnings, *(result._findings.reasons(layout) if result._findings else ())]
     facts = ["   ".join(facts), *_of_sample(result), *(f"not converged: {r}" for r in reasons)]
     verdict = _verdict(result, entries, reasons, layout.dim > max_rows)
     return [verdict, title], tables, [*facts, *_ladder(result)]
@@ -121,7 +139,8 @@ def _verdict(result: "Result", entries: Entries | None, reasons: Sequence[str], 
     worst += " in the rows shown" * cut
     if result.converged:
         return f"Converged: every check passed, with {worst}."
-    if r_hat[apart] > _MAX_R_HAT:
+    if (beyond_chance := r_hat > entries.most_r_hat).any():
+        apart = np.where(beyond_chance, r_hat, 0).argmax()
         return f"Not converged. R-hat is {r_hat[apart]:.3f} for {entries.names[apart]}."
     if entries.drift > MAX_DRIFT:
         return f"Not converged. The draws drift by {entries.drift:.2f} sd; raise burn_in."
@@ -135,7 +154,7 @@ def _footer(entries: Entries, dim: int) -> list[str]:
     lines = []
     if more := dim - len(entries.names):
         lines.append(
-            f"… and {more:,} more. Shown are the first entries and those that mix worst; "
+            f"… and {more:,} more. Shown are scalars, first entries and those that mix worst; "
             f"summary({dim}) shows all."
         )
     if entries.groups:

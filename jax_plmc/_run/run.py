@@ -1,19 +1,29 @@
 """`run`: many chains of one kernel."""
 
+import dataclasses
 import os
 
 import jax
 
 from jax_plmc._checks import count, is_traced, number, setting, warn
-from jax_plmc._engine import Ensemble, Job, Placement, check_fits, on_devices, run_whole
-from jax_plmc._findings import check_run, messages
+from jax_plmc._engine import (
+    Ensemble,
+    Job,
+    Outcome,
+    Placement,
+    check_chains_fit,
+    check_fits,
+    on_devices,
+    run_whole,
+)
+from jax_plmc._findings import check_integers, check_precision, check_run, messages, refuse
 from jax_plmc._potential import Observables, trace_observables
 from jax_plmc._results import Result, finished, make_result
 from jax_plmc._run.chunks import run_chunks
 from jax_plmc._run.start import check_schedule, check_start, flat_start
 from jax_plmc._storage import Checkpoint, identity_of, locked
 from jax_plmc._types import Numbers, Position, PyTree, Unchecked
-from jax_plmc.kernels import Kernel, bounds_of, stepper_of
+from jax_plmc.kernels import Kernel, bounds_of, potential_of, stepper_of, watched_for_derivatives
 
 
 def run(
@@ -39,7 +49,8 @@ def run(
     Args:
         key: A JAX random key.
         kernel: A kernel, such as `plmc(...)`.
-        start: One position, copied to every chain, or a `Chains`.
+        start: One position, copied to every chain, or a `Chains`. To go on from a run, pass its
+            `result.chains` whole: `projected_lm` keeps half of a step's noise there.
         num_steps: The number of steps, burn-in included.
         num_chains: The number of copies of a single position; one by default.
         burn_in: The steps that count towards no draw, average or rate.
@@ -83,10 +94,13 @@ def run(
             raise ValueError(
                 "checkpoint needs an eager call: jit, vmap and grad cannot write files."
             )
-        return make_result(job, run_whole(job, placement))
+        return make_result(job, _watched(kernel, run_whole(job, placement)))
 
+    check_chains_fit(layout, job.num_chains)
     check_fits(layout, job.num_chains, job.draws_by(num_steps) or 1)
     check_schedule(job)
+    target = potential_of(kernel), stepper.energy, layout
+    refuse(check_integers(*target, chains.positions[0]), layout)
     interval = number("checkpoint_interval", checkpoint_interval, at_least=0)
     with locked(checkpoint, placement):
         # This puts the data on the device for a moment, so it must come before the ensemble does.
@@ -104,10 +118,18 @@ def run(
         outcome = run_chunks(ensemble, saves, progress)
     ends = outcome.chains.positions
     findings = check_run(job, outcome, lambda chains: ensemble.probe(ends[chains], num_steps - 1))
+    findings |= check_precision(*target, outcome.draws)
     for message in messages(findings, layout):
         warn(message)
     with on_devices(devices):
         return finished(make_result(job, outcome), stepper.energy.value, layout, placement.platform)
+
+
+def _watched(kernel: Kernel, outcome: Outcome) -> Outcome:
+    floats = outcome.draws, outcome.chains.positions, outcome.carry.sums
+    draws, ends, sums = watched_for_derivatives(kernel.scheme, floats)
+    chains = dataclasses.replace(outcome.chains, positions=ends)
+    return outcome._replace(draws=draws, chains=chains, carry=outcome.carry._replace(sums=sums))
 
 
 def under_transformation(*inputs: PyTree) -> bool:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jax_plmc._adapt import AMPLE_ESS
-from jax_plmc._checks import warn
+from jax_plmc._checks import doubts_so_far, warn
 from jax_plmc._engine import Chains, Job, Outcome, explaining_errors, single_blas
 from jax_plmc._findings import (
     NEGLIGIBLE,
@@ -31,7 +31,7 @@ from jax_plmc._sample.groups import fanned_out, superchains
 from jax_plmc._sample.options import MIN_ESS, Request
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Lengths, Tuned
-from jax_plmc._storage import Checkpoint, identity_of
+from jax_plmc._storage import Checkpoint, check_writable, identity_of
 from jax_plmc._types import PyTree
 
 _ROUNDS = 4
@@ -76,10 +76,14 @@ def draw(problem: Problem, request: Request) -> Result:
 
 def _warmed_up(problem: Problem, request: Request) -> Tuned:
     tuned = request.folder and saved.load_warm_up(request.folder, problem)
-    if not tuned:
-        tuned = tune(problem, request.progress)
-        if request.folder and problem.placement.leads:
-            saved.save_warm_up(request.folder, problem, tuned)
+    if tuned:
+        return tuned
+    folder = request.folder if problem.placement.leads else None
+    if folder:
+        check_writable(folder if folder.exists() else folder.parent)
+    tuned = tune(problem, request.progress)
+    if folder:
+        saved.save_warm_up(folder, problem, tuned)
     return tuned
 
 
@@ -199,12 +203,12 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
     tuned = run.tuned
     outcome = run.outcome
     findings = check_chains(problem.target, run.job, outcome)
+    findings |= problem.check_precision(outcome.draws)
     if run.job.stepper.scheme.adjusted and not outcome.diverged.any():  # Others diverge there.
         findings |= check_edge(problem.target, outcome.draws)
     if tuned.settled:
         findings |= found.findings
-    warnings = (*tuned.warnings, *messages(findings, problem.layout))
-    for message in warnings:
+    for message in (*tuned.warnings, *messages(findings, problem.layout, terms=problem.terms)):
         warn(message)
 
     notes = tuned.notes
@@ -217,9 +221,9 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
         make_result(run.job, outcome, run.groups),
         bias=tuned.bias,
         num_gradients=run.gradients,
-        converged=np.asarray(not problem.warned),
+        converged=np.asarray(not doubts_so_far()),
         _notes=notes,
-        _warnings=warnings,
+        _warnings=doubts_so_far(),
     )
     kernel = problem.kernel(tuned.tuning)
     return finished(

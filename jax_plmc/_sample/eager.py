@@ -43,7 +43,7 @@ def _tuned(warm_up: EagerWarmUp, gradients: int) -> Tuned:
         autocorrelation_time=float(min(state.mixing.time, budget.run)),
         max_steps=budget.run,
         settled=bool(state.mixing.settled),
-        warnings=tuple(messages(warm_up.findings, layout)),
+        warnings=tuple(messages(warm_up.findings, layout, terms=warm_up.problem.terms)),
         notes=_notes(warm_up),
         gradients=gradients,
         anchors=layout.bounds.anchors if layout.bounds else (),
@@ -55,6 +55,7 @@ def _tuned(warm_up: EagerWarmUp, gradients: int) -> Tuned:
 def _notes(warm_up: EagerWarmUp) -> tuple[str, ...]:
     """Return the summary's lines on what was chosen, and why."""
     layout = warm_up.problem.layout
+    terms = warm_up.problem.terms
     tuning = warm_up.state.tuning
     notes = [
         f"method: {tuning.scheme.name}, as {warm_up.why_method}",
@@ -62,8 +63,8 @@ def _notes(warm_up: EagerWarmUp) -> tuple[str, ...]:
         f"search for modes: {warm_up.multistart.covered}",
     ]
     if tuning.hubs:
-        names = layout.entry_names()
+        names = layout.entry_names(terms.labels)
         notes.append(f"coupling map, with the hubs {', '.join(names[i] for i in tuning.hubs)}")
     if not failed(warm_up.findings, "heavy_tails"):
-        notes += messages({"no_kurtosis": warm_up.findings["no_kurtosis"]}, layout, NOTES)
+        notes += messages({"no_kurtosis": warm_up.findings["no_kurtosis"]}, layout, NOTES, terms)
     return tuple(notes)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jax_plmc._adapt import AMPLE_ESS, CUT_IF_WARNING
 from jax_plmc._arrays import array_module
+from jax_plmc._noise import MAX_STEPS
 from jax_plmc._sample.options import Request
 from jax_plmc._sample.saved import Lengths, Tuned
 from jax_plmc._types import Count, Scalar
@@ -32,7 +33,14 @@ def burn_in_and_thinning(
     wanted = time * math.atanh(effective)  # Thinning by k leaves the share tanh(k / τ) effective.
     affordable = (budget - burn_in) // request.num_draws
     thin = xp.maximum(xp.ceil(xp.minimum(wanted - _ROUNDED_DOWN, affordable)), 1)
-    return request.burn_in + burn_in.astype(np.int32), request.thin or thin.astype(np.int32)
+    thin = request.thin or xp.minimum(thin, _room(request) // request.num_draws).astype(np.int32)
+    burn_in = xp.minimum(burn_in.astype(np.int32), _room(request) - request.num_draws * thin)
+    return request.burn_in + burn_in, thin
+
+
+def _room(request: Request) -> int:
+    """Return the steps that the noise's counter has left after the user's burn-in."""
+    return MAX_STEPS - request.burn_in
 
 
 def affordable(request: Request, tuned: Tuned, chains: int) -> Request:

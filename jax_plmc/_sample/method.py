@@ -30,6 +30,7 @@ _COUPLED_GRADIENTS = 3  # In a step of a bias estimate: two at h / 2, and one at
 _AIM = 0.7  # Of the tolerance, for a shorter step.
 _NEED_EXACT = {
     "noisy": "rounding spoils the potential",
+    "wrong_gradient": "the gradient is not that of the potential",
     "wall": NOTES["wall"],
     "jump": NOTES["jump"],
     "no_kurtosis": "the tails are heavy",
@@ -51,6 +52,10 @@ def choose(
     patience = setup.budget.for_a_window_in_one_mode
     if named := problem.settings.scheme:
         return Choice(settle(setup, with_scheme(setup, state, named), patience))
+    if failed(found, "coarse_value") and not (problem.needs_exact or failed(found, "wall")):
+        state = settle(setup, with_scheme(setup, state, PROJECTED_LM), patience)
+        state, bias = meet_tolerance(problem, setup, state, problem.settings.tolerance / 2)
+        return Choice(state, NOTES["coarse_value"], bias)
     against = _against_a_trial(problem, state, found, distant)
     if against is None:
         trial, against = _try_unadjusted(problem, setup, state, patience)
@@ -58,6 +63,14 @@ def choose(
             return trial
         state = trial.state
     return Choice(settle(setup, with_scheme(setup, state, PROJECTED_MALT), patience), against)
+
+
+def need_of_a_test(state: Adaptation) -> str | None:
+    """Say why settled chains that have no Metropolis test may be missing some mass."""
+    found = state.curvature
+    if state.tuning.scheme.adjusted or found.high <= _MAX_VARIATION * found.typical:
+        return None
+    return f"the curvature varies {found.highest / found.typical:,.0f}-fold, which needs one"
 
 
 def is_curved(problem: Problem, state: Adaptation, found: Findings) -> bool:
@@ -81,7 +94,7 @@ def _against_a_trial(
         (problem.settings.coupling, "a coupling map was asked for"),
         (state.tuning.coupling, "some entries (hubs) set the scale of others"),
         *((failed(found, name), why) for name, why in _NEED_EXACT.items()),
-        (distant, "the search for modes found mass far from the chains"),
+        (distant, "it takes the exact method to test a candidate for a mode"),
         (state.tuning.gradients > _LONG, "the chains needed long trajectories to reach the mass"),
     ]
     first = next((why for holds, why in reasons if holds), None)

@@ -10,6 +10,7 @@ import numpy as np
 from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._checks import count, is_traced, number
 from jax_plmc._engine import check_fits
+from jax_plmc._noise import MAX_STEPS
 from jax_plmc._space import Layout
 from jax_plmc._types import Position, Unchecked
 from jax_plmc.kernels import PLMC, PROJECTED_LM, PROJECTED_MALA, PROJECTED_MALT, Scheme
@@ -92,6 +93,11 @@ class Settings:
     def scheme(self) -> Scheme | None:
         """The scheme that the user chose. A step size with no method is one of `projected_lm`."""
         return METHODS.get(self.method, None if self.step_size is None else PROJECTED_LM)
+
+    @property
+    def asks_for_test(self) -> bool:
+        """Whether only a method with a Metropolis test will do."""
+        return bool(self.tempering or self.coupling or (self.scheme and self.scheme.adjusted))
 
     @property
     def may_temper(self) -> bool:
@@ -182,6 +188,11 @@ class Request(NamedTuple):
                 f"{chains:,} chains. Raise num_draws or num_chains, or leave num_draws out."
             )
         check_fits(layout, chains, num_draws)
+        if (steps := asked.burn_in + num_draws * (asked.thin or 1)) > MAX_STEPS:
+            raise ValueError(
+                f"burn_in + num_draws × thin is {steps:,} steps, which passes the limit of "
+                f"{MAX_STEPS:,}. Lower them, or take more chains."
+            )
         reachable = asked.min_ess or min(float(min_ess), _EFFECTIVE_SHARE * chains * num_draws)
         return cls(
             num_draws=num_draws,

@@ -8,14 +8,18 @@ import numpy as np
 
 from jax_plmc import _adapt
 from jax_plmc._adapt import Adaptation, Fixed, Setup
+from jax_plmc._checks import notify
 from jax_plmc._findings import (
     NOTES,
     Findings,
+    Place,
+    check_coarseness,
     check_smoothness,
     check_tails,
     failed,
     finding,
     hopeless,
+    messages,
     refuse,
 )
 from jax_plmc._modes import (
@@ -31,6 +35,7 @@ from jax_plmc._sample.chains import HostChains
 from jax_plmc._sample.problem import Problem
 from jax_plmc._space import Geometry
 from jax_plmc._types import Foreign
+from jax_plmc.kernels import PROJECTED_LM
 
 _ANCHORINGS = 4  # Each gains three digits or more.
 
@@ -103,6 +108,20 @@ def _start_the_chains(w: WarmUp) -> None:
     w.findings |= found
 
 
+def _weigh_the_rounding(w: EagerWarmUp) -> None:
+    """A test that rounding decides would shrink the step for ever, so the chains do without one."""
+    w.findings |= check_coarseness(w.setup.target, w.first_fit)
+    if not failed(w.findings, "coarse_value"):
+        return
+    if w.problem.settings.asks_for_test:  # The end may be a long way off.
+        early = {"coarse_test": w.findings["coarse_value"]}
+        notify(*messages(early, w.problem.layout))
+    else:
+        w.setup = w.setup._replace(fixed=w.setup.fixed._replace(coupling=False))
+        state = _adapt.with_scheme(w.setup, w.state, PROJECTED_LM)
+        w.state = state._replace(schedule=w.state.schedule)
+
+
 def _bring_the_chains_in(w: EagerWarmUp) -> None:
     """A trace leaves this to `_settle`, whose loop it would otherwise compile twice."""
     w.state = _adapt.arrive(w.setup, w.state)
@@ -111,7 +130,8 @@ def _bring_the_chains_in(w: EagerWarmUp) -> None:
 def _look_for_modes(w: EagerWarmUp) -> None:
     """This looks for hubs too, since the bottom of a neck must not be taken for a mode."""
     settings = w.problem.settings
-    w.setup = w.setup._replace(fixed=w.setup.fixed._replace(coupling=settings.coupling))
+    if w.state.tuning.scheme.adjusted:
+        w.setup = w.setup._replace(fixed=w.setup.fixed._replace(coupling=settings.coupling))
     w.multistart = Multistart(w.setup, w.problem.prior, thorough=bool(settings.tempering))
     w.state, w.modes = look_for_modes(w.multistart, w.state, settings.may_temper)
     if settings.tempering:
@@ -124,14 +144,19 @@ def _check_the_target(w: EagerWarmUp) -> None:
     target = w.setup.target
     plain = _adapt.uncoupled(w.setup, w.state)
     geometry = plain.tuning.geometry
+    was_coarse = failed(w.findings, "coarse_value")
     w.findings, gamma = check_tails(rng, target, geometry)
     refuse(w.findings, target.layout)
     if not w.modes.separate:
         w.findings |= check_smoothness(rng, target, geometry, plain.chains.cloud)
+        if was_coarse and not w.problem.settings.asks_for_test:
+            w.findings |= check_coarseness(target, geometry)
+        if failed(w.findings, "coarse_value"):  # That accounts for these.
+            w.findings |= dict.fromkeys(("noisy", "jump"), finding(False))
         w.will_warn = bool(failed(w.findings, "noisy", "heavy_tails"))
 
     fixed = w.problem.fixed
-    if w.will_warn:
+    if w.will_warn or failed(w.findings, "coarse_value"):
         fixed = fixed._replace(coupling=False)
         w.state = plain
     w.setup = w.setup._replace(budget=w.problem.budget(geometry.dense, w.will_warn), fixed=fixed)
@@ -197,9 +222,16 @@ def _check_the_method(w: EagerWarmUp) -> None:
     if w.modes.separate and w.state.chains.rungs is None:
         centres = np.array([mode.geometry.centre for mode in w.modes.separate])
         distances = np.linalg.norm(w.state.tuning.geometry.backward(centres), axis=1)
-        where = np.array2string(centres[distances.argmax()], precision=3, threshold=6)
+        draws = w.state.tuning.maps.forward(w.state.chains.cloud)
+        where = Place(centres[distances.argmax()], draws)
         w.findings["another_mode"] = finding(True, where=where)
-    for name in ("jump", "wall"):
+    if failed(w.findings, "coarse_value") and (need := method.need_of_a_test(w.state)):
+        value = w.findings["coarse_value"].quoted["value"]
+        w.findings["coarse_test_needed"] = finding(True, value=value, need=need)
+    if disagrees := failed(w.findings, "wrong_gradient"):
+        followed = "the value" if scheme.adjusted else "the gradient"
+        w.findings["wrong_gradient"].quoted.update(method=scheme.name, followed=followed)
+    for name in ("wall",) if disagrees else ("jump", "wall"):
         if failed(w.findings, name) and not scheme.adjusted:
             w.findings["gradient_alone"] = finding(True, method=scheme.name, reason=NOTES[name])
     if not scheme.loops:  # Only a trajectory reaches such tails.
@@ -244,6 +276,7 @@ PHASES = (
     Phase("finding the mass", _find_the_mass, traceable=True),
     Phase("anchoring the bounds", _anchor_the_bounds, only_if=_may_anchor),
     Phase("starting the chains", _start_the_chains, traceable=True),
+    Phase("weighing the rounding", _weigh_the_rounding),
     Phase("bringing the chains in", _bring_the_chains_in),
     Phase("looking for other modes", _look_for_modes),
     Phase("checking the target", _check_the_target),

@@ -11,9 +11,25 @@ from jax import Array
 
 from jax_plmc._adapt import Budget, Fixed, in_widest_form
 from jax_plmc._arrays import array_module
-from jax_plmc._checks import is_traced, setting, warn, warnings_so_far
-from jax_plmc._engine import Chains, Evaluator, HostEvaluator, Job, Placement, prices
-from jax_plmc._findings import messages
+from jax_plmc._checks import is_traced, setting, warn
+from jax_plmc._engine import (
+    Chains,
+    Evaluator,
+    HostEvaluator,
+    Job,
+    Placement,
+    check_chains_fit,
+    prices,
+)
+from jax_plmc._findings import (
+    PLAIN,
+    Findings,
+    Terms,
+    check_integers,
+    check_precision,
+    messages,
+    refuse,
+)
 from jax_plmc._noise import words_of
 from jax_plmc._potential import Energy, Function, Observables, Potential, trace_observables
 from jax_plmc._run import flat_bounds, flat_start, released, under_transformation
@@ -44,8 +60,8 @@ class Problem:
     placement: Placement
     own_starts: Numbers  # One, or one for each chain, in the user's variables.
     own_observables: Observables | None
-    warnings_before: int
     model_prior: Callable[[int], Position] | None = None  # Gives so many draws, or None.
+    terms: Terms = PLAIN
     needs_exact: str | None = None  # Why, if a first run has shown so.
 
     @classmethod
@@ -63,24 +79,28 @@ class Problem:
         bounds: Unchecked = None,
         folder: Path | None = None,
         model_prior: Callable[[int], Position] | None = None,
+        terms: Terms = PLAIN,
     ) -> "Problem":
         """Check it all."""
-        before = warnings_so_far()
         if setting("jax_disable_jit"):
             raise ValueError("warmup and sample need JAX's compiler. To debug with none, call run.")
         if num_chains is None and not isinstance(start, Chains):
-            num_chains = _CHAINS // (1 if Layout.of(start, "start").dim <= _FEWER_ABOVE else 4)
+            num_chains = default_chains(Layout.of(start, "start"))
         layout, chains = flat_start(start, num_chains)
+        check_chains_fit(layout, len(chains.positions))
         x = chains.positions if isinstance(start, Chains) else chains.positions[:1]
         if bounds is not None:
             layout = _bounded(layout, bounds, x, folder, settings.may_anchor)
-        energy = Potential(function, args).trace(layout)
+        potential = Potential(function, args)
+        energy = potential.trace(layout)
         observed = trace_observables(observables, layout)
         free = released(x, layout)
         given = Geometry.checked(settings.centre, settings.scale).flattened(layout)
         traced = under_transformation(key, free, energy, observed, given, vars(settings))
         if traced:
             settings.refuse_under_trace(checkpoint=folder, devices=devices)
+        else:
+            refuse(check_integers(potential, energy, layout, free[0]), layout)
         return cls(
             key=words_of(key),
             function=function,
@@ -93,8 +113,8 @@ class Problem:
             placement=Placement(devices),
             own_starts=x,
             own_observables=observables,
-            warnings_before=before,
             model_prior=model_prior,
+            terms=terms,
         )
 
     def anchored(self, anchors: Anchors) -> "Problem":
@@ -123,11 +143,6 @@ class Problem:
         return self.target.source if isinstance(self.target, HostEvaluator) else self.target.energy
 
     @property
-    def warned(self) -> bool:
-        """Whether this call has raised a warning."""
-        return warnings_so_far() > self.warnings_before
-
-    @property
     def traced(self) -> bool:
         return not isinstance(self.target, HostEvaluator)
 
@@ -148,6 +163,10 @@ class Problem:
         """Return draws of a model's prior in the free variables, if there is one to draw from."""
         draws = self.model_prior and self.model_prior(size)
         return None if draws is None else self.layout.ravel(draws, batch_axes=1)
+
+    def check_precision(self, draws: Numbers) -> Findings:
+        """Check that the float type has been enough for these draws."""
+        return check_precision(Potential(self.function, self.args), self.source, self.layout, draws)
 
     @property
     def fixed(self) -> Fixed:
@@ -221,6 +240,11 @@ class Problem:
             )
 
         return jax.tree.map(typed, tuning.parameters, is_leaf=lambda n: isinstance(n, Trajectory))
+
+
+def default_chains(layout: Layout) -> int:
+    """Return the number of chains for a position."""
+    return _CHAINS if layout.dim <= _FEWER_ABOVE else _CHAINS // 4
 
 
 def _bounded(

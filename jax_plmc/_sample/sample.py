@@ -5,6 +5,7 @@ from pathlib import Path
 
 from jax import Array
 
+from jax_plmc._checks import collecting_doubts
 from jax_plmc._engine import on_devices
 from jax_plmc._potential import Function
 from jax_plmc._results import Result
@@ -72,8 +73,8 @@ def sample(
     checkpoint = options.pop("checkpoint", None)
     folder = None if checkpoint is None else Path(checkpoint)
     shared |= {"num_chains": num_chains, "bounds": bounds, "folder": folder}
-    shared["model_prior"] = options.pop("_prior", None)  # From `interop`.
-    with on_devices(shared["devices"]):
+    shared |= options.pop("_of_model", {})  # Its prior and its terms, from `interop`.
+    with on_devices(shared["devices"]), collecting_doubts():
         problem = Problem.of(key, potential, args, start, settings, **shared)
         sizes = problem.layout, len(problem.starts), num_draws
         request = Request.of(*sizes, min_ess, folder, **options)

@@ -15,7 +15,7 @@ import numpy as np
 from jax_plmc import _adapt, _findings
 from jax_plmc._adapt import DRAWS, Adaptation, Budget, Fixed, Population, Setup, Window
 from jax_plmc._arrays import tracing_rules
-from jax_plmc._checks import nan_allowed
+from jax_plmc._checks import doubts_so_far, nan_allowed
 from jax_plmc._engine import Chains, Evaluator, Job, Outcome, run_thinned
 from jax_plmc._findings import Record, hopeless, passed
 from jax_plmc._noise import seed_from
@@ -84,7 +84,8 @@ def sample_traced(problem: Problem, request: Request) -> Result:
         kernel=problem.kernel(tuning),
         bias=0.0,
         num_gradients=found.gradients,
-        converged=found.converged & (not problem.warned),
+        converged=found.converged & (not doubts_so_far()),
+        _warnings=doubts_so_far(),
         _findings=found.record,
         _notes=(f"method: {tuning.scheme.name}, as the call was traced, with no search for modes",),
     )

@@ -87,7 +87,7 @@ def _warm_up(problem: Problem, progress: bool | None) -> tuple[Kernel, Chains]:
     job = problem.job(seed_from(problem.key, 3), tuning, x, math.ceil(steps))
     with explaining_errors():
         outcome = run_chunks(started(job, problem, state), progress=progress)
-    findings = check_chains(problem.target, job, outcome)
+    findings = check_chains(problem.target, job, outcome) | problem.check_precision(outcome.draws)
     for message in (*tuned.warnings, *messages(findings, problem.layout)):
         warn(message)
     # A chain that was lost on the way goes back to its start.

@@ -12,7 +12,7 @@ from jax_plmc._space.ball import (
 )
 from jax_plmc._space.bounds import Anchors, Bounds
 from jax_plmc._space.coupling import Coupling, features_of, growth
-from jax_plmc._space.layout import Layout, ravel, sampled_leaves
+from jax_plmc._space.layout import Labels, Layout, ravel, sampled_leaves
 from jax_plmc._space.linear import Geometry
 from jax_plmc._space.maps import Map, Maps, pulled_back, pushed_forward
 

@@ -3,6 +3,8 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,11 @@ from jax.typing import DTypeLike
 from jax_plmc._arrays import array_module
 from jax_plmc._space.bounds import Bounds
 from jax_plmc._types import Foreign, Numbers, Position, PyTree
+
+_FLAX_STATE = "BatchStat", "RngState", "Cache", "Intermediate", "Perturbation", "OptState"
+
+Labels: TypeAlias = Mapping[str, Sequence[Sequence[object]]]
+"""For some of a model's variables, the labels along each axis. An axis with none has ()."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,25 +82,33 @@ class Layout:
             leaves.insert(place, leaf)
         return jax.tree.unflatten(self.structure, leaves)
 
-    def leaf_names(self) -> list[str]:
-        """Name each leaf by its path: `"x"` for a bare array, `"layer.w"` in nested dicts."""
+    def leaf_names(self, of_model: bool = False) -> list[str]:
+        """Name each leaf by its path: `"x"` for a bare array, `"layer.w"` in nested dicts.
+
+        A list's leaves are `"x.0"` and so on, but a model's variables keep their own names.
+        """
         tree = jax.tree.unflatten(self.structure, range(self.structure.num_leaves))
         names: list[str] = []
         for path, index in jax.tree.leaves_with_path(tree):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
-            if not name or name[0].isdigit():
+            if not name or (name[0].isdigit() and not of_model):
                 name = f"x.{name}".rstrip(".")
             if index not in self.carried:
                 names.append(f"{name}_{index}" if name in names else name)
         return names
 
-    def entry_names(self) -> list[str]:
-        """Name each of the `dim` entries, as in `"w[0, 1]"`."""
-        return [
-            f"{name}{list(index)}" if index else name
-            for name, shape in zip(self.leaf_names(), self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
+    def entry_names(self, labels: Labels | None = None) -> list[str]:
+        """Name each of the `dim` entries, as in `"w[0, 1]"`. A model passes its `labels`."""
+        names = []
+        for name, shape in zip(self.leaf_names(labels is not None), self.shapes, strict=True):
+            given = (labels or {}).get(name, ())
+            axes = [[*map(str, range(size))] for size in shape]
+            for axis, own in zip(axes, given, strict=False):
+                if len(own) == len(axis):  # An unconstrained simplex is shorter.
+                    axis[:] = map(str, own)
+            indices = itertools.product(*axes)
+            names += [f"{name}[{', '.join(index)}]" if index else name for index in indices]
+        return names
 
 
 def ravel(tree: PyTree, dtype: DTypeLike, batch_axes: int = 0) -> Numbers:
@@ -110,19 +125,31 @@ def sampled_leaves(tree: PyTree) -> list[PyTree]:
 
 
 def _sampled(tree: PyTree) -> list[bool]:
-    """Mark the real numbers or, in an Equinox module that holds more, only the float arrays."""
+    """Mark the real numbers or, in an Equinox module that holds more, only the float arrays.
+
+    Flax's own kinds of state, such as `BatchStat` and `RngCount`, are not marked.
+    """
+
+    def kinds_from(package: str, node: PyTree) -> set[str]:
+        return {base.__name__ for base in type(node).__mro__ if base.__module__.startswith(package)}
 
     def is_module(node: PyTree) -> bool:
-        return any(base.__module__.startswith("equinox.") for base in type(node).__mro__)
+        return bool(kinds_from("equinox.", node))
+
+    def is_state(node: PyTree) -> bool:
+        kinds = kinds_from("flax.nnx.", node)
+        return "Variable" in kinds and not kinds.isdisjoint(_FLAX_STATE)
 
     def holds(leaf: PyTree, *kinds: type) -> bool:
         dtype = getattr(leaf, "dtype", type(leaf) if isinstance(leaf, int | float) else object)
         return any(jnp.issubdtype(dtype, kind) for kind in kinds)
 
     marks = []
-    for node in jax.tree.leaves(tree, is_leaf=is_module):
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: is_module(node) or is_state(node)):
         leaves = jax.tree.leaves(node)
-        if is_module(node) and not all(holds(leaf, jnp.floating) for leaf in leaves):
+        if is_state(node):
+            marks += [False] * len(leaves)
+        elif is_module(node) and not all(holds(leaf, jnp.floating) for leaf in leaves):
             marks += [hasattr(leaf, "dtype") and holds(leaf, jnp.floating) for leaf in leaves]
         else:
             marks += [holds(leaf, jnp.floating, jnp.integer, bool) for leaf in leaves]

@@ -15,7 +15,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jax_plmc._checks import warn
+from jax_plmc._checks import notify
 from jax_plmc._engine import Ensemble
 from jax_plmc._storage import files
 from jax_plmc._types import Json, Numbers
@@ -105,7 +105,7 @@ class Checkpoint:
                 save = files.read(path, self._settings)
                 if save[0]["draws"] <= present and save[0]["steps"] > best[0]["steps"]:
                     best = save
-        warn(
+        notify(
             f"{self._draws} holds {present:,} of the {last[0]['draws']:,} draws that were saved, as"
             " after an unfinished upload. The run resumes from the last save that is whole, at "
             f"step {best[0]['steps']:,}, and makes the same draws again."
@@ -121,23 +121,19 @@ class Checkpoint:
         arrays = files.named(ensemble.carry()) | {"positions": ensemble.positions}
         arrays["potential"] = self._values(ensemble.positions)
         num_draws = ensemble.job.draws_by(steps)
-        try:
-            if self._writes:
+        if self._writes:
+            try:
                 self._append(draws, num_draws)
-                self._saves += 1
-                facts = self._facts | {"steps": steps, "draws": num_draws}
-                facts |= {"crc32": self._crc, "saves": self._saves}
-                files.write(self._state, self._settings, facts, arrays)
-                if num_draws and steps < ensemble.job.num_steps:
-                    # File k is replaced at every 2ᵏth save, so log₂ n files reach back n saves.
-                    name = f"earlier_{(self._saves & -self._saves).bit_length()}.npz"
-                    files.write(self._state.with_name(name), self._settings, facts, arrays)
-        except OSError as error:
-            raise OSError(
-                error.errno,
-                f"Cannot save the checkpoint in {self._state.parent}: {error.strerror}. Any "
-                "earlier save is intact: make room or fix the folder, and repeat the call.",
-            ) from error
+            except OSError as error:
+                raise files.cannot_save(self._state.parent, error) from error
+            self._saves += 1
+            facts = self._facts | {"steps": steps, "draws": num_draws}
+            facts |= {"crc32": self._crc, "saves": self._saves}
+            files.write(self._state, self._settings, facts, arrays)
+            if num_draws and steps < ensemble.job.num_steps:
+                # File k is replaced at every 2ᵏth save, so log₂ n files reach back n saves.
+                name = f"earlier_{(self._saves & -self._saves).bit_length()}.npz"
+                files.write(self._state.with_name(name), self._settings, facts, arrays)
         self._saved_draws, self._saved_at = num_draws, time.monotonic()
 
     def _append(self, draws: np.ndarray, num_draws: int) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import tempfile
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -42,14 +43,34 @@ def refusal(path: Path, problem: str, remedy: str = "") -> ValueError:
     return ValueError(f"The checkpoint in {path.parent} {problem}. It was left untouched. {remedy}")
 
 
+def cannot_save(folder: Path, error: OSError) -> OSError:
+    """Return the error for a folder that cannot be written."""
+    return OSError(
+        error.errno,
+        f"Cannot save the checkpoint in {folder}: {error.strerror}. Any earlier save is intact: "
+        "make room or fix the folder, and repeat the call.",
+    )
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder before any work is spent that it could not keep."""
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise cannot_save(folder, error) from error
+
+
 def write(path: Path, settings: dict[str, Json], facts: Json, arrays: dict[str, PyTree]) -> None:
     """Save arrays with a JSON header. Settings that are arrays are numerical fingerprints."""
     plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in settings.items()}
     fields = {"format_version": FORMAT_VERSION, "settings": plain, "facts": facts}
     header = json.dumps(fields, default=lambda number: number.item())  # NumPy's own scalars.
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as file:
-        np.savez(file, header=np.array(header), **arrays)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as file:
+            np.savez(file, header=np.array(header), **arrays)
+    except OSError as error:
+        raise cannot_save(path.parent, error) from error
 
 
 def read(
@@ -111,8 +132,11 @@ def _same(saved: Json, value: Json) -> bool:
         return bool(saved == value)
     if np.shape(saved) != value.shape:
         return False
-    # Another machine rounds a function differently. Each row is judged by its largest entry.
+    # Another machine rounds a function differently. Each row is judged by its largest entry, or by
+    # a typical row's if that is larger: a gradient at the mode is nothing but rounding.
     scale = np.max(np.abs(value), axis=-1, keepdims=True, initial=0, where=np.isfinite(value))
+    if scale.size:
+        scale = np.maximum(scale, np.quantile(scale, 0.5, method="lower"))
     return bool(np.isclose(saved, value, rtol=0, atol=_ROUNDING * scale, equal_nan=True).all())
 
 

@@ -20,6 +20,12 @@ def stored_format(folder: str | os.PathLike[str] | None) -> int | None:
     return header and header.get("format_version")
 
 
+def stored_dtype(folder: str | os.PathLike[str] | None) -> str | None:
+    """Return the precision of the warm-up that a folder holds, if any."""
+    header = None if folder is None else header_of(Path(folder, "warmup.npz"))
+    return header and header.get("settings", {}).get("dtype")
+
+
 def bounds_for(folder: Path | None, bounds: Bounds) -> Bounds:
     """Return the bounds in the form that the warm-up saved in a folder has them."""
     return _Clipped(bounds.lower, bounds.upper) if stored_format(folder) in (1, 2) else bounds

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jax_plmc._engine import Placement
-from jax_plmc._storage.files import refusal
+from jax_plmc._storage.files import cannot_save, refusal
 
 
 @contextlib.contextmanager
@@ -23,7 +23,10 @@ def locked(folder: str | os.PathLike[str] | None, placement: Placement) -> Itera
 
 
 def _acquire(folder: Path, stack: contextlib.ExitStack) -> bool:
-    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise cannot_save(folder, error) from error
     try:
         if sys.platform == "win32":
             stack.callback(

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 import jax
@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 import jax_plmc
-from jax_plmc._checks import warn, warnings_so_far
-from jax_plmc._engine import Placement, as_jax, for_indexing
-from jax_plmc._findings import Findings, Variables, check_rounding, finding, messages
+from jax_plmc._checks import count, doubts_so_far, warn
+from jax_plmc._engine import Chains, Placement, as_jax, for_indexing
+from jax_plmc._findings import Findings, Terms, Variables, check_rounding, finding, messages
 from jax_plmc._results import Result, Source, in_batches, room, with_source
+from jax_plmc._sample import default_chains
 from jax_plmc._space import Layout, ravel
 from jax_plmc._types import Foreign, Numbers, Position, PyTree, Unchecked
 
@@ -44,26 +45,70 @@ class Model(Protocol):
         """Return the data and the axes, as fields of a `Source`, for variables of these shapes."""
 
 
-def sample_model(key: Array, bound: Model, options: dict[str, Unchecked], before: int) -> Result:
-    """Sample with the options of `sample`. The call began at `before` warnings."""
+def sample_model(
+    key: Array,
+    bound: Model,
+    options: dict[str, Unchecked],
+    terms: Terms,
+    further_starts: Sequence[Position] = (),
+) -> Result:
+    """Sample with the options of `sample`. `terms` has the advice that suits the library."""
     if isinstance(options.get("observables"), dict):
         options["observables"] = {
             name: lambda z, f=f: f(bound.variables(z)) for name, f in options["observables"].items()
         }
-    start = dict(bound.start)
-    if bound.angles:  # One period of each.
-        start |= {n: jnp.arctan2(jnp.sin(start[n]), jnp.cos(start[n])) for n in bound.angles}
-        limits = {name: np.pi if name in bound.angles else np.inf for name in start}
+    starts = [_in_one_period(start, bound.angles) for start in (bound.start, *further_starts)]
+    if bound.angles:
+        limits = {name: np.pi if name in bound.angles else np.inf for name in bound.start}
         options["bounds"] = {name: -limit for name, limit in limits.items()}, limits
-    result = jax_plmc.sample(
-        key, bound.potential, start, _prior=functools.partial(bound.prior, key), **options
-    )
 
-    layout = Layout.of(start)
+    layout = Layout.of(starts[0])
+    shapes = jax.eval_shape(bound.variables, starts[0])
+    source = Source(
+        log_density=functools.partial(_log_density, bound, layout),
+        log_likelihood=functools.partial(on_flat, bound.log_likelihood, layout)
+        if bound.pointwise
+        else None,
+        **bound.described(shapes),
+    )
+    latent = jax.jit(jax.vmap(functools.partial(_latent, bound)))
+    terms = terms._replace(variables=latent, labels=source.labels)
+    start = _in_turn(starts, options.get("num_chains")) if further_starts else starts[0]
+    of_model = {"model_prior": functools.partial(bound.prior, key), "terms": terms}
+    result = jax_plmc.sample(key, bound.potential, start, _of_model=of_model, **options)
+
     points = layout.ravel(result.draws, batch_axes=2)
-    shapes, count = jax.eval_shape(bound.variables, start), points[..., 0].size
-    sizes = {name: s.size * s.dtype.itemsize * count for name, s in shapes.items()}
-    large = [name for name, size in sizes.items() if name not in start and size > room()]
+    draws, findings = _in_own_variables(bound, shapes, points)
+    for message in messages(findings, layout, terms=terms):
+        warn(message)
+    doubts = doubts_so_far()
+    verdict: PyTree = {"converged": as_jax(np.asarray(not doubts)), "_warnings": doubts}
+    result = dataclasses.replace(result, draws=draws, **verdict)
+    return with_source(result, source._replace(points=points))
+
+
+def _in_one_period(start: Position, angles: list[str]) -> Position:
+    return dict(start) | {n: jnp.arctan2(jnp.sin(start[n]), jnp.cos(start[n])) for n in angles}
+
+
+def _in_turn(starts: list[Position], num_chains: int | None) -> Chains:
+    """Give the starts to the chains, each to as many."""
+    size = default_chains(Layout.of(starts[0])) if num_chains is None else num_chains
+    rows = np.arange(count("num_chains", size, at_least=len(starts))) % len(starts)
+    return Chains(jax.tree.map(lambda *values: np.stack(values)[rows], *starts))
+
+
+def _latent(bound: Model, position: Position) -> dict[str, Array]:
+    return {name: value for name, value in bound.variables(position).items() if name in position}
+
+
+def _in_own_variables(
+    bound: Model, shapes: Mapping[str, jax.ShapeDtypeStruct], points: Numbers
+) -> tuple[PyTree, Findings]:
+    """Return the draws of all variables that fit in memory, and the checks of that step."""
+    layout = Layout.of(bound.start)
+    sizes = {name: s.size * s.dtype.itemsize * points[..., 0].size for name, s in shapes.items()}
+    large = [name for name, size in sizes.items() if name not in bound.start and size > room()]
 
     def kept(x: Array) -> dict[str, Array]:
         return {n: v for n, v in bound.variables(layout.unravel(x)).items() if n not in large}
@@ -71,22 +116,10 @@ def sample_model(key: Array, bound: Model, options: dict[str, Unchecked], before
     variables = in_batches(kept, layout.flat)
     findings = check_supports(bound, points, variables)
     findings["left_out"] = finding(bool(large), names=", ".join(large))
-    for message in (raised := tuple(messages(findings, layout))):
-        warn(message)
-    converged = as_jax(np.asarray(warnings_so_far() == before))
-    source = Source(
-        log_density=functools.partial(_log_density, bound, layout),
-        points=points,
-        log_likelihood=functools.partial(on_flat, bound.log_likelihood, layout)
-        if bound.pointwise
-        else None,
-        **bound.described(shapes),
-    )
     draws = for_indexing(as_jax(variables(points)), Placement(None).platform)
     # JAX sorts a plain dict, and a long deterministic site would crowd the summary.
-    draws = collections.OrderedDict(sorted(draws.items(), key=lambda i: i[0] not in start))
-    verdict: PyTree = {"converged": converged, "_warnings": result._warnings + raised}
-    return with_source(dataclasses.replace(result, draws=draws, **verdict), source)
+    latent_first = sorted(draws.items(), key=lambda item: item[0] not in bound.start)
+    return collections.OrderedDict(latent_first), findings
 
 
 def on_flat(function: Callable[[Position], PyTree], layout: Layout, x: Array) -> PyTree:

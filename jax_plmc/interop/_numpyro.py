@@ -8,9 +8,9 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
-from jax_plmc._checks import full_precision, is_traced, warn, warnings_so_far
+from jax_plmc._checks import collecting_doubts, full_precision, is_traced, warn
 from jax_plmc._engine import on_devices
-from jax_plmc._findings import messages
+from jax_plmc._findings import Terms, messages
 from jax_plmc._results import Result, in_batches
 from jax_plmc._run import under_transformation
 from jax_plmc._sample import OPTIONS
@@ -22,6 +22,7 @@ from jax_plmc.interop._numpyro_model import Model
 from jax_plmc.interop._numpyro_start import initialise, near_zero
 
 _ENOUGH_DRAWS = 1000  # For `constrain` to judge their rounding.
+_TERMS = Terms(in_each_mode="a list as init_strategy, with an init_to_value for each")
 
 
 def from_numpyro(
@@ -64,8 +65,9 @@ def sample_numpyro(
     """Sample a NumPyro model, as `model(*args, **kwargs)`.
 
     A keyword that names an option of `jax_plmc.sample`, and no parameter of the model, goes to
-    `sample`; likewise `init_strategy`, which is NumPyro's. `draws`, `summary()` and `observables`
-    are in the model's own variables, and `Predictive(model, result.draws, batch_ndims=2)` takes
+    `sample`; likewise `init_strategy`, which is NumPyro's, or a list of them for the chains to take
+    in turn. `draws`, `summary()` and `observables` are in
+    the model's own variables, and `Predictive(model, result.draws, batch_ndims=2)` takes
     the draws. `to_arviz()` adds the log likelihood and the observed data. With `tempering=True`,
     `log_z` is the log evidence. `result.chains` and `result.kernel` stay in unconstrained space.
     """
@@ -74,14 +76,16 @@ def sample_numpyro(
             "sample_numpyro cannot run under jit, vmap or grad. Call jax_plmc.sample there, on a "
             "potential such as numpyro.infer.util.potential_energy."
         )
-    before, options = warnings_so_far(), _taken(model, kwargs, "init_strategy", *OPTIONS)
+    options = _taken(model, kwargs, "init_strategy", *OPTIONS)
     # A checkpoint is known by its start, which must stay what its release would have chosen.
     stored, call = stored_format(options.get("checkpoint")), (model, args, kwargs)
-    strategy = options.pop("init_strategy", None)
-    with on_devices(options.get("devices")):
+    given = options.pop("init_strategy", None)
+    strategy, *others = given if isinstance(given, list | tuple) and given else [given]
+    with on_devices(options.get("devices")), collecting_doubts():
         quick = None if strategy or stored in (1, 2, 3) else near_zero(key, *call)
         start = quick or initialise(key, *call, strategy, improve=stored not in (1, 2))
-        return sample_model(key, Model(*call, start), options, before)
+        further = [initialise(key, *call, other, improve=False).position for other in others]
+        return sample_model(key, Model(*call, start), options, _TERMS, further)
 
 
 def _taken(

@@ -1,17 +1,21 @@
 """Projected Langevin as an Optax transformation, for gradients from minibatches."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from jax_plmc._checks import number
-from jax_plmc._noise import normal_at, seed_from
-from jax_plmc._space import Layout, project_flat, projection_radius
-from jax_plmc._types import Position, Unchecked
+from jax_plmc._checks import is_traced, notify, number
+from jax_plmc._noise import normal_at, seed_from, threefry
+from jax_plmc._space import Layout, norm, project_flat, projection_radius
+from jax_plmc._types import Position, Scalar, Unchecked
 from jax_plmc.kernels import StepSize
+
+_SOME_STEPS = np.append(0, np.geomspace(1, 1e6, 61)).astype(np.int32)  # Of a schedule.
 
 
 class LangevinState(NamedTuple):
@@ -29,12 +33,13 @@ def projected_langevin(
 
     g must estimate the gradient of the whole potential: scale a minibatch's mean loss by the size
     of the data, and add the prior. A training loop takes the gradient at the parameters, so these
-    are PLMC's projected points P(Y), and they stay in the ball. Nothing can warn from inside the
-    loop: if `state.projected` keeps growing, raise `theta`.
+    are PLMC's projected points P(Y), and they stay in the ball, of radius ϑ (d / h)^(1 / (2γ)).
+    `init` warns if they start outside it. Nothing can warn from inside the loop: if
+    `state.projected` keeps growing, raise `theta`. Under `vmap`, each chain gets its own noise.
 
     >>> sampler = projected_langevin(jax.random.key(0), step_size=0.01, gamma=3)
-    >>> params = {"w": jnp.full(2, 100.0)}
-    >>> updates, state = sampler.update({"w": params["w"] ** 3}, sampler.init(params), params)
+    >>> params = {"w": jnp.ones(2)}
+    >>> updates, state = sampler.update({"w": 1000 * params["w"]}, sampler.init(params), params)
     >>> int(state.projected)
     1
     """
@@ -43,13 +48,16 @@ def projected_langevin(
     rate: Unchecked = step_size if callable(step_size) else number("step_size", step_size)
 
     def init(params: Position) -> LangevinState:
-        Layout.of(params, "params")
+        layout = Layout.of(params, "params")
         for leaf in jax.tree.leaves(params):
             if jnp.result_type(leaf) not in (jnp.float32, jnp.float64):
                 raise TypeError(
                     f"params must be float32 or float64, since {jnp.result_type(leaf)} would round "
                     "the noise away. Keep a float32 copy to update."
                 )
+        longest = jnp.max(jax.vmap(rate)(_SOME_STEPS)) if callable(rate) else rate
+        radius = projection_radius(layout.dim, longest, gamma, theta)
+        _check_ball(norm(jnp.asarray(layout.ravel(params))), radius, theta)
         return LangevinState(jnp.int32(0), jnp.asarray(seed), jnp.int32(0))
 
     def update(
@@ -62,7 +70,7 @@ def projected_langevin(
         layout = Layout.of(params, "params")
         h = rate(state.step) if callable(rate) else rate
         x, g = (jnp.asarray(layout.ravel(tree)) for tree in (params, gradients))
-        noise = normal_at(state.seed, state.step, x.shape, layout.dtype)
+        noise = normal_at(_own_seed(state.seed, (x, g)), state.step, x.shape, layout.dtype)
         change = (jnp.sqrt(2 * h) * noise - h * g).astype(layout.dtype)
         radius = projection_radius(layout.dim, h, gamma, theta)
         projected, outside = project_flat(x + change, radius)
@@ -71,3 +79,56 @@ def projected_langevin(
         return updates, LangevinState(state.step + 1, state.seed, count)
 
     return optax.GradientTransformation(init, jax.jit(update))
+
+
+def _check_ball(length: Scalar, radius: Scalar, theta: Scalar) -> None:
+    """Warn once if the parameters start outside the ball. Under a trace, that is when it runs."""
+    warned = False
+
+    def check(numbers: np.ndarray) -> None:
+        nonlocal warned
+        length, radius, theta = map(float, numbers)
+        if length > radius and not warned:
+            warned = True
+            notify(
+                f"The parameters have the norm {length:.3g}, but the ball has the radius "
+                f"{radius:.3g}, so the first update will shrink them all. Unless they start far "
+                f"from the mass on purpose, pass theta={2 * theta * length / radius:.2g} or more."
+            )
+
+    numbers = length, radius, theta
+    if is_traced(numbers):
+        jax.debug.callback(check, _of_worst_chain(jax.lax.stop_gradient(jnp.array(numbers))))
+    else:
+        check(np.array(numbers))
+
+
+@jax.custom_batching.custom_vmap
+def _of_worst_chain(numbers: Array) -> Array:
+    """Keep one row of a `vmap`, which would otherwise compile a callback for each."""
+    return numbers
+
+
+@_of_worst_chain.def_vmap
+def _of_batch(size: int, batched: Position, rows: Array) -> tuple[Array, bool]:
+    return _of_worst_chain(rows[jnp.argmax(rows[:, 0] / rows[:, 1])]), False
+
+
+def _own_seed(seed: Array, inputs: Position, depth: int = 0) -> Array:
+    """Return the seed or, under a `vmap` whose chains share it, another for all but the first."""
+    unchanged = jax.custom_batching.custom_vmap(lambda seed, _: seed)
+    unchanged.def_vmap(functools.partial(_seeds_of_batch, depth))
+    return unchanged(seed, jax.lax.stop_gradient(inputs))
+
+
+def _seeds_of_batch(
+    depth: int, size: int, batched: Position, seed: Array, inputs: Position
+) -> tuple[Array, bool]:
+    seeds = seed if batched[0] else jnp.broadcast_to(seed, (size, *seed.shape))
+    chain = jax.lax.broadcasted_iota(jnp.uint32, seeds.shape[:-1], 0)
+    others = threefry(
+        (seeds[..., 0], seeds[..., 1]), (chain, jnp.full_like(chain, ~np.uint32(depth)))
+    )
+    shared = (seeds == seeds[:1]).all(axis=-1) & (chain > 0)
+    seeds = jnp.where(shared[..., None], jnp.stack(others, axis=-1), seeds)
+    return _own_seed(seeds, inputs, depth + 1), True

@@ -7,18 +7,30 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_plmc._checks import import_extra, warnings_so_far
+from jax_plmc._checks import collecting_doubts, import_extra, setting, x64
 from jax_plmc._engine import on_devices
+from jax_plmc._findings import Terms
 from jax_plmc._noise import seed_from
-from jax_plmc._results import Result
+from jax_plmc._potential import written_for_float64
+from jax_plmc._results import Result, narrowed
 from jax_plmc._run import under_transformation
 from jax_plmc._sample import OPTIONS
+from jax_plmc._storage import stored_dtype
 from jax_plmc._types import Foreign, Position, Unchecked
 from jax_plmc.interop._model import sample_model
-from jax_plmc.interop._pytensor import Density, Graph, interpreted, snapshot
+from jax_plmc.interop._pymc_start import initial_points, with_density
+from jax_plmc.interop._pytensor import Density, Graph, check_indices, interpreted, snapshot
+from jax_plmc.interop._pytensor_gammas import with_stable_gammas
+
+_TERMS = Terms(
+    in_each_mode="a list as initvals, with a dict for each",
+    float64='pass dtype="float64" to sample_pymc, with a new folder for any checkpoint',
+)
 
 
-def sample_pymc(key: Array, model: Foreign, **options: Unchecked) -> Result:
+def sample_pymc(
+    key: Array, model: Foreign = None, *, dtype: Unchecked = None, **options: Unchecked
+) -> Result:
     """Sample a `pymc.Model`, with the options of `jax_plmc.sample` and PyMC's own `initvals`.
 
     `draws`, `summary()` and `observables` are in the model's own variables, deterministic ones
@@ -26,21 +38,52 @@ def sample_pymc(key: Array, model: Foreign, **options: Unchecked) -> Result:
     `pymc.sample_posterior_predictive`. With `tempering=True`, `log_z` is the log evidence.
     `result.chains` and `result.kernel` stay in unconstrained space.
 
-    The model runs in float32, unless JAX's x64 mode is on.
+    Args:
+        key: A JAX random key.
+        model: By default, the model of the enclosing `with` block.
+        dtype: The precision to run in. By default it is the model's own, or that of the checkpoint
+            that the call resumes. A run in float32 is compared with float64, and warns if they
+            differ. Unless JAX's x64 mode is on, the result is rounded to float32, but for any
+            variable that this would spoil, whose draws are NumPy's float64.
+        **options: `initvals` may be a list of dicts, which the chains take in turn.
     """
     if under_transformation(key):
         raise TypeError(
             "sample_pymc cannot run under jit, vmap or grad. Call it once for each fit."
         )
-    if not isinstance(model, import_extra("pymc").Model):
-        raise TypeError(f"model must be a pymc.Model; got {type(model).__name__}.")
-    before, initvals = warnings_so_far(), options.pop("initvals", None)
+    model = _checked_model(model)
+    initvals = options.pop("initvals", None)
     if unknown := sorted(options.keys() - set(OPTIONS)):
         raise TypeError(
-            f"sample_pymc has no option {unknown[0]!r}. It takes initvals, {', '.join(OPTIONS)}."
+            f"sample_pymc has no option {unknown[0]!r}. It takes dtype, initvals, "
+            f"{', '.join(OPTIONS)}."
         )
+    wide = _needs_float64(model, dtype, options.get("checkpoint"))
     with on_devices(options.get("devices")):
-        return sample_model(key, _Model(key, model, initvals), options, before)
+        with x64(wide), collecting_doubts():
+            bound = _Model(key, model, initvals)
+            result = sample_model(key, bound, options, _TERMS, bound.further_starts)
+        return narrowed(result) if wide and not setting("jax_enable_x64") else result
+
+
+def _checked_model(model: Foreign) -> Foreign:
+    kind = import_extra("pymc").Model
+    model = kind.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, kind):
+        raise TypeError(
+            f"model must be a pymc.Model; got {type(model).__name__}. Pass one, or call inside "
+            "its with block. For Bambi, call model.build() and pass model.backend.model."
+        )
+    return model
+
+
+def _needs_float64(model: Foreign, dtype: Unchecked, checkpoint: Unchecked) -> bool:
+    if dtype is None:
+        own = any(value.dtype == "float64" for value in model.value_vars)
+        dtype = stored_dtype(checkpoint) or (float if own else np.float32)
+    if dtype not in (np.dtype(np.float32), np.dtype(np.float64)):
+        raise ValueError(f'dtype must be "float32" or "float64"; got dtype={dtype!r}.')
+    return np.dtype(dtype) == np.float64
 
 
 class _Model:
@@ -63,13 +106,15 @@ class _Model:
         shown = [*free.values(), *model.deterministics]
         factors = [*free.values(), *model.observed_RVs, *model.potentials]
         with interpreted():
-            self.start = start = _initial_point(key, model, inputs, initvals)
-            self.variables = Graph(inputs, named(shown, model.replace_rvs_by_values(shown)), start)
-            terms = named(factors, model.logp(factors, sum=False))
+            start, *further = initial_points(key, model, initvals)
+            variables = named(shown, model.replace_rvs_by_values(shown))
+            densities = snapshot(model.logp(factors, sum=False))
+            terms = named(factors, with_stable_gammas(densities))
+            self.variables = Graph(inputs, variables, start)
             self._joint = Density(inputs, terms, start)
             observed = {rv.name: terms[rv.name] for rv in model.observed_RVs}
             self.log_likelihood = Graph(inputs, observed, start)
-            _check_start(jax.jit(self._joint)(start))
+            check_indices(inputs, variables | terms, start)
             unconstrained = [
                 maps[name].forward(rv, *rv.owner.inputs) if name in maps else rv
                 for name, rv in free.items()
@@ -83,11 +128,16 @@ class _Model:
                 "constants": arviz.find_constants(model),
             }
         self._described = copy.deepcopy(
-            data | {"coords": coords, "dims": dict.fromkeys(groups, dims)}
+            data | {"coords": coords, "dims": dict.fromkeys(groups, dims), "read_by_name": True}
         )
+        self.start, *self.further_starts = (with_density(key, self, s) for s in (start, *further))
 
+    @written_for_float64
     def potential(self, position: Position) -> Array:
         return -self._joint(position)
+
+    def terms(self, position: Position) -> dict[str, Array]:
+        return self._joint.terms(position)
 
     def prior(self, key: Array, size: int) -> Position | None:
         from pymc import draw
@@ -102,24 +152,6 @@ class _Model:
 
     def described(self, shapes: Mapping[str, jax.ShapeDtypeStruct]) -> dict[str, Foreign]:
         return self._described
-
-
-def _initial_point(
-    key: Array, model: Foreign, inputs: dict[str, Foreign], initvals: Unchecked
-) -> Position:
-    from pymc.initial_point import make_initial_point_fn
-
-    point = make_initial_point_fn(model=model, overrides=initvals)(int(seed_from(key, 6)[0]))
-    dtype = jax.numpy.result_type(float)
-    return {name: np.asarray(point[value.name], dtype) for name, value in inputs.items()}
-
-
-def _check_start(log_density: Array) -> None:
-    if not np.isfinite(log_density):
-        raise ValueError(
-            f"The model's log density is {log_density} at its initial point. model.debug() shows "
-            "which variable is at fault. If the model is sound, pass initvals={...}."
-        )
 
 
 def _check_latents(free: dict[str, Foreign]) -> None:

@@ -1,26 +1,24 @@
-"""PyTensor's graphs as JAX functions, with none of its effects on JAX's settings."""
+"""PyTensor's graphs as JAX functions."""
 
 import contextlib
-import functools
 import importlib
-import importlib.util
-import math
-import os
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_plmc._checks import setting
 from jax_plmc._types import Foreign, Position
+from jax_plmc.interop._pytensor_ops import converter
 
 _Named: TypeAlias = dict[str, Foreign]
 _VALUE = "the log density"
-_CANNOT_RUN = NotImplementedError, TypeError, IndexError  # JAX's errors of tracing are among these.
+# JAX's errors of tracing, and those of a tensorflow-probability that is older than JAX.
+_CANNOT_RUN = NotImplementedError, TypeError, IndexError, AttributeError, ImportError
 _REMEDY = (
     "Write it with other operations, whose shapes do not depend on a parameter's value, or wrap "
     "JAX code in pytensor.wrap_jax."
@@ -36,10 +34,10 @@ class Graph:
 
         _refuse_draws(outputs)
         self._names = list(inputs), list(outputs)
-        self._graph = FunctionGraph(
-            list(inputs.values()), snapshot(list(outputs.values())), clone=True
-        )
-        _converter()
+        shaped, plain = _with_static_shapes(inputs, snapshot(list(outputs.values())), start)
+        self._graph = FunctionGraph(shaped, plain, clone=True)
+        self._functions: dict[bool, Callable[..., Foreign]] = {}
+        converter()
         for node in self._graph.toposort():
             # A zero sum is checked to 1e-9, which float32 cannot meet. Its transform ensures it.
             if getattr(node.op, "msg", "").startswith("mean(value"):
@@ -48,7 +46,6 @@ class Graph:
         checked = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
         checked.excluding("fusion").optimizer.rewrite(self._graph)
         try:
-            self._function = self._converted()
             jax.eval_shape(self, start)
         except _CANNOT_RUN:
             jax.eval_shape(self._refuse_operation, start)
@@ -56,7 +53,7 @@ class Graph:
 
     def __call__(self, position: Position) -> dict[str, Array]:
         with _as_pytensor_means_it():  # With no output, PyTensor's function returns None.
-            values = self._function(*(position[name] for name in self._names[0])) or ()
+            values = self._converted()(*(position[name] for name in self._names[0])) or ()
         return {name: jnp.asarray(v) for name, v in zip(self._names[1], values, strict=True)}
 
     def __getstate__(self) -> tuple[Foreign, ...]:
@@ -66,11 +63,14 @@ class Graph:
         from pytensor.graph import FunctionGraph
 
         self._names, self._graph = state[0], FunctionGraph(*state[1:])
-        self._function = self._converted()
+        self._functions = {}
 
     def _converted(self) -> Callable[..., Foreign]:
-        with _as_pytensor_means_it():
-            return _converter()(self._graph)
+        """Return the function for JAX's precision of the moment, in which it holds its data."""
+        if (wide := setting("jax_enable_x64")) not in self._functions:
+            with jax.ensure_compile_time_eval():
+                self._functions[wide] = converter()(self._graph)
+        return self._functions[wide]
 
     def _refuse_operation(self, position: Position) -> None:
         """Run the operations one at a time. Name the first that fails, and what needs it."""
@@ -82,11 +82,11 @@ class Graph:
             given = [known[v] if v in known else jax_typify(v.data) for v in node.inputs]
             try:
                 with _as_pytensor_means_it():
-                    values = _converter()(node.op, node=node)(*given)
+                    values = converter()(node.op, node=node)(*given)
             except _CANNOT_RUN as error:
                 outputs = zip(self._names[1], self._graph.outputs, strict=True)
                 name = next(n for n, v in outputs if set(node.outputs) & set(ancestors([v])))
-                cause = str(error).partition("\n")[0].rstrip(".")
+                cause = _first_line(error)
                 cause = "" if str(node.op) in cause else f" ({cause})"
                 raise NotImplementedError(
                     f"JAX cannot run the operation {node.op}, which {name} needs{cause}. {_REMEDY}"
@@ -114,6 +114,22 @@ class Density:
             slopes = grad(value, list(inputs.values()), disconnected_inputs="ignore")
             outputs = {_VALUE: value, **dict(zip(inputs, slopes, strict=True))}
             self._both = Graph(inputs, outputs, start)
+        if self._both is None:
+            self._check_gradient(start)
+
+    def _check_gradient(self, start: Position) -> None:
+        """Name a term that JAX cannot differentiate either."""
+        for name in jax.eval_shape(self._terms, start):
+            try:
+                jax.eval_shape(jax.jacfwd(lambda at, name=name: self._terms(at)[name]), start)
+            except (ValueError, NotImplementedError) as error:
+                raise NotImplementedError(
+                    f"Neither PyTensor nor JAX can differentiate {name} ({_first_line(error)}). "
+                    "Fix the parameter in question at a value, or use another distribution."
+                ) from error
+
+    def terms(self, position: Position) -> dict[str, Array]:
+        return self._terms(position)
 
     def __call__(self, position: Position) -> Array:
         def value(position: Position) -> Array:
@@ -129,6 +145,49 @@ class Density:
         differentiable = jax.custom_jvp(value)
         differentiable.defjvp(with_change)
         return differentiable(position)
+
+
+def check_indices(inputs: _Named, outputs: _Named, start: Position) -> None:
+    """Have NumPy take each index once, since JAX would clamp one that is out of range."""
+    from pytensor import function
+    from pytensor.compile import Mode
+    from pytensor.graph.traversal import ancestors
+
+    unoptimised = Mode(linker="py", optimizer=None)
+    for name, output in outputs.items():
+        nodes = {variable.owner for variable in ancestors([output])} - {None}
+        indexed = [n.outputs[0] for n in nodes if "Subtensor" in type(n.op).__name__]
+        if not indexed:
+            continue
+        try:
+            with np.errstate(all="ignore"):
+                given = list(inputs.values())
+                take = function(given, indexed, unoptimised, on_unused_input="ignore")
+                take(*(np.asarray(start[n], variable.dtype) for n, variable in inputs.items()))
+        except IndexError as error:
+            raise IndexError(
+                f"In {name}, {_first_line(error)}. Indices start at 0, and must be below the size."
+            ) from error
+        except Exception:  # An operation that only JAX can run, or a start with no density.
+            continue
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0].rstrip(".")
+
+
+def _with_static_shapes(
+    inputs: _Named, outputs: list[Foreign], start: Position
+) -> tuple[list[Foreign], list[Foreign]]:
+    """Return the graph on inputs that have the start's shapes. PyMC leaves some of them open."""
+    from pytensor.graph.replace import clone_replace
+
+    shaped = {
+        variable: variable.type.clone(shape=start[name].shape)(variable.name)
+        for name, variable in inputs.items()
+        if None in variable.type.shape
+    }
+    return [shaped.get(v, v) for v in inputs.values()], clone_replace(outputs, shaped)
 
 
 def _refuse_draws(outputs: _Named) -> None:
@@ -170,31 +229,3 @@ def _as_pytensor_means_it() -> Iterator[None]:
     ):
         warnings.filterwarnings("ignore", "Explicitly requested dtype|Skipping .* Op|Split node")
         yield
-
-
-@functools.cache
-def _converter() -> Callable[..., Foreign]:
-    """Import PyMC's bridge to JAX, and undo what that does to x64 and to the count of devices."""
-    jax.devices()  # Once it has started, JAX no longer reads XLA_FLAGS.
-    with ThreadPoolExecutor(1) as pool:  # Another thread sees past the caller's contexts.
-        x64, flags = pool.submit(setting, "jax_enable_x64").result(), os.environ.get("XLA_FLAGS")
-    try:
-        importlib.import_module("pymc.sampling.jax")
-    finally:
-        jax.config.update("jax_enable_x64", x64)
-        os.environ.pop("XLA_FLAGS", None)
-        os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
-    convert = importlib.import_module("pytensor.link.jax.dispatch").jax_funcify
-    if not importlib.util.find_spec("tensorflow_probability"):  # PyTensor would take it from there.
-        erfcx = importlib.import_module("pytensor.scalar.math").Erfcx
-        convert.register(erfcx, lambda *_, **__: _erfcx)
-    return convert
-
-
-def _erfcx(x: Array) -> Array:
-    """Return exp(x²) erfc(x), which truncated and censored normal laws need."""
-    near, far = jnp.minimum(x, 8.0), jnp.maximum(x, 8.0)
-    series = jnp.ones_like(far)
-    for k in range(16, 0, -1):  # The asymptotic one, to 1e-16 at x = 8.
-        series = 1 - (2 * k - 1) / (2 * far**2) * series
-    return jnp.where(x < 8, jnp.exp(near**2) * jax.lax.erfc(near), series / (far * math.pi**0.5))

@@ -4,6 +4,7 @@
 """
 
 from jax_plmc.kernels._coupled import Levels, check_couplable, couple
+from jax_plmc.kernels._derivatives import watched_for_derivatives
 from jax_plmc.kernels._kernel import (
     Kernel,
     StepSize,

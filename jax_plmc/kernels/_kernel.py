@@ -13,6 +13,7 @@ from jax_plmc._potential import Function, Potential
 from jax_plmc._space import Bounds, Geometry, Layout, Maps, ravel
 from jax_plmc._tracing import Static, freeze, thaw, trace
 from jax_plmc._types import Position, PyTree, Scalar, Unchecked
+from jax_plmc.kernels._derivatives import watched_for_derivatives
 from jax_plmc.kernels._scheme import Scheme
 from jax_plmc.kernels._stepper import Info, Stepper
 from jax_plmc.kernels._tuning import Tuning
@@ -91,7 +92,11 @@ class Kernel:
         return thaw(self._tuning.geometry)
 
     def init(self, position: Position, rng_key: Array | None = None) -> State:
-        """Return the state of one chain. The key gives `projected_lm` its first half-noise."""
+        """Return the state of one chain. The key gives `projected_lm` its first half-noise.
+
+        Call it once, and carry the state from step to step, also when `args` change in between, as
+        in a Gibbs sampler. `projected_lm` keeps half of each step's noise there for the next.
+        """
         layout = Layout.of(position).within(bounds_of(self))
         stepper = stepper_of(self, layout)
         x = jnp.asarray(layout.ravel(position))
@@ -115,7 +120,8 @@ class Kernel:
         layout = Layout.of(state.position).within(bounds_of(self))
         flat = state._replace(position=layout.ravel(state.position))
         flat, info = _move(stepper_of(self, layout), flat, ravel(noise, layout.dtype))
-        return flat._replace(position=layout.unravel(flat.position)), info
+        x = watched_for_derivatives(self.scheme, flat.position)
+        return flat._replace(position=layout.unravel(x)), info
 
     def tree_flatten(self) -> tuple[tuple[PyTree, ...], bool]:
         """Split into numbers and structure, for JAX."""
@@ -214,5 +220,8 @@ def _move(stepper: Stepper, state: State, noise: Array) -> tuple[State, Info]:
     bits = jax.lax.bitcast_convert_type(noise.astype(jnp.float32), jnp.uint32)
     seed = bits.sum(dtype=jnp.uint32), jnp.cumsum(bits).sum(dtype=jnp.uint32)
     dynamics = stepper.dynamics(state.step, stream=Stream(seed, state.step, 0))
-    y, memory, info = stepper.move(y, state.memory, noise, dynamics)
+    memory = state.memory
+    if stepper.scheme.only_caches:  # The caller may have changed the data, or the position.
+        memory = stepper.start(y, noise, state.step)
+    y, memory, info = stepper.move(y, memory, noise, dynamics)
     return State(stepper.map.forward(y), state.step + 1, memory), info

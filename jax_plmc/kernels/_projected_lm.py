@@ -31,7 +31,9 @@ def projected_lm(
     """Return the kernel Y′ = P(Y) − h ∇U(P(Y)) + √(h / 2) (ξₙ + ξₙ₊₁).
 
     It takes one gradient a step, as `plmc` does, but its long-run bias is of order h², and nil on
-    a Gaussian. `jax_plmc.kernels.Kernel` describes the arguments.
+    a Gaussian. Each ξ serves two steps, so carry the state, or `result.chains`, from one step to
+    the next: a fresh start at every step loses half of the noise. `jax_plmc.kernels.Kernel`
+    describes the arguments.
     """
     frame = {"centre": centre, "preconditioner": preconditioner}
     return Kernel(PROJECTED_LM, potential, step_size, gamma=gamma, theta=theta, args=args, **frame)

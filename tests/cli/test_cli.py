@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from common import QUARTIC_SECOND_MOMENT, REFERENCE, finish, start_python, z_score
 
-from jax_plmc._cli import main
+from jax_plmc._cli import cache, main
 from jax_plmc.studies import paper
 from jax_plmc.studies._tables import exact_chain
 
@@ -137,6 +137,19 @@ def test_a_pytree_with_data_and_bounds_from_a_file_and_its_cache(folder, monkeyp
         assert set(file) == {"rate", "file_", "diverged"}
         assert abs(z_score(file["rate"].mean(axis=1), 2)) < 4
     assert {p.name for p in folder.glob("out/*.png")} == {"density.png", "pairs.png", "ladder.png"}
+
+
+def test_the_cache_drops_what_was_used_longest_ago(folder, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    monkeypatch.setattr(cache, "_LIMIT", 250)
+    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    monkeypatch.setattr(cache, "setting", lambda _: None)
+    (folder / "jax_plmc").mkdir()
+    for name, used in {"a": 3, "b": 1, "c": 4, "d": 2}.items():
+        (folder / "jax_plmc" / name).write_bytes(bytes(100))
+        os.utime(folder / "jax_plmc" / name, (used, 0))
+    cache.use()
+    assert sorted(os.listdir(folder / "jax_plmc")) == ["a", "c"]
 
 
 def test_earlier_output_survives_a_failure(folder, monkeypatch, capsys):

@@ -70,3 +70,42 @@ def test_rows_are_taken_in_turns(device_of):
     device_of(1e6)
     assert memory.needed_by(jax.jit(function).lower(rows).compile()) < 1e6
     np.testing.assert_allclose(function(rows), whole, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("own", "file"),
+    [
+        ("0::/slurm/job/step", "slurm/job/memory.max"),
+        ("5:cpu:/\n4:memory:/slurm/job/step", "memory/slurm/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_a_parent_group_is_obeyed(own, file, tmp_path, monkeypatch):
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("12345\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / "own").write_text(own)
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    assert memory.memory_limit() == 12345
+
+
+def never(x):
+    pytest.fail("The potential was called.")
+
+
+def test_a_billion_chains_are_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr("jax_plmc._engine.host.memory_limit", lambda: 32e9)
+    for call in (
+        lambda: jax_plmc.run(KEY, jax_plmc.ula(jnp.square, 0.1), 0.0, 9, num_chains=10**9),
+        lambda: jax_plmc.warmup(KEY, never, 0.0, num_chains=10**9),
+        lambda: jax_plmc.sample(KEY, never, 0.0, num_chains=10**9, num_draws=1),
+    ):
+        with pytest.raises(MemoryError, match=r"1,000,000,000 chains.*Lower num_chains"):
+            call()
+
+
+@pytest.mark.parametrize("lengths", [{"burn_in": 2**31 - 1}, {"burn_in": 10**10}, {"thin": 10**9}])
+def test_more_steps_than_can_be_counted_are_refused_before_the_warm_up(lengths, monkeypatch):
+    monkeypatch.setattr("jax_plmc._sample.drawing.tune", never)
+    with pytest.raises(ValueError, match="passes the limit of 2,147"):
+        jax_plmc.sample(KEY, jnp.square, 0.0, **lengths)

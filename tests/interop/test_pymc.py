@@ -187,6 +187,10 @@ def test_errors_name_their_cause():
     def noisy():
         pm.Deterministic("noisy", pm.Normal("x") + pm.Normal.dist())
 
+    def out_of_reach():
+        top = pm.Normal("top", 0, 100)
+        pm.Uniform("y", top - 1, top, observed=999.5)
+
     for build, error, words in [
         (lambda: pm.Bernoulli("coin", 0.5), ValueError, "discrete latent variable coin"),
         (opaque, NotImplementedError, "my_black_box.*y needs"),
@@ -194,20 +198,20 @@ def test_errors_name_their_cause():
         (lambda: pm.Interpolated("z", np.arange(3.0), SIGMA[:3]), NotImplementedError, "z needs"),
         (noisy, ValueError, "random draw in noisy"),
         (lambda: pm.Normal("y", observed=1), ValueError, "nothing to sample"),
-        (lambda: pm.Uniform("y", 0, pm.HalfNormal("top"), observed=5), ValueError, "initvals"),
+        (out_of_reach, ValueError, "log density of y is not finite.*initvals"),
     ]:
         with pm.Model() as model:
             build()
         with pytest.raises(error, match=words):
             sample_pymc(KEY, model)
-    assert sample_pymc(KEY, model, initvals={"top": 6.0}).draws["top"].min() >= 5
+    assert sample_pymc(KEY, model, initvals={"top": 1000.0}).draws["top"].min() >= 999.5
     with pytest.raises(TypeError, match=r"no option 'draws'.*num_draws"):
         sample_pymc(KEY, model, draws=1000)
     with pytest.raises(TypeError, match=r"must be a pymc\.Model"):
         sample_pymc(KEY, schools)
 
 
-def test_float64_is_the_users_choice(x64):
+def test_the_draws_are_float64_where_jax_has_it(x64):
     with pm.Model() as model:
         pm.Normal("x", 1e9, 1)
     draws = sample_pymc(KEY, model).draws["x"]

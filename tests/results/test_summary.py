@@ -7,6 +7,7 @@ from common import KEY, bowl, with_warnings
 
 import jax_plmc
 from jax_plmc import Chains
+from jax_plmc._sample import method
 
 
 def result_of(draws, **fields):
@@ -103,3 +104,48 @@ def test_the_verdict_does_not_speak_for_rows_that_were_left_out():
     result = result_of(np.random.default_rng(0).normal(size=(64, 100, 13)))
     assert "in the rows shown" in result.summary().splitlines()[0]
     assert "in the rows shown" not in result.summary(13)
+
+
+@pytest.mark.parametrize("chains", [48, 64, 256])
+def test_short_chains_of_independent_draws_have_mixed(chains):
+    for seed in range(10):
+        x = np.random.default_rng(seed).normal(size=(chains, 10, 4))
+        assert not result_of(x).summary().startswith("Not converged")
+
+
+def test_scalars_are_shown_beside_a_long_vector():
+    x = autoregression(64, 20, 108)
+    draws = {"a": x[..., :100], **{name: x[..., 100 + i] for i, name in enumerate("bcdefghi")}}
+    result = jax_plmc.Result(draws, None, {}, {}, 0.0, np.zeros(64, bool))
+    shown = [line.split()[0] for line in result.summary().split("\n\n")[1].splitlines()[1:13]]
+    assert set("bcdefghi") < set(shown)
+
+
+def test_a_candidate_that_was_no_mode_is_not_called_one(monkeypatch):
+    choose = method.choose
+    monkeypatch.setattr(method, "choose", lambda *given: choose(*given[:-1], distant=True))
+    text = jax_plmc.sample(KEY, bowl, np.zeros(2)).summary()
+    assert "to test a candidate for a mode\nmodes: 1 found" in text
+
+
+@pytest.mark.parametrize("groups", [None, 32])
+def test_a_small_export_lets_arviz_tell_a_good_fit_from_a_bad_one(groups):
+    arviz = pytest.importorskip("arviz")
+    x = autoregression(1024, 100, 2)
+    x[..., 1] += 3 * np.random.default_rng(1).integers(2, size=32).repeat(32)[:, None]  # Stuck.
+    fit = result_of(x, num_superchains=groups).to_arviz(max_draws=4000)
+    assert fit.posterior["x"].shape == ((4, 1000, 2) if groups else (40, 100, 2))
+    assert fit.posterior.attrs["verdict"].startswith("Not converged")
+    good, bad = zip(arviz.rhat(fit)["x"].values, arviz.ess(fit)["x"].values, strict=True)
+    assert bad[0] > 1.01 and bad[1] < 400 < good[1]
+    assert good[0] < 1.01 or not groups
+
+
+@pytest.mark.parametrize("most", [1, 5, 17, 999, 10**6])
+def test_an_export_has_at_most_so_many_draws_and_none_twice(most):
+    pytest.importorskip("arviz")
+    x = autoregression(18, 31, 1)
+    for groups in (None, 6):
+        fit = result_of(x, num_superchains=groups).to_arviz(max_draws=most)
+        kept = fit.posterior["x"].values.ravel()
+        assert 0.75 * min(most, x.size) <= len(set(kept)) == len(kept) <= most

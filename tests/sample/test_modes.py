@@ -141,7 +141,7 @@ def test_a_search_that_still_finds_mass_warns(monkeypatch):
 def test_a_mode_that_the_chains_never_reach_warns(monkeypatch):
     monkeypatch.setattr(first_ladder, "outline", lambda found: found.gaussians[:1])
     said = with_warnings(of, hard_targets.unlike_gaussians(), num_chains=256)[1]
-    assert "never reached a heavy mode near [-" in said
+    assert "never reached a heavy mode near x[" in said
 
 
 @slow

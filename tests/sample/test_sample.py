@@ -94,7 +94,7 @@ def test_a_few_runaway_chains():
         ("funnel", (0, 0), {"method": "projected_lm"}, "did not settle"),
         ("cauchy", (0, 0), {}, "heavy tails"),
         ("two modes", (0, 0), {"tempering": False}, "another mode"),
-        ("two modes", (-6, -6), {"method": "projected_lm"}, r"another mode, near [6. 6.]"),
+        ("two modes", (-6, -6), {"method": "projected_lm"}, "mode, near x[0] = 6, x[1] = 6,"),
         ("two modes", Chains(np.tile([[-6.0], [6.0]], (512, 2))), {"tempering": False}, "mode"),
     ],
 )

@@ -368,3 +368,35 @@ test_checkpoint.call(sys.argv[1], num_steps=50_000)
     assert_same(
         call(tmp_path, num_steps=50_000, checkpoint_interval=10), call(None, num_steps=50_000)
     )
+
+
+def test_a_folder_that_cannot_be_written_is_refused_before_the_warm_up(tmp_path, monkeypatch):
+    def denied(**_):  # The superuser may write anywhere, whatever a folder's mode.
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    first = small_sample(tmp_path / "finished")
+    monkeypatch.setattr("jax_plmc._sample.drawing.tune", None)
+    monkeypatch.setattr("tempfile.TemporaryFile", denied)
+    for folder in ("new", "finished/state.npz/below a file"):
+        with pytest.raises(OSError, match=r"Cannot save the checkpoint in .*fix the folder"):
+            small_sample(tmp_path / folder)
+    assert_same(small_sample(tmp_path / "finished").draws, first.draws)
+
+
+def test_draws_that_were_cut_short_leave_the_verdict_as_it_was(tmp_path):
+    first = small_sample(tmp_path)
+    os.truncate(tmp_path / "draws.bin", 1000)
+    with pytest.warns(jax_plmc.SamplingWarning, match="makes the same draws again"):
+        again = small_sample(tmp_path)
+    assert again.converged and again.summary() == first.summary()
+
+
+def test_a_gradient_that_is_only_rounding_at_the_start_is_no_other_setting(tmp_path):
+    first = call(tmp_path, mean=0.0)
+    with np.load(tmp_path / "state.npz") as file:
+        arrays = dict(file)
+    header = json.loads(arrays.pop("header").item())
+    header["settings"]["gradient"][0] = [3e-7] * 3  # As another JAX may round it.
+    header["settings"]["potential"][0] = [1e-13]
+    np.savez(tmp_path / "state.npz", header=json.dumps(header), **arrays)
+    assert_same(call(tmp_path, mean=0.0), first)
