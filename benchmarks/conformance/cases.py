@@ -1,7 +1,8 @@
-"""The cases of one seed: each law as a potential and as a model, and the hierarchical models."""
+"""The cases of one seed: each law as a potential and as a model, hierarchies, and PyMC models."""
 
 import contextlib
 import functools
+import importlib.util
 import zlib
 from collections.abc import Callable
 from typing import NamedTuple
@@ -45,7 +46,12 @@ def names():
             if n in laws.SCIPY or hasattr(dist, n)
         ),
         *(f"hierarchy-{i}" for i in range(HIERARCHIES)),
+        *(_pymc().names() if importlib.util.find_spec("pymc") else ()),
     ]
+
+
+def _pymc():
+    return importlib.import_module("conformance.pymc_cases")
 
 
 @contextlib.contextmanager
@@ -62,6 +68,9 @@ def precision(float64):
 def case(name, seed):
     """Make a case. Its location's size and its scale are log-uniform from 10⁻⁶ to 10⁶."""
     seed, (form, _, law) = [seed, zlib.crc32(name.encode())], name.partition("-")
+    if form == "pymc":
+        run, truth, finite, remark = _pymc().case(law, np.random.default_rng(seed), TRUTH)
+        return Case(name, run, truth, finite, False, None, remark)
     r = laws.Random([*seed, 1])
     location, scale = float(r(1e-6, 1e6) * r.rng.choice([-1, 1])), float(r(1e-6, 1e6))
     tempering = True if r(0, 1) < (0.3 if form == "hierarchy" else 0.1) else None

@@ -1,8 +1,10 @@
 """Whether `sample` is right on a case, warns, refuses it, or is silently wrong."""
 
+import re
 import time
 import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -16,18 +18,19 @@ ERRORS = 5
 """Standard errors. A seed makes about 20,000 comparisons, so chance fails one in 1% of seeds."""
 BIAS = 0.02
 """Standard deviations: the default `tolerance` of an unadjusted method."""
+_NAMED = re.compile(r"which \w needs.*Write it|differentiate \w .*Fix the")  # With a remedy.
 
 
 class Verdict(NamedTuple):
     name: str
-    outcome: str  # "right", "warned", "refused" or "silently wrong".
+    outcome: str  # "right", "warned", "explained", "refused" or "silently wrong".
     finite_variance: bool
     seconds: float
     detail: str
 
 
-def judge(name, seed=0):
-    """Sample a case with the defaults. Any error counts as a refusal, since all are proper."""
+def judge(name, seed=0, **options):
+    """Sample a case. All are proper, so an error is a refusal, unless it says what JAX lacks."""
     case, began = cases.case(name, seed), time.perf_counter()
 
     def verdict(outcome, detail):
@@ -39,14 +42,23 @@ def judge(name, seed=0):
     with cases.precision(case.float64), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jax_plmc.SamplingWarning)
         try:
-            result = case.run(jax.random.key(seed), tempering=case.tempering)
+            result = case.run(jax.random.key(seed), tempering=case.tempering, **options)
         except Exception as error:
-            return verdict("refused", f"{type(error).__name__}: {error}")
+            explained = isinstance(error, NotImplementedError) and _NAMED.search(str(error))
+            return verdict(
+                "explained" if explained else "refused", f"{type(error).__name__}: {error}"
+            )
     score, where = max(_scores(case, result))
     found = f"{result.kernel.scheme.name}, {score:.1f} standard errors in {where}"
     if said := [str(w.message) for w in caught if w.category is jax_plmc.SamplingWarning]:
         return verdict("warned", f"{found}. {' '.join(said)}")
     return verdict("right" if score < ERRORS else "silently wrong", found)
+
+
+def judge_in_unchecked_float32(name, seed=0):
+    """Judge a PyMC case as it would be with no comparison of the two precisions."""
+    with mock.patch("jax_plmc._findings.precision._compare_with_float64", return_value={}):
+        return judge(name, seed, dtype="float32")
 
 
 def _scores(case, result):
