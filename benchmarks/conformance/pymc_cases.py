@@ -37,7 +37,7 @@ def _sample(model, key, **options):
 def _exact_draws(model, rng, size):
     """Draw from a fine grid in t, where the unconstrained variables are sinh t."""
     log_density = _on_rows(model, [model.logp()])
-    ranges = [_first_range(model.rvs_to_transforms[rv]) for rv in model.free_RVs]
+    ranges = [_first_range(model, rv) for rv in model.free_RVs]
     for points in _POINTS[len(ranges)]:
         cells = np.array([(high - low) / points for low, high in ranges])
         lows = np.array([low for low, _ in ranges])
@@ -56,8 +56,11 @@ def _exact_draws(model, rng, size):
     return {rv.name: value for rv, value in zip(model.free_RVs, values, strict=True)}
 
 
-def _first_range(transform):
-    reach = {"log": 30, "logodds": 30, "interval": 30, "circular": np.pi}
+def _first_range(model, rv):
+    """A scale of the data stays within ten sd of its prior. Further out PyMC has false modes."""
+    transform = model.rvs_to_transforms[rv]
+    reach = {"log": 6.5 if model.observed_RVs else 30, "logodds": 30, "interval": 30}
+    reach["circular"] = np.pi
     return np.arcsinh(reach.get(getattr(transform, "name", None), 1e9)) * np.array([-1, 1])
 
 

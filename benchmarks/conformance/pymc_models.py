@@ -51,7 +51,7 @@ DISCRETE = {
     "Bernoulli": lambda m, s: pm.Bernoulli.dist(logit_p=3 * m / s),
     "Binomial": lambda m, s: pm.Binomial.dist(100, logit_p=2 * m + s),
     "Probit": lambda m, s: pm.Binomial.dist(20, invprobit(m + s)),
-    "BetaBinomial": lambda m, s: pm.BetaBinomial.dist(n=20, alpha=exp(m) / s**4, beta=s**-4),
+    "BetaBinomial": lambda m, s: pm.BetaBinomial.dist(n=20, alpha=sigmoid(m) / s**3, beta=s**-3),
     "OrderedLogistic": lambda m, s: pm.OrderedLogistic.dist(2 * m, s * CUTS),
     "OrderedProbit": lambda m, s: pm.OrderedProbit.dist(m, CUTS, s),
 }

@@ -20,7 +20,7 @@ from jax_plmc._types import Foreign, Position, Unchecked
 from jax_plmc.interop._model import sample_model
 from jax_plmc.interop._pymc_start import initial_points, with_density
 from jax_plmc.interop._pytensor import Density, Graph, check_indices, interpreted, snapshot
-from jax_plmc.interop._pytensor_gammas import with_stable_gammas
+from jax_plmc.interop._pytensor_special import with_stable_gammas
 
 _TERMS = Terms(
     in_each_mode="a list as initvals, with a dict for each",

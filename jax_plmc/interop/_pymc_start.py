@@ -44,15 +44,17 @@ def initial_points(key: Array, model: Foreign, initvals: Unchecked) -> list[Posi
 
 
 def with_density(key: Array, model: _Model, start: Position) -> Position:
-    """Return the start if the model has a density there, or else the best of some others."""
+    """Return the start if the model has a gradient there, or else the best of some other points."""
     layout = Layout.of(start)
     target = HostEvaluator(Potential(model.potential).trace(layout), layout)
     x = layout.ravel(start)
-    if np.isfinite(target(x[None])[0]):
-        return start
-
     jitters = np.random.default_rng(seed_from(key, 6)).uniform(-1, 1, (len(_JITTERS), layout.dim))
     others = np.nan_to_num(x, posinf=0, neginf=0) + _JITTERS[:, None] * jitters
+    # A gradient that fails at the start alone, as a norm's does at 0, is no obstacle.
+    near = np.vstack([x, others[: PROBES - 1]])
+    if np.isfinite(target(near)[0][0]) and target.where_valid(near)[0].min() < np.inf:
+        return start
+
     if (prior := model.prior(key, len(_JITTERS))) is not None:
         others = np.concatenate([others, layout.ravel(prior, batch_axes=1)])
     heights = target.where_valid(others)[0]
@@ -64,7 +66,7 @@ def with_density(key: Array, model: _Model, start: Position) -> Position:
 def _no_start(terms: Callable[[Position], dict[str, Array]], start: Position) -> ValueError:
     faults = [name for name, term in jax.jit(terms)(start).items() if not np.isfinite(term)]
     return ValueError(
-        f"The log density of {', '.join(faults) or 'the model'} is not finite at the initial "
-        "point, nor is the model's near it or in the prior. Check that the data lie in the "
+        f"The log density of {', '.join(faults) or 'the model'}, or its gradient, is not finite at "
+        "the initial point, near it or in the prior. Check that the data lie in the "
         "support; model.debug() shows where. If the model is sound, pass initvals={...}."
     )

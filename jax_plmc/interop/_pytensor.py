@@ -14,6 +14,7 @@ from jax import Array
 from jax_plmc._checks import setting
 from jax_plmc._types import Foreign, Position
 from jax_plmc.interop._pytensor_ops import converter
+from jax_plmc.interop._pytensor_special import with_central_differences
 
 _Named: TypeAlias = dict[str, Foreign]
 _VALUE = "the log density"
@@ -111,7 +112,8 @@ class Density:
         self._both: Foreign = None
         with contextlib.suppress(NotImplementedError, NullTypeGradError):
             value = rewrite_pregrad(snapshot([sum(terms.values())])[0])
-            slopes = grad(value, list(inputs.values()), disconnected_inputs="ignore")
+            held = with_central_differences(value)
+            slopes = grad(held, list(inputs.values()), disconnected_inputs="ignore")
             outputs = {_VALUE: value, **dict(zip(inputs, slopes, strict=True))}
             self._both = Graph(inputs, outputs, start)
         if self._both is None:

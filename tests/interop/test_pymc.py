@@ -198,7 +198,7 @@ def test_errors_name_their_cause():
         (lambda: pm.Interpolated("z", np.arange(3.0), SIGMA[:3]), NotImplementedError, "z needs"),
         (noisy, ValueError, "random draw in noisy"),
         (lambda: pm.Normal("y", observed=1), ValueError, "nothing to sample"),
-        (out_of_reach, ValueError, "log density of y is not finite.*initvals"),
+        (out_of_reach, ValueError, "density of y, or.*not finite.*initvals"),
     ]:
         with pm.Model() as model:
             build()

@@ -1,8 +1,4 @@
-"""ln Γ(v + k) − ln Γ(v), rewritten so that it keeps its digits where v is large.
-
-PyMC writes the beta-binomial, negative binomial and Student laws with such differences. From
-v = 10¹⁵ on they are nothing but rounding even in float64, which makes false modes of a density.
-"""
+"""Rewrites of the special functions in a density, for their digits and for their derivatives."""
 
 import collections
 import itertools
@@ -14,10 +10,16 @@ _Sum: TypeAlias = dict[Foreign, float]
 """Terms with their factors. The constant is the factor of None."""
 
 _LARGE = 1e3  # From here on, two terms of Stirling's series are enough.
+_SHAPES = {"GammaInc": 1, "GammaIncC": 1, "BetaInc": 2}  # The leading inputs of each that are.
+_STEP = 1e-3  # Of the distance over which such a function changes. It suits float32 too.
 
 
 def with_stable_gammas(outputs: list[Foreign]) -> list[Foreign]:
-    """Return the same graphs, with such pairs joined in each sum that has any."""
+    """Return the same graphs, with each ln Γ(v + k) − ln Γ(v) in a form that keeps its digits.
+
+    PyMC writes the beta-binomial, negative binomial and Student laws with such differences. From
+    v = 10¹⁵ on they are nothing but rounding even in float64, which makes false modes.
+    """
     from pytensor.graph import FunctionGraph
 
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
@@ -28,6 +30,39 @@ def with_stable_gammas(outputs: list[Foreign]) -> list[Foreign]:
             if new is not None and new.type.broadcastable == old.type.broadcastable:
                 graph.replace(old, old.type.filter_variable(new.astype(old.dtype)))
     return list(graph.outputs)
+
+
+def with_central_differences(output: Foreign) -> Foreign:
+    """Return the same graph, in which incomplete gamma and beta functions have a quick gradient.
+
+    In their shape parameters PyTensor's own is a long loop, and JAX has none for the beta function.
+    """
+    from pytensor import tensor
+    from pytensor.gradient import zero_grad
+    from pytensor.graph import FunctionGraph
+
+    graph = FunctionGraph(outputs=[output], clone=True, copy_inputs=False)
+    for node in graph.toposort():
+        shapes = node.inputs[: _SHAPES.get(_name(node.outputs[0]), 0)]
+        if not any(map(_varies, shapes)):
+            continue
+        held = [*map(zero_grad, shapes), *node.inputs[len(shapes) :]]
+        new = node.op(*held)
+        for i, shape in enumerate(shapes):
+            step = _STEP * tensor.minimum(shape, tensor.sqrt(shape))
+            above, below = (node.op(*held[:i], shape + s, *held[i + 1 :]) for s in (step, -step))
+            if _varies(shape):
+                new += (shape - held[i]) * zero_grad((above - below) / (2 * step))
+        graph.replace(node.outputs[0], new.astype(node.outputs[0].dtype))
+    return graph.outputs[0]
+
+
+def _varies(variable: Foreign) -> bool:
+    """Whether it depends on a parameter."""
+    from pytensor.graph.basic import Constant
+    from pytensor.graph.traversal import graph_inputs
+
+    return not all(isinstance(source, Constant) for source in graph_inputs([variable]))
 
 
 def _joined(terms: _Sum) -> Foreign:
@@ -45,10 +80,7 @@ def _joined(terms: _Sum) -> Foreign:
 
 def _step(upper: Foreign, lower: Foreign) -> Foreign:
     """Return k if `upper` is written as `lower` + k, and `lower` depends on a parameter."""
-    from pytensor.graph.basic import Constant
-    from pytensor.graph.traversal import graph_inputs
-
-    if all(isinstance(variable, Constant) for variable in graph_inputs([lower])):
+    if not _varies(lower):
         return None
     above = _terms(upper)
     below = _terms(lower)
