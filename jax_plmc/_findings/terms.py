@@ -12,7 +12,7 @@ from jax_plmc._types import Numbers, Position
 
 _FLOAT64 = 'call jax.config.update("jax_enable_x64", True) first, and make any start float64'
 _SHOWN = 3  # Entries of a place,
-_TELLING = 0.2  # which stand out by at least this share of the most.
+_TELLING = 1 / 3  # which stand out by at least this share of the most.
 
 
 class Place(NamedTuple):
@@ -45,9 +45,12 @@ class Terms(NamedTuple):
         values = np.asarray(ravel(variables, layout.dtype, batch_axes=1), float)
         point = values[0]
 
-        low, median, high = np.quantile(values[1:], [0.25, 0.5, 0.75], axis=0)
-        gaps = np.abs(point - median) / np.where(high > low, high - low, np.inf)
-        gaps = np.nan_to_num(gaps)
+        # Some chains may be at the place, so the unit is the width of the densest quarter.
+        ordered = np.sort(values[1:], axis=0)
+        quarter = max(len(ordered) // 4, 1)
+        widths = (ordered[quarter:] - ordered[:-quarter]).min(axis=0)
+        distances = np.quantile(np.abs(ordered - point), 0.9, axis=0)
+        gaps = np.nan_to_num(distances / np.where(widths > 0, widths, np.inf))
         largest = np.argsort(-gaps, stable=True)[:_SHOWN]
         shown = sorted(i for i in largest if gaps[i] >= _TELLING * gaps.max())
         return ", ".join(f"{names[i]} = {point[i]:.4g}" for i in shown)

@@ -8,7 +8,10 @@ from common import KEY, assert_mean, with_warnings
 from scipy import special, stats
 
 import jax_plmc
+from jax_plmc._findings import finding, messages
+from jax_plmc._space import Layout
 from jax_plmc.interop import sample_pymc
+from jax_plmc.interop._pymc import _TERMS
 
 pm = pytest.importorskip("pymc")
 pytensor = pytest.importorskip("pytensor")
@@ -164,12 +167,15 @@ def test_a_mode_is_located_by_name_and_the_advice_can_be_followed():
         result, said = with_warnings(sample_pymc, KEY, initvals=starts, **options)
     assert "near scale[right] = 7." in said or "near scale[right] = 0.13" in said
     assert "scale[left]" in result.summary()
+    assert 0.2 < np.mean(np.asarray(result.draws["scale"])[..., 1] > 1) < 0.8
+    advice = messages({"ladder_unsettled": finding(True)}, Layout.of(0.0), terms=_TERMS)[0]
+    assert "a list as initvals" in advice and "Chains" not in advice
 
 
 def test_a_random_intercept_of_bambi_reaches_the_posterior_predictive():
     bambi, pandas = pytest.importorskip("bambi"), pytest.importorskip("pandas")
     group = np.arange(120) % 6
-    y = np.random.default_rng(0).normal(3.0 * group)
+    y = np.random.default_rng(0).normal(0.6 * group)
     model = bambi.Model("y ~ 1 + (1|g)", pandas.DataFrame({"y": y, "g": group.astype(str)}))
     with pytest.raises(TypeError, match=r"model\.backend\.model"):
         sample_pymc(KEY, model)
