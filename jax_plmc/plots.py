@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from jax_plmc._results import Result
+from jax_plmc._results import Result, labels_of
 from jax_plmc._space import Layout
 from jax_plmc._types import Foreign, Numbers, Unchecked
 from jax_plmc.studies import Curves, WeakErrors
@@ -235,11 +235,13 @@ def _entries(
     """Return the chosen entries of the chains that did not diverge, by name."""
     layout = Layout.of(result.draws, batch_axes=2)
     names, draws, chosen = layout.entry_names(), layout.ravel(result.draws, batch_axes=2), {}
+    labelled = layout.entry_names(labels_of(result))  # As the summary shows them.
     for entry in names[:default] if entries is None else entries:
+        entry = labelled.index(entry) if entry in labelled and entry not in names else entry
         if entry not in (names if isinstance(entry, str) else range(-len(names), len(names))):
             raise ValueError(
                 f"There is no entry {entry!r}. The {len(names)} entries begin {names[:5]}."
             )
         index = names.index(entry) if isinstance(entry, str) else entry
-        chosen[names[index]] = draws[~np.asarray(result.diverged), :, index]
+        chosen[labelled[index]] = draws[~np.asarray(result.diverged), :, index]
     return chosen

@@ -66,10 +66,12 @@ def sample_numpyro(
 
     A keyword that names an option of `jax_plmc.sample`, and no parameter of the model, goes to
     `sample`; likewise `init_strategy`, which is NumPyro's, or a list of them for the chains to take
-    in turn. `draws`, `summary()` and `observables` are in
-    the model's own variables, and `Predictive(model, result.draws, batch_ndims=2)` takes
-    the draws. `to_arviz()` adds the log likelihood and the observed data. With `tempering=True`,
-    `log_z` is the log evidence. `result.chains` and `result.kernel` stay in unconstrained space.
+    in turn.
+
+    `draws`, `summary()` and `observables` are in the model's own variables, and
+    `Predictive(model, result.draws, batch_ndims=2)` takes the draws. `to_arviz()` adds the log
+    likelihood and the observed data. With `tempering=True`, `log_z` is the log evidence.
+    `result.chains` and `result.kernel` stay in unconstrained space.
     """
     if under_transformation(key, args, kwargs):
         raise TypeError(

@@ -67,6 +67,6 @@ def _no_start(terms: Callable[[Position], dict[str, Array]], start: Position) ->
     faults = [name for name, term in jax.jit(terms)(start).items() if not np.isfinite(term)]
     return ValueError(
         f"The log density of {', '.join(faults) or 'the model'}, or its gradient, is not finite at "
-        "the initial point, near it or in the prior. Check that the data lie in the "
-        "support; model.debug() shows where. If the model is sound, pass initvals={...}."
+        "the initial point, near it or in the prior. Check that the data lie in the support; "
+        "model.debug() shows where. If the model is sound, pass initvals={...}."
     )

@@ -226,3 +226,15 @@ def test_a_hierarchy_far_from_zero_starts_in_its_prior():
         sample("below", dist.Laplace(top, scale))
 
     assert_law(sample_numpyro(KEY, model, **EXACT).draws["scale"], stats.gamma(9, scale=1 / 900))
+
+
+def test_the_chains_take_a_list_of_strategies_in_turn():
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(0, 2)) ** 2, 0.2), obs=4.0)
+
+    starts = [numpyro.infer.init_to_value(values={"x": x}) for x in (2.0, -2.0)]
+    options = {"num_chains": 64, "tempering": False, "max_steps": 500, "init_strategy": starts}
+    result, said = with_warnings(sample_numpyro, KEY, model, **options)
+    assert (
+        "another mode, near x = " in said and 0.2 < np.mean(np.asarray(result.draws["x"]) > 0) < 0.8
+    )

@@ -8,6 +8,7 @@ from common import KEY, assert_mean, with_warnings
 from scipy import special, stats
 
 import jax_plmc
+from jax_plmc import plots
 from jax_plmc._findings import finding, messages
 from jax_plmc._space import Layout
 from jax_plmc.interop import sample_pymc
@@ -167,6 +168,10 @@ def test_a_mode_is_located_by_name_and_the_advice_can_be_followed():
         result, said = with_warnings(sample_pymc, KEY, initvals=starts, **options)
     assert "near scale[right] = 7." in said or "near scale[right] = 0.13" in said
     assert "scale[left]" in result.summary()
+    assert list(plots._entries(result, ["scale[left]", "scale[1]"])) == [
+        "scale[left]",
+        "scale[right]",
+    ]
     assert 0.2 < np.mean(np.asarray(result.draws["scale"])[..., 1] > 1) < 0.8
     advice = messages({"ladder_unsettled": finding(True)}, Layout.of(0.0), terms=_TERMS)[0]
     assert "a list as initvals" in advice and "Chains" not in advice

@@ -73,6 +73,23 @@ def test_only_rounding_that_moves_the_draws_warns(t, warns):
     assert failed(found, "coarse_data") == warns
 
 
+def test_float64_data_beside_a_float32_start_are_not_rounded(x64):
+    kernel = jax_plmc.ula(trend, 1e-4, args=(1.7e9 + 5.0 * STEPS, STEPS, 1))
+    draws = jax_plmc.run(KEY, kernel, np.float32(0), 100, num_chains=64).draws
+    assert_mean(draws, 1425 / 7126)
+
+
+def test_large_integers_in_a_potential_that_takes_only_float32_pass():
+    def potential(x, key):
+        return jax.lax.fori_loop(0, 1, lambda *_: bowl(x, jax.random.uniform(key)), np.float32(0))
+
+    key = np.uint32([2**31, 7])
+    draws = jax_plmc.run(
+        KEY, jax_plmc.ula(potential, 0.1, args=(key,)), 0.0, 99, num_chains=64
+    ).draws
+    assert_mean(draws, jax.random.uniform(key))
+
+
 def test_a_leaf_behind_stop_gradient_is_named():
     class Module(equinox.Module):
         w: jax.Array
