@@ -5,9 +5,10 @@ A law is a function of a real predictor `m` and a positive `s`.
 
 import numpy as np
 import pymc as pm
-from pymc.math import exp, invprobit, sigmoid
+from pymc.math import exp, invprobit, sigmoid, sin
 
-ROWS = 12
+ROWS = 16
+FIRST_DAY = 2_460_300  # A Julian date.
 CUTS = np.array([-1.0, 0.2, 1.5])
 
 CONTINUOUS = {
@@ -80,25 +81,30 @@ def model(form, name, rng):
         return built, "no data"
 
     x = np.linspace(-1, 1, ROWS)
-    y = _drawn(law(slope * x, scale), rng)
-    outlier = rng.choice(["none", "in x", "in y"])
-    if outlier == "in x":
+    twist = rng.choice(["plain", "an outlying x", "an outlying y", "dates"], p=[0.2, 0.3, 0.3, 0.2])
+
+    def predictor(a):
+        return sin(2 * np.pi * (FIRST_DAY + x / 2) + a / 3) if twist == "dates" else a * x
+
+    y = _drawn(law(predictor(slope), scale), rng)
+    if twist == "an outlying x":  # Its y levels off.
         x[-1] = rng.uniform(6, 12)
-    if outlier == "in y":
+        y[-1] = _drawn(law(2.5 * slope, scale), rng)
+    if twist == "an outlying y":
         y[-1] = _drawn(law(abs(slope) * rng.uniform(3, 5), 2 * scale), rng)
 
     with pm.Model() as built:
         a = pm.Normal("a", 0, 1.5)
         b = pm.LogNormal("b", -0.4, 0.6)
-        likelihood = law(a * x, b)
+        likelihood = law(predictor(a), b)
         if form == "censored":
-            limit = y.max() if outlier == "in y" else np.sort(y)[-3]
+            limit = y.max() if twist == "an outlying y" else np.sort(y)[-3]
             likelihood = pm.Censored.dist(likelihood, lower=None, upper=limit)
             y = np.minimum(y, limit)
         if form == "truncated":
             likelihood = pm.Truncated.dist(likelihood, lower=y.min())
         built.register_rv(likelihood, "y", observed=y)
-    return built, f"outlier {outlier}"
+    return built, twist
 
 
 def _drawn(law, rng):
