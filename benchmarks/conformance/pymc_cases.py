@@ -37,17 +37,24 @@ def _sample(model, key, **options):
 def _exact_draws(model, rng, size):
     """Draw from a fine grid in t, where the unconstrained variables are sinh t."""
     log_density = _on_rows(model, [model.logp()])
-    ranges = [_first_range(model, rv) for rv in model.free_RVs]
-    for points in _POINTS[len(ranges)]:
-        cells = np.array([(high - low) / points for low, high in ranges])
-        lows = np.array([low for low, _ in ranges])
-        places = np.indices([points] * len(ranges)).reshape(len(ranges), -1).T
-        t = lows + (places + 0.5) * cells
+    whole = np.array([_first_range(model, rv) for rv in model.free_RVs]).T  # Lows, and highs.
+    box = whole
+    sizes = list(_POINTS[len(model.free_RVs)])
+    while sizes:
+        cells = (box[1] - box[0]) / sizes[0]
+        places = np.indices([sizes[0]] * len(cells)).reshape(len(cells), -1).T
+        t = box[0] + (places + 0.5) * cells
         heights = log_density(*np.sinh(t).T)[0] + np.log(np.cosh(t)).sum(axis=1)
         heights = np.where(np.isfinite(heights), heights, -np.inf)
+
         high = t[heights > heights.max() - _DEPTH]
-        wanted = high.min(axis=0) - 1.5 * cells, high.max(axis=0) + 1.5 * cells
-        ranges = [np.clip(new, *old) for new, old in zip(np.transpose(wanted), ranges, strict=True)]
+        wanted = np.array([high.min(axis=0) - 1.4 * cells, high.max(axis=0) + 1.4 * cells])
+        wanted = np.clip(wanted, *whole)
+        # A coarse grid can step over a thin ridge, and then close in on a part of it.
+        cut_off = (wanted < box[0]) | (wanted > box[1])
+        outwards = np.array([[-1], [1]]) * (box[1] - box[0])
+        box = np.clip(wanted + cut_off * outwards / 2, *whole)
+        sizes = sizes if cut_off.any() else sizes[1:]
 
     weights = np.exp(heights - heights.max())
     drawn = t[rng.choice(len(t), size, p=weights / weights.sum())]
