@@ -8,7 +8,7 @@ import inspect
 import jax.scipy.stats
 import numpyro.distributions as dist
 import pytest
-from conformance import judge, laws, names
+from conformance import judge, judge_in_unchecked_float32, laws, names
 
 from jax_plmc._space import Bounds
 from jax_plmc.interop._numpyro_model import Model
@@ -41,3 +41,11 @@ def test_a_frozen_support_is_caught(monkeypatch):
 def test_every_continuous_law_of_jax_is_there():
     members = inspect.getmembers(jax.scipy.stats, lambda member: hasattr(member, "logpdf"))
     assert {name for name, _ in members} == set(laws.SCIPY) and len(names()) >= 200
+
+
+@pytest.mark.slow
+def test_a_pymc_case_is_right_but_not_in_unchecked_float32():
+    pytest.importorskip("pymc")
+    name, seed = "pymc-censored-Poisson", 2
+    assert judge(name, seed).outcome == "right"
+    assert judge_in_unchecked_float32(name, seed).outcome == "silently wrong"
