@@ -22,6 +22,7 @@ from jax_plmc._sample.problem import Problem
 from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALT, Levels
 
 _MAX_VARIATION = 7.0  # Of the curvature, from its median to its 98th percentile.
+_NECK = 20.0  # The same, up to its highest, where no test can be had. A quartic has about ten.
 _LONG = 4  # Leapfrogs. Chains that needed more to arrive would crawl with single steps.
 _WINDING = 32  # Leapfrogs, which show a thin and bent ridge
 _FEW_DIMENSIONS = 4  # that a ladder's reference can be fitted to in at most so many.
@@ -68,7 +69,7 @@ def choose(
 def need_of_a_test(state: Adaptation) -> str | None:
     """Say why settled chains that have no Metropolis test may be missing some mass."""
     found = state.curvature
-    if state.tuning.scheme.adjusted or found.high <= _MAX_VARIATION * found.typical:
+    if state.tuning.scheme.adjusted or found.highest <= _NECK * found.typical:
         return None
     return f"the curvature varies {found.highest / found.typical:,.0f}-fold, which needs one"
 

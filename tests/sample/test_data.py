@@ -175,6 +175,14 @@ def test_a_huge_constant_does_no_harm_since_the_gradient_is_exact():
     assert np.sqrt(second_moment / QUARTIC_SECOND_MOMENT) == pytest.approx(1, abs=tolerance)
 
 
+def test_but_a_neck_needs_the_test_and_says_so():
+    def funnel(x):
+        return 5e7 + x[0] ** 2 / 18 + bowl(x[1:]) / jnp.exp(x[0]) + x[0]
+
+    said = with_warnings(jax_plmc.sample, KEY, funnel, np.zeros(3), max_steps=5000, **SMALL)[1]
+    assert "-fold, which needs one" in said
+
+
 def normal_rows(p, y):
     return jnp.sum((y - p[0]) ** 2 * jnp.exp(-2 * p[1]) / 2 + p[1])
 
