@@ -34,7 +34,7 @@ def projected_langevin(
     g must estimate the gradient of the whole potential: scale a minibatch's mean loss by the size
     of the data, and add the prior. A training loop takes the gradient at the parameters, so these
     are PLMC's projected points P(Y), and they stay in the ball, of radius ϑ (d / h)^(1 / (2γ)).
-    `init` warns if they start outside it. Nothing can warn from inside the loop: if
+    An eager `init` warns if they start outside it. Nothing can warn under `jit` or `vmap`: if
     `state.projected` keeps growing, raise `theta`. Under `vmap`, each chain gets its own noise.
 
     >>> sampler = projected_langevin(jax.random.key(0), step_size=0.01, gamma=3)
@@ -82,36 +82,13 @@ def projected_langevin(
 
 
 def _check_ball(length: Scalar, radius: Scalar, theta: Scalar) -> None:
-    """Warn once if the parameters start outside the ball. Under a trace, that is when it runs."""
-    warned = False
-
-    def check(numbers: np.ndarray) -> None:
-        nonlocal warned
-        length, radius, theta = map(float, numbers)
-        if length > radius and not warned:
-            warned = True
-            notify(
-                f"The parameters have the norm {length:.3g}, but the ball has the radius "
-                f"{radius:.3g}, so the first update will shrink them all. Unless they start far "
-                f"from the mass on purpose, pass theta={2 * theta * length / radius:.2g} or more."
-            )
-
-    numbers = length, radius, theta
-    if is_traced(numbers):
-        jax.debug.callback(check, _of_worst_chain(jax.lax.stop_gradient(jnp.array(numbers))))
-    else:
-        check(np.array(numbers))
-
-
-@jax.custom_batching.custom_vmap
-def _of_worst_chain(numbers: Array) -> Array:
-    """Keep one row of a `vmap`, which would otherwise compile a callback for each."""
-    return numbers
-
-
-@_of_worst_chain.def_vmap
-def _of_batch(size: int, batched: Position, rows: Array) -> tuple[Array, bool]:
-    return _of_worst_chain(rows[jnp.argmax(rows[:, 0] / rows[:, 1])]), False
+    """Warn if the parameters start outside the ball. A trace has no values to look at."""
+    if not is_traced((length, radius)) and length > radius:
+        notify(
+            f"The parameters have the norm {length:.3g}, but the ball has the radius "
+            f"{radius:.3g}, so the first update will shrink them all. Unless they start far from "
+            f"the mass on purpose, pass theta={2 * theta * length / radius:.2g} or more."
+        )
 
 
 def _own_seed(seed: Array, inputs: Position, depth: int = 0) -> Array:

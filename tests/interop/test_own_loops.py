@@ -54,14 +54,6 @@ def test_a_ball_too_small_for_the_weights_warns_with_a_theta_that_does(step_size
     assert sampler.update(weights, sampler.init(weights), weights)[1].projected == 0
 
 
-def test_so_does_one_under_vmap_but_once():
-    init = jax.jit(jax.vmap(projected_langevin(KEY, 0.1, gamma=3).init))
-    with pytest.warns(jax_plmc.SamplingWarning, match="pass theta=") as caught:
-        jax.block_until_ready(init(jnp.full((4, 2), 9.0)))
-        jax.effects_barrier()
-    assert len(caught) == 1
-
-
 @pytest.mark.parametrize(
     ("name", "step_size", "bias"),
     [("projected_mala", 0.4, 0), ("projected_malt", 0.4, 0), ("projected_lm", 0.02, 0.02)],

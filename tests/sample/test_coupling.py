@@ -182,7 +182,8 @@ def test_a_step_through_the_map_has_a_derivative(result):
         state = result.kernel.init(start | {"x": x})
         return result.kernel.step(KEY, state)[0].position["x"].sum()
 
-    assert 0 < np.abs(jax.jit(jax.jacfwd(moved))(start["x"])).max() < np.inf
+    with pytest.warns(jax_plmc.SamplingWarning, match="Metropolis test.*has no derivative"):
+        assert 0 < np.abs(jax.jit(jax.jacfwd(moved))(start["x"])).max() < np.inf
 
 
 def test_a_checkpoint_keeps_the_map(result, tmp_path):

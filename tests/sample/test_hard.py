@@ -38,9 +38,12 @@ def with_edge(name, **options):
 
 @pytest.mark.parametrize("name", list(EDGES)[:5])
 def test_jumps_and_walls(name):
-    result, (_, feature, truth) = with_edge(name), EDGES[name]
+    (result, said), (_, feature, truth) = with_warnings(with_edge, name), EDGES[name]
     assert np.abs(z_score(feature(np.asarray(result.draws)).mean(axis=1), truth)).max() < 4
-    assert "method: projected_malt, as the potential has a" in result.summary()
+    if name == "hidden term":
+        assert "disagree, as in x[0]" in said
+    else:
+        assert not said and "method: projected_malt, as the potential has a" in result.summary()
 
 
 @slow
