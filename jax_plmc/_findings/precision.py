@@ -62,13 +62,16 @@ def check_precision(
     """Check that float32 has been enough for draws shaped (..., d)."""
     if layout.dtype != np.float32:
         return {}
+    coarse = [a for a in energy.data if _is_coarse(a)]
+    if not (coarse or potential.written_for_float64):  # Spare most runs a copy of their draws.
+        return {}
     rows = spaced(draws.reshape(-1, layout.dim), PROBES**2 * (1 if layout.dim > LARGE else 4))
     rows = rows[np.isfinite(rows).all(axis=1)]
     if not len(rows):
         return {}
     if potential.written_for_float64 and (wide := _in_float64(potential, layout)):
         return _compare_with_float64(wide, energy, layout, rows)
-    return _check_data(energy, layout, spaced(rows, PROBES))
+    return _check_data(energy, coarse, layout, spaced(rows, PROBES)) if coarse else {}
 
 
 def _compare_with_float64(wide: _Wide, energy: Energy, layout: Layout, rows: Numbers) -> Findings:
@@ -84,14 +87,11 @@ def _compare_with_float64(wide: _Wide, energy: Energy, layout: Layout, rows: Num
     return {"unlike_float64": finding(share > NEGLIGIBLE, share=share)}
 
 
-def _check_data(energy: Energy, layout: Layout, rows: Numbers) -> Findings:
+def _check_data(energy: Energy, coarse: list[Numbers], layout: Layout, rows: Numbers) -> Findings:
     """Move coarse data to the neighbouring floats, and see how far that would move the draws.
 
     This needs no wider copy of the data, which is often lost before the call.
     """
-    coarse = [a for a in energy.data if _is_coarse(a)]
-    if not coarse:
-        return {}
     target = HostEvaluator(energy, layout)
     gradient = target(rows)[1]
     rng = np.random.default_rng(0)
