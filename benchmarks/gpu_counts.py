@@ -30,7 +30,6 @@ from jax_plmc.kernels import (
     Mixture,
     Trajectory,
     stepper_of,
-    with_parameters,
 )
 
 GPUS = {  # NVIDIA's figures: capability, multiprocessors, GHz, GB/s, L2 MiB, GiB, threads, KiB.
@@ -157,7 +156,7 @@ def tempered(potential, dim, rungs=8, leapfrogs=8):
     reference = Mixture(parts[:, 0], parts, parts, parts, parts[:, 0], degrees=np.float32(6))
     trajectory = Trajectory(Static(leapfrogs), 10.0)
     ladder = Ladder(np.linspace(0, 1, rungs, dtype="f4"), pairs, pairs, reference, trajectory)
-    return with_parameters(jax_plmc.kernels.Kernel(TEMPERED, potential, 2**-7, gamma=3), ladder)
+    return jax_plmc.kernels.Kernel(TEMPERED, potential, 2**-7, gamma=3, parameters=ladder)
 
 
 def regression_memory(rows, weights=10, gpu="T4", **options):

@@ -120,6 +120,13 @@ def count(name: str, value: Unchecked, *, at_least: int = 1) -> int:
     return int(value)
 
 
+def flag(name: str, value: Unchecked) -> bool:
+    """Return True or False, and take nothing else for them."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {name}={value!r}.")
+    return bool(value)
+
+
 def import_extra(module: str, extra: str | None = None) -> PyTree:
     """Import an optional dependency, or say what to install."""
     try:

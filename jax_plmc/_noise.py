@@ -158,6 +158,23 @@ def normal_at(
     return normal(seed, slot, step >> 1, step & 1, dtype)
 
 
+def integers(key: Words, size: int, below: int) -> Array:
+    """Return uniform integers. Each has 64 bits behind it, so even 10⁹ values are equally likely."""
+    high, low = threefry(key, (lax.iota(jnp.uint32, size), np.uint32(0)))
+    scale = np.uint32(below)
+    rest = high * scale
+    carries = rest + _high_word(low, scale) < rest
+    return _high_word(high, scale) + carries.astype(jnp.uint32)
+
+
+def _high_word(a: Numbers, b: np.uint32) -> Array:
+    """Return the upper 32 bits of a product."""
+    half, mask = np.uint32(16), np.uint32(2**16 - 1)
+    inner = (a >> half) * (b & mask) + ((a & mask) * (b & mask) >> half)
+    outer = (a & mask) * (b >> half) + (inner & mask)
+    return jnp.asarray((a >> half) * (b >> half) + (inner >> half) + (outer >> half))
+
+
 def box_muller(
     radius_bits: Sequence[Numbers], angle_bits: Sequence[Numbers], side: Array, dtype: DTypeLike
 ) -> Array:

@@ -13,7 +13,16 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import is_traced
-from jax_plmc._space import Layout, pulled_back
+from jax_plmc._context import (
+    FIXED,
+    Context,
+    FromGradient,
+    Varies,
+    in_context,
+    per_step_in,
+    variation_of,
+)
+from jax_plmc._space import Layout, pulled_back, ravel, sampled_leaves
 from jax_plmc._tracing import Code, Traced, first_places, freeze, thaw, trace
 from jax_plmc._types import Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 
@@ -42,19 +51,25 @@ class Energy:
     """A potential at one moment, as two functions of a flat position that share their data.
 
     A large array is one leaf however often they read it, so that a device holds it once.
+
+    Attributes:
+        varies: If it does, each function's first data are a `Context`, which `at` sets.
+        has_value: If not, the value is a stand-in that is finite where the gradient is.
     """
 
     data: list[Numbers]
     readers: tuple[_Reader, _Reader] = dataclasses.field(metadata={"static": True})
+    varies: Varies = dataclasses.field(default=FIXED, metadata={"static": True})
+    has_value: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @classmethod
-    def of(cls, value: Traced, value_and_gradient: Traced) -> "Energy":
+    def of(cls, value: Traced, value_and_gradient: Traced, **kind: PyTree) -> "Energy":
         """Join two traces."""
         read = [*value.data, *value_and_gradient.data]
         kept, places = np.unique(np.array(first_places(read), int), return_inverse=True)
         first, second = (tuple(part.tolist()) for part in np.split(places, [len(value.data)]))
         readers = _Reader(value.code, first), _Reader(value_and_gradient.code, second)
-        return cls([read[i] for i in kept], readers)
+        return cls([read[i] for i in kept], readers, **kind)
 
     @functools.cached_property
     def value(self) -> Traced:
@@ -63,6 +78,19 @@ class Energy:
     @functools.cached_property
     def value_and_gradient(self) -> Traced:
         return self._with_data(self.readers[1])
+
+    @property
+    def exact(self) -> bool:
+        """Whether it is one fixed U."""
+        return self.has_value and not self.varies
+
+    def at(self, context: Context) -> "Energy":
+        """Return the potential as one step of one chain sees it."""
+        data = list(self.data)
+        for reader in self.readers if self.varies else ():
+            for place, part in zip(reader.places, context, strict=False):
+                data[place] = part
+        return dataclasses.replace(self, data=data)
 
     def replacing(self, old: list[Numbers], new: list[Numbers]) -> "Energy":
         """Return the energy with each large array that is in `old` taken from `new`."""
@@ -94,36 +122,57 @@ class Potential:
         """Whether its formulas take no care of float32's range."""
         return hasattr(thaw(self._parts())[0], _FOR_FLOAT64)
 
+    @property
+    def has_value(self) -> bool:
+        return not isinstance(thaw(self._parts())[0], FromGradient)
+
+    @property
+    def per_step(self) -> bool:
+        """Whether an argument changes from step to step."""
+        return bool(per_step_in(self._parts()[1]))
+
+    def require_exact(self, needer: str) -> None:
+        """Refuse, for something that needs one fixed U, a target that has none."""
+        if self.has_value and not self.per_step:
+            return
+        lack = "PerStep or minibatches change it" if self.has_value else "from_gradient has none"
+        raise ValueError(
+            f"{needer} needs the exact value of one fixed potential, but {lack}. Use run with a "
+            "kernel that has no Metropolis test, such as plmc or projected_kinetic, and check its "
+            "step with estimate_bias."
+        )
+
     def trace(self, layout: Layout) -> Energy:
         """Trace U, and then its gradient."""
-
-        def function(x: Array, parts: PyTree) -> Scalar:
-            function, args = thaw(parts)
-
-            def in_own_variables(flat: Numbers) -> Array:
-                return _checked_scalar(function(layout.within(None).unravel(flat), *args))
-
-            return pulled_back(in_own_variables, layout.bounds)(x)
-
-        value, parts = self._trace_value(function, layout)
+        function = functools.partial(_value if self.has_value else _gradient, layout)
+        first, inputs = self._first_trace(function, layout)
+        varies = FIXED
+        if inputs.context:
+            varies = variation_of(functools.partial(_in_context, first, layout))
+        if not self.has_value:
+            value = trace(lambda x, g: _stand_in(g(x)), layout.flat, first, numbers=False)
+            both = trace(lambda x, g: (_stand_in(a := g(x)), a), layout.flat, first, numbers=False)
+            return Energy.of(value, both, varies=varies, has_value=False)
         with contextlib.suppress(jax.errors.UnexpectedTracerError):
-            both = _differentiated(lambda x, u: u(x), layout, value, numbers=False)
-            if not _has_new_tracer(both, value):
-                return Energy.of(value, both)
+            both = _differentiated(lambda x, u: u(x), layout, first, numbers=False)
+            if not _has_new_tracer(both, first):
+                return Energy.of(first, both, varies=varies)
         # A custom derivative closes over values of the first trace, so it needs a trace of its own.
-        return Energy.of(value, _differentiated(function, layout, parts, numbers=True))
+        both = _differentiated(function, layout, inputs, numbers=True)
+        return Energy.of(first, both, varies=varies)
 
-    def _trace_value(self, value: Function, layout: Layout) -> tuple[Traced, PyTree]:
+    def _first_trace(self, traced: Function, layout: Layout) -> tuple[Traced, "_Inputs"]:
         """Pass tables and their columns as they are or, if that fails, as arrays."""
+        inputs = _Inputs(Context() if self.per_step else None, self._parts())
         try:
-            return trace(value, layout.flat, self._parts()), self._parts()
+            return trace(traced, layout.flat, inputs), inputs
         except Exception as error:
             function, args = thaw(self._parts())
             for convert in (_columns, _array) if any(map(_is_table, jax.tree.leaves(args))) else ():
                 try:
                     plain = jax.tree.map(lambda a, f=convert: f(a) if _is_table(a) else a, args)
-                    parts = freeze((function, plain))
-                    return trace(value, layout.flat, parts), parts
+                    inputs = inputs._replace(parts=freeze((function, plain)))
+                    return trace(traced, layout.flat, inputs), inputs
                 except Exception:  # The first error is the one in the user's own terms.
                     continue
             frames = traceback.extract_tb(error.__traceback__)
@@ -141,6 +190,46 @@ class Potential:
         potential = object.__new__(cls)
         potential._given, potential._frozen = None, children[0]
         return potential
+
+
+class _Inputs(NamedTuple):
+    """What a trace of the potential takes besides x. The context comes first in its data."""
+
+    context: Context | None
+    parts: PyTree
+
+    def opened(self) -> tuple[Function, PyTree]:
+        """Return the user's function and its arguments."""
+        function, args = thaw(self.parts)
+        return function, in_context(args, self.context) if self.context else args
+
+
+def _value(layout: Layout, x: Array, inputs: _Inputs) -> Scalar:
+    function, args = inputs.opened()
+
+    def in_own_variables(flat: Numbers) -> Array:
+        return _checked_scalar(function(layout.plain.unravel(flat), *args))
+
+    return pulled_back(in_own_variables, layout.bounds)(x)
+
+
+def _gradient(layout: Layout, x: Array, inputs: _Inputs) -> Array:
+    """Return the gradient in x of a potential that is known by its gradient alone."""
+    function: PyTree
+    function, args = inputs.opened()
+    position = dataclasses.replace(layout, periods=None).unravel(x)
+    own = _checked_gradient(function.gradient(position, *args), position, layout)
+    # This linear potential has the same gradient here.
+    return jax.grad(pulled_back(lambda flat: jnp.sum(own * flat), layout.bounds))(x)
+
+
+def _stand_in(gradient: Array) -> Array:
+    return jnp.log1p(jnp.max(jnp.abs(gradient)))
+
+
+def _in_context(function: Traced, layout: Layout, context: Context) -> Array:
+    data = [*context, *function.data[len(context) :]]
+    return Traced(data, function.code)(jnp.zeros(layout.dim, layout.dtype))
 
 
 def _differentiated(function: Function, layout: Layout, inputs: PyTree, numbers: bool) -> Traced:
@@ -181,6 +270,19 @@ def _checked_scalar(value: Unchecked) -> Array:
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         raise TypeError(f"The potential must return a real float; got {jnp.result_type(value)}.")
     return jnp.asarray(value)
+
+
+def _checked_gradient(gradient: Unchecked, position: Position, layout: Layout) -> Numbers:
+    """Return it flat. Leaves that are not sampled may be None, as Equinox leaves them."""
+    leaves = sampled_leaves(gradient)
+    same_form = layout.carried or jax.tree.structure(gradient) == layout.structure
+    if not same_form or tuple(map(np.shape, leaves)) != layout.shapes:
+        raise ValueError(
+            f"The gradient must be a pytree like the position, {jax.tree.map(np.shape, position)}, "
+            f"but it returned {jax.tree.map(np.shape, gradient)}. If that is the potential's value,"
+            " pass the function without from_gradient."
+        )
+    return ravel(leaves, layout.dtype)
 
 
 def _is_table(value: object) -> bool:

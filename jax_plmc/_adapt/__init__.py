@@ -16,7 +16,7 @@ from jax_plmc._adapt.budget import AMPLE_ESS, CUT_IF_WARNING, Budget
 from jax_plmc._adapt.controllers import ball
 from jax_plmc._adapt.controllers.step import STABLE, step_factor
 from jax_plmc._adapt.curvature import Curvature
-from jax_plmc._adapt.fisher import CHEAPLY_DENSE, in_widest_form, refit
+from jax_plmc._adapt.fisher import CHEAPLY_DENSE, MAX_DENSE, in_widest_form, refit
 from jax_plmc._adapt.lbfgs import Descent, Objective, descend, descend_each
 from jax_plmc._adapt.mixing import Mixing, mixing_in
 from jax_plmc._adapt.population import DRAWS, Population, Window, typical, window_of

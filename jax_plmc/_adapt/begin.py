@@ -39,7 +39,8 @@ def start_chains(setup: Setup, geometry: Geometry, size: int) -> tuple[Adaptatio
 def with_gamma(setup: Setup, state: Adaptation, measured: Scalar) -> Adaptation:
     """Set γ, unless the user has, and so give the kernel its ball."""
     fixed = setup.fixed
-    tuning = state.tuning.but(gamma=measured if fixed.gamma is None else fixed.gamma)
+    gamma = measured if fixed.gamma is None else fixed.gamma
+    tuning = state.tuning.but(gamma=gamma, periods=setup.target.layout.periods)
     return state._replace(tuning=ball.around(tuning, state.chains.cloud, fixed.theta))
 
 

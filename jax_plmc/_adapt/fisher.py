@@ -16,7 +16,7 @@ from jax_plmc._types import Count, Numbers, Scalar
 
 _ALWAYS_DENSE = 32  # Up to this dimension a dense preconditioner costs next to nothing,
 CHEAPLY_DENSE = 160  # up to this little more than one of low rank,
-_MAX_DENSE = 1024  # and above this it is never taken, so that the cost is linear in d.
+MAX_DENSE = 1024  # and above this it is never taken, so that the cost is linear in d.
 _MIN_PRODUCT = 1 / 16  # Var(x) Var(∇U) is at least 1 once settled, unless walls do the confining.
 _MIN_SPREAD = 1e-4  # Of the last fit's variance, so that chains that are stuck collapse nothing.
 _RANK = 24  # At most.
@@ -131,7 +131,7 @@ def _cheapest(
     rank = max(rank, math.ceil(used / _RANK_STEP) * _RANK_STEP)
     if not rank:
         return Geometry(fitted.centre, fitted.scale), change
-    runs_out_of_axes = used > _RANK / 2 and dim <= _MAX_DENSE
+    runs_out_of_axes = used > _RANK / 2 and dim <= MAX_DENSE
     may_be_dense = kind is None and (dim <= CHEAPLY_DENSE or runs_out_of_axes)
     condition = (fitted.stretches.max(initial=1) / fitted.stretches.min(initial=1)) ** 2
     if may_be_dense and condition > 3 + (dim / 64) ** 2:  # Steps go as its root.

@@ -24,7 +24,7 @@ class Mixing(NamedTuple):
 def mixing_in(geometry: Geometry, draws: Numbers, length: Count) -> Mixing:
     """Judge the entries, and two features that can be slower: the widest direction, and ‖y‖."""
     xp = array_module(geometry, draws)
-    y = Geometry(*(a if a is None else a.astype(draws.dtype) for a in geometry)).backward(draws)
+    y = geometry.astype(draws.dtype).backward(draws)
     y -= y.mean(axis=(0, 1))
     # Each half of the chains finds the direction for the other, or noise would look slow.
     halves = y[: len(y) // 2 * 2].reshape(2, -1, *y.shape[1:])

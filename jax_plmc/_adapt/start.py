@@ -29,6 +29,7 @@ from jax_plmc._space import Geometry
 from jax_plmc._types import Count, Flag, Numbers, Scalar
 
 _MOST_SPREAD = 4.0**4  # Of the gradient, so that a round changes a scale by 4 at most.
+_UNIFORM_SD = 12**-0.5  # Of a period: no angle is wider.
 _LEAST_INSIDE = 0.4  # A cloud with less of its points inside the support shrinks.
 
 
@@ -123,11 +124,13 @@ def _fit_scale(target: Evaluator, geometry: Geometry, cloud: np.ndarray) -> _Fit
     """Scale each entry until the gradient in y has unit spread over the cloud."""
     xp = target.xp
     least = xp.maximum(8 * target.epsilon * xp.abs(geometry.centre), 1e-15)
+    periods = target.layout.periods
+    most = periods.of(cloud[0], np.inf) * _UNIFORM_SD if periods else np.inf
 
     def rescaled(fit: _Fit) -> _Fit:
         geometry = fit.geometry._replace(scale=xp.clip(fit.geometry.scale, least, 2 * MAX_WIDTH))
         fit = _Fit(geometry, *_inside(target, geometry, cloud), fit.rounds - 1)
-        factors = _scale_factors(fit)
+        factors = xp.minimum(_scale_factors(fit), most / geometry.scale)
         done = (xp.abs(xp.log(factors)).max() < 0.05) | (fit.rounds == 0)
         geometry = geometry._replace(scale=geometry.scale * xp.where(done, 1, factors))
         return fit._replace(geometry=geometry, rounds=fit.rounds * ~done)

@@ -70,10 +70,20 @@ def run_window(
     setup: Setup, tuning: Tuning, chains: Population, length: Count
 ) -> tuple[Population, Window]:
     """Take so many steps, and replace the chains that went astray. If most did, none moves."""
-    window = setup.run(tuning, chains, length)
+    window = _unrolled(setup.run(tuning, chains, length), tuning)
     moved, window = mended(chains.outliers, window, points_for(tuning.geometry))
     moved = select(window.failed, chains, moved._replace(steps=chains.steps, rungs=chains.rungs))
     return moved._replace(steps=chains.steps + length * tuning.gradients), window
+
+
+def _unrolled(window: Window, tuning: Tuning) -> Window:
+    """Cut each circle opposite the window's mean, so that all other rules can take it as a line."""
+    periods = tuning.periods
+    if periods is None:
+        return window
+    centre = periods.unrolled(periods.mean(window.draws), tuning.geometry.centre)
+    draws = periods.unrolled(window.draws, centre)
+    return window._replace(draws=draws, x=periods.unrolled(window.x, centre))
 
 
 def _observe(setup: Setup, state: Adaptation) -> tuple[Population, Evidence]:

@@ -18,5 +18,6 @@ from jax_plmc._engine.job import Chains, Job, Outcome
 from jax_plmc._engine.memory import memory_limit
 from jax_plmc._engine.plan import cores
 from jax_plmc._engine.programs import compile_once, quickly
-from jax_plmc._engine.totals import pool, segment_length
+from jax_plmc._engine.tally import Stretches
+from jax_plmc._engine.totals import pool, segment_length, segment_lengths
 from jax_plmc._engine.whole import run_thinned, run_whole

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from jax_plmc._checks import setting
+from jax_plmc._context import Context
 from jax_plmc._engine.lapack import MARK, most_unsplit
 from jax_plmc._engine.memory import fitting, peak_bytes
 from jax_plmc._jaxprs import equations_in
+from jax_plmc._potential import Energy
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Foreign, PyTree
 from jax_plmc.kernels import Stepper
@@ -56,7 +58,7 @@ def signature(tree: PyTree) -> tuple[Hashable, ...]:
 def cost_of(stepper: Stepper) -> Cost:
     """Measure the trace of the gradient."""
     points = jax.ShapeDtypeStruct((MARK, stepper.dim), stepper.dtype)
-    return _cost(signature((stepper.energy.value_and_gradient, points)), stepper.noise_size)
+    return _cost(signature((stepper.energy, points)), stepper.noise_size)
 
 
 @functools.lru_cache(maxsize=128)
@@ -82,8 +84,11 @@ def shapes_of(stepper: Stepper, observables: Traced) -> tuple[PyTree, PyTree]:
     return _abstract(_first_state, signature((stepper, observables)))[1]
 
 
-def _gradients(value_and_gradient: Traced, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(value_and_gradient)(points)
+def _gradients(energy: Energy, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    if not energy.varies:
+        return jax.vmap(energy.value_and_gradient)(points)
+    keys = jnp.zeros((len(points), 2), jnp.uint32)
+    return jax.vmap(lambda key, x: energy.at(Context(key)).value_and_gradient(x))(keys, points)
 
 
 def _first_state(stepper: Stepper, observables: Traced) -> PyTree:

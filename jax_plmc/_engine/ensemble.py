@@ -35,6 +35,7 @@ class Ensemble:
         else:
             draws = job.draws_by(job.num_steps)
             plan = make_plan(job.cost, job.num_chains, draws, *where, eager=True)
+        plan = job.completed(plan)
         self.plan, self._size = plan, plan.tiles * plan.tile * len(placement.devices)
         ids = np.arange(math.ceil(job.num_chains / self._size) * self._size, dtype=np.uint32)
         self._ids = placement.put(list(ids.reshape(-1, self._size)), split=True)
@@ -124,7 +125,9 @@ class Ensemble:
         plan = dataclasses.replace(self.plan, tiles=tiles)
         size = tiles * plan.tile * len(placement.devices)
         padded = np.resize(x, (math.ceil(len(x) / size), size, job.layout.dim))
-        shared, parts = self._shared_at(index, index), placement.put(list(padded), split=True)
+        ids = np.arange(padded[..., 0].size, dtype=np.uint32).reshape(-1, size)
+        parts = placement.put(list(zip(ids, padded, strict=True)), split=True)
+        shared = self._shared_at(index, index)
         probe = program(loop.probe, plan, placement, shared, parts[0])
         return self._join([probe(shared, part) for part in parts], len(x))
 

@@ -9,11 +9,14 @@ import numpy as np
 
 from jax_plmc._arrays import array_module
 from jax_plmc._checks import count, is_traced
+from jax_plmc._context import Varies
 from jax_plmc._engine.cost import Cost, cost_of, shapes_of
 from jax_plmc._engine.loop import Carry, Clock, Shared
+from jax_plmc._engine.plan import Plan, segments_for
+from jax_plmc._engine.tally import Stretches
 from jax_plmc._noise import MAX_STEPS, check_slots, seed_from
 from jax_plmc._space import Layout
-from jax_plmc._tracing import Traced
+from jax_plmc._tracing import Traced, trace
 from jax_plmc._types import Count, Numbers, Position, PyTree
 from jax_plmc.kernels import Stepper
 
@@ -41,6 +44,13 @@ class Outcome(NamedTuple):
     chains: Chains
     draws: Numbers
     diverged: Numbers
+    stretches: Stretches | None = None
+
+    def to_review(self, layout: Layout, only_sums: bool) -> Numbers | Stretches:
+        """Return the sums, or else the draws, with each circle cut opposite its mean."""
+        if only_sums and self.stretches:
+            return self.stretches
+        return layout.periods.unrolled(self.draws) if layout.periods else self.draws
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +58,8 @@ class Job:
     """What to run. `start.positions` is one array of shape (chains, d).
 
     Jobs that give the same `most_chains`, which none of them exceeds, share a compiled program.
-    For `run_thinned` alone, the three lengths may be traced.
+    For `run_thinned` alone, the three lengths may be traced. With `moments`, those of each
+    entry are summed over at least so many stretches of each chain.
     """
 
     key: Numbers
@@ -60,6 +71,7 @@ class Job:
     burn_in: int = 0
     thin: int | None = None
     most_chains: int | None = None
+    moments: int = 0
 
     def __post_init__(self) -> None:
         check_slots(self.num_chains, self.layout.dim, self.stepper.noise_size)
@@ -86,14 +98,37 @@ class Job:
     def num_chains(self) -> int:
         return self.start.positions.shape[0]
 
+    @property
+    def linked(self) -> bool:
+        """Whether the chains share random arguments, and so are not independent."""
+        return Varies.WITH_SHARED_KEY in self.stepper.energy.varies
+
+    def completed(self, plan: Plan) -> Plan:
+        """Return a plan with the stretches of time that the standard errors need."""
+        segments = max(plan.segments, segments_for(self.num_chains, True) * self.linked)
+        stretches = self.moments and max(self.moments, segments)
+        return dataclasses.replace(plan, segments=segments, stretches=stretches)
+
+    @functools.cached_property
+    def _entries(self) -> Traced | None:
+        bounds = self.layout.bounds
+        if not self.moments:
+            return None
+        return trace(lambda x, _: bounds.forward(x) if bounds else x, self.layout.flat)
+
+    @property
+    def _y_is_x(self) -> bool:
+        return self.stepper.geometry.trivial and not self.layout.periods
+
     def draws_by(self, step: int) -> int:
         """Return the number of thinned draws that the first `step` steps complete."""
         return max(step - self.burn_in, 0) // self.thin if self.thin else 0
 
     def shared(self, purpose: int = 0) -> Shared:
         """Return what the chains share, with the seed of the steps (0) or of the start (1)."""
+        seed = seed_from(self.key, purpose)
         clock = self.clock(0, self.num_steps)
-        return Shared(self.stepper, self.observables, seed_from(self.key, purpose), clock)
+        return Shared(self.stepper, self.observables, seed, clock, self._entries)
 
     def clock(self, first: int, stop: int) -> Clock:
         """Return the clock of the steps first, …, stop − 1."""
@@ -115,7 +150,7 @@ class Job:
         scheme, whitened = self.stepper.scheme, self.layout.flat
         return (
             x,
-            None if self.stepper.geometry.trivial else recall("whitened", whitened),
+            None if self._y_is_x else recall("whitened", whitened),
             None if scheme.only_caches else recall(scheme.name, self.shapes[0]),
         )
 
@@ -125,9 +160,12 @@ class Job:
         diverged = carry.invalid | ~xp.isfinite(positions).all(axis=1)
         if xp is not np or diverged.any():  # So that they stay flagged if they are continued.
             positions = xp.where(diverged[:, None], np.nan, positions)
-        memory = {} if self.stepper.geometry.trivial else {"whitened": carry.y}
+        memory = {} if self._y_is_x else {"whitened": carry.y}
         if jax.tree.leaves(carry.memory) and not scheme.only_caches:
             memory[scheme.name] = carry.memory
         clock = self.clock(0, 0)
         chains = Chains(positions, clock.origin + clock.total, memory or None)
-        return Outcome(carry, chains, positions[:, None] if self.thin is None else draws, diverged)
+        draws = positions[:, None] if self.thin is None else draws
+        steps = self.num_steps - self.burn_in
+        stretches = carry.tally and Stretches.of(carry.tally, self.layout.periods, steps)
+        return Outcome(carry._replace(tally=None), chains, draws, diverged, stretches or None)

@@ -1,6 +1,7 @@
 """The pure core: start a tile of chains, and advance it. Chains lead in every array passed."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -10,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jax_plmc._engine.plan import VALUE_CHECK_INTERVAL, Plan
+from jax_plmc._engine.tally import Tally
 from jax_plmc._engine.totals import add, no_totals, segment_length
 from jax_plmc._noise import Stream, normal_at, normal_pairs
-from jax_plmc._space import project_flat, project_in_one_pass
+from jax_plmc._space import project_flat, project_in_one_pass, project_part
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Count, Numbers, PyTree
 from jax_plmc.kernels import Probe, StepDynamics, Stepper
@@ -46,6 +48,7 @@ class Shared(NamedTuple):
     observables: Traced
     seed: Numbers
     clock: Clock
+    entries: Traced | None = None  # From x to the user's own entries, if their moments are kept.
 
 
 class Carry(NamedTuple):
@@ -58,6 +61,7 @@ class Carry(NamedTuple):
     sums: PyTree  # Of the observables, shaped (chains, segments, ...).
     roundoff: PyTree  # What Kahan's summation still owes to `sums`.
     statistics: PyTree  # The same two for the scheme's own statistics.
+    tally: Tally | None = None
 
 
 def tile_by_tile(
@@ -71,28 +75,48 @@ def tile_by_tile(
     return jax.tree.map(lambda a: a.reshape(plan.tiles * plan.tile, *a.shape[2:]), output)
 
 
-def probe(plan: Plan, shared: Shared, x: Array) -> Probe:
-    """Probe a tile of positions, as the clock's first step sees them."""
+def probe(plan: Plan, shared: Shared, batch: tuple[Array, Array]) -> Probe:
+    """Probe a tile of numbered positions, as the clock's first step sees them."""
     step = shared.clock.origin + shared.clock.first
-    return jax.vmap(lambda x: shared.stepper.probe(x, step))(x)
+
+    def probe_one(chain: Array, x: Array) -> Probe:
+        return shared.stepper.probe(x, Stream(shared.seed, step, chain))
+
+    return jax.vmap(probe_one)(*batch)
 
 
 def begin(plan: Plan, shared: Shared, batch: PyTree) -> tuple[Array, PyTree]:
     """Return a tile's y and memory before its first step."""
-    (stepper, _, seed, clock), (ids, x, whitened, memory) = shared, batch
+    stepper, seed, clock = shared.stepper, shared.seed, shared.clock
+    ids, x, whitened, memory = batch
     y = jax.vmap(stepper.map.backward)(x)
     if whitened is not None:
         # Whitening rounds. Where an earlier run's own y still gives x, carry on from that.
-        gap = jnp.abs(jax.vmap(stepper.map.forward)(whitened) - x)
-        same = (gap <= 2 * jnp.finfo(x.dtype).eps * jnp.abs(x)).all(axis=1, keepdims=True)
-        y = jnp.where(same, whitened, y)
+        same = jax.vmap(functools.partial(_gives, stepper))(whitened, x)
+        y = jnp.where(same[:, None], whitened, y)
+
+    def start(y: Array, noise: Array, chain: Array) -> PyTree:
+        return stepper.at(Stream(seed, clock.origin, chain)).start(y, noise, clock.origin)
 
     size = stepper.noise_size
     noise = normal_at(seed, clock.origin, (plan.tile, size), x.dtype, ids[0] * jnp.uint32(size))
-    fresh = jax.vmap(stepper.start, (0, 0, None))(y, noise, clock.origin)
+    fresh = jax.vmap(start)(y, noise, ids)
     if memory is not None:  # NaN stands for "none yet", which saves a second compilation.
         fresh = jax.tree.map(lambda old, new: jnp.where(jnp.isnan(old), new, old), memory, fresh)
     return y, fresh
+
+
+def _gives(stepper: Stepper, y: Array, x: Array) -> Array:
+    """Whether y gives x, but for rounding."""
+    own = stepper.map.forward(y)
+    size = jnp.abs(x)
+    gap = own - x
+    if stepper.geometry.is_operator:  # Each entry is a sum, which another program rounds anew.
+        size = 16 * size.max()
+    if stepper.periods:
+        size = size + jnp.abs(stepper.periods.turns(gap))
+        gap = stepper.periods.shortest(gap)
+    return jnp.all(jnp.abs(gap) <= 2 * jnp.finfo(x.dtype).eps * size)
 
 
 def first_carry(plan: Plan, y: PyTree, memory: PyTree, adjusted: bool, summed: PyTree) -> Carry:
@@ -100,7 +124,8 @@ def first_carry(plan: Plan, y: PyTree, memory: PyTree, adjusted: bool, summed: P
     sums, statistics = (no_totals(shapes, y.shape[0], plan.segments) for shapes in summed)
     names = ["projected", "projected_late"] + ["accepted"] * adjusted
     counts: PyTree = {name: np.zeros(y.shape[0], np.int32) for name in names}
-    return Carry(y, memory, counts, np.zeros(y.shape[0], bool), *sums, statistics)
+    tally = Tally.empty(y, plan.stretches) if plan.stretches else None
+    return Carry(y, memory, counts, np.zeros(y.shape[0], bool), *sums, statistics, tally)
 
 
 def advance(
@@ -123,6 +148,9 @@ def advance(
     else:
         steps = plan.block - 1 + num_steps
     carry, kept = lax.fori_loop(0, -(-steps // plan.block), tile.take_block, (carry, kept))
+    if carry.tally:
+        last = plan.over_chains(shared.stepper.map.forward)(carry.y)
+        carry = tile.count(carry, last, clock.stop, due=clock.stop == clock.total)
 
     kept = kept.at[-1].set(carry.y)
     if not geometry.trivial:
@@ -142,14 +170,24 @@ class _Tile:
     observables: Traced
     seed: Numbers
     clock: Clock
+    entries: Traced | None
     ids: Array
-    constant: (
-        StepDynamics | None
-    )  # With no schedule, the dynamics of every step, made once outside the loop.
+    constant: StepDynamics | None  # With no schedule, those of every step, made outside the loop.
     differentiable: bool
 
     def dynamics(self, step: Array) -> StepDynamics:
         return self.constant or self.stepper.dynamics(step)
+
+    def seen_by(self, chain: Array, step: Array) -> tuple[Stepper, StepDynamics]:
+        """Return the stepper and the dynamics for one step of one chain."""
+        stream = Stream(self.seed, step, chain)
+        dynamics = dataclasses.replace(self.dynamics(step), stream=stream)
+        if not self.stepper.energy.varies:
+            return self.stepper, dynamics
+        # The user's function need not be defined at the masked steps.
+        index = jnp.clip(step - self.clock.origin, self.clock.first, self.clock.stop - 1)
+        stepper = self.stepper.at(stream._replace(step=self.clock.origin + index))
+        return stepper, dataclasses.replace(dynamics, **stepper.functions)
 
     def take_block(self, number: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
         plan, clock = self.plan, self.clock
@@ -190,29 +228,55 @@ class _Tile:
             # it has at most eight kernels.
             index, one = step - clock.origin, project_flat if plan.cpu else project_in_one_pass
             radius = jnp.where(clock.running(index) | (not in_place), ball, jnp.inf)
-            p, outside = plan.over_chains(lambda y: one(y, radius))(y)
+            p, outside = plan.over_chains(lambda y: project_part(y, radius, confined, one))(y)
             late = clock.running(index, clock.burn_in + (clock.total - clock.burn_in) // 2)
             counts = _count(counts, "projected", outside & clock.running(index, clock.burn_in))
             return p, _count(counts, "projected_late", outside & late)
 
         def move_one(y: Array, p: Array, memory: PyTree, noise: Array, chain: Array) -> PyTree:
-            known: PyTree = {"projected": (y, p), "stream": Stream(self.seed, step, chain)}
-            known["unroll"] = plan.leapfrogs
-            return stepper.move(y, memory, noise, dataclasses.replace(dynamics, **known))
+            seen, dynamics = self.seen_by(chain, step)
+            dynamics = dataclasses.replace(dynamics, projected=(y, p), unroll=plan.leapfrogs)
+            return seen.move(y, memory, noise, dynamics)
 
-        p, counts, dynamics = carry.y, carry.counts, self.dynamics(step)
-        ball: PyTree = dynamics.radius
+        p, counts, confined = carry.y, carry.counts, stepper.confined
+        ball: PyTree = self.dynamics(step).radius
+        near = None
         if ball is not None and plan.cpu:
             # One plain sum, with a margin for rounding, mostly shows that there is nothing to do.
-            near = plan.over_chains(lambda y: jnp.sum(y**2))(p) >= 0.99 * ball**2
-            p, counts = lax.cond(near.any(), project, lambda *same: same, p, counts)
+            squares = plan.over_chains(lambda y: jnp.sum((confined(y) if confined else y) ** 2))(p)
+            near = jnp.any(squares >= 0.99 * ball**2)
+            p, counts = lax.cond(near, project, lambda *same: same, p, counts)
         elif ball is not None:  # On a GPU, a branch waits for the host.
             p, counts = project(p, counts)
+        if carry.tally:
+            carry = self.count(carry, self.position(carry.y, p, near), index, due=active)
         *moved, info = plan.over_chains(move_one)(carry.y, p, carry.memory, noise, self.ids)
         y, memory = _select(active, tuple(moved), (p if in_place else carry.y, carry.memory))
         if stepper.scheme.adjusted:
             counts = _count(counts, "accepted", info.accepted & clock.running(index, clock.burn_in))
         return carry._replace(y=y, memory=memory, counts=counts)
+
+    def position(self, y: Array, p: Array, near: Array | None) -> Array:
+        """Return x. A costly map is shared with the gradient at P(y), if no y is `near` the ball."""
+        forward = self.plan.over_chains(self.stepper.map.forward)
+        if near is None or self.stepper.geometry.diagonal or self.stepper.scheme.adjusted:
+            return forward(y)
+        return lax.cond(near, lambda _: forward(y), lambda x: x, forward(p))
+
+    def count(self, carry: Carry, x: Array, index: Count, due: Array) -> Carry:
+        """Add to the moments the positions that `index` steps have led to, if that is due."""
+        clock = self.clock
+        assert carry.tally and self.entries
+        latest = jnp.where(due, index, jnp.clip(index, clock.first - 1, clock.stop - 1))
+        tally = carry.tally.counting(
+            self.plan,
+            self.plan.over_chains(self.entries)(x),
+            self.stepper.periods,
+            due=due & (index > clock.burn_in),
+            count=latest - clock.burn_in,
+            steps=clock.total - clock.burn_in,
+        )
+        return carry._replace(tally=tally)
 
     def accumulate(self, carry: Carry, step: Array) -> Carry:
         """Add the observables and the scheme's statistics to their sums."""
@@ -221,14 +285,14 @@ class _Tile:
         segment = 0 if plan.segments == 1 else (index - clock.burn_in) // length
         where = clock.running(index, clock.burn_in) & (jnp.arange(plan.segments) == segment)
 
-        def add_one(carry: Carry) -> Carry:
+        def add_one(carry: Carry, chain: Array) -> Carry:
             observed = self.observables(stepper.map.forward(carry.y))
-            own = stepper.scheme.statistics(carry.y, carry.memory, self.dynamics(step))
+            own = stepper.scheme.statistics(carry.y, carry.memory, self.seen_by(chain, step)[1])
             sums, roundoff = add((carry.sums, carry.roundoff), observed, where)
             statistics = add(carry.statistics, own, where)
             return carry._replace(sums=sums, roundoff=roundoff, statistics=statistics)
 
-        return plan.over_chains(add_one)(carry)
+        return plan.over_chains(add_one)(carry, self.ids)
 
     def keep(self, kept: Array, path: Array, first_step: Array) -> Array:
         """Write the draws among these positions."""
@@ -250,11 +314,19 @@ class _Tile:
         """Flag the chains where U is not finite, if a look is due after the steps before `end`."""
         if self.stepper.scheme.adjusted:  # Its own test looks at every step.
             return carry
+        if not self.stepper.energy.has_value:
+            return carry
         stop = self.clock.origin + self.clock.stop
         due = (end % VALUE_CHECK_INTERVAL == 0) & (end <= stop)
         due |= (end >= stop) & (self.clock.stop == self.clock.total)
-        dynamics = self.dynamics(jnp.minimum(end, stop) - 1)
-        value = self.plan.over_chains(lambda y: self.stepper.value(y, dynamics))
+
+        def value_of_one(y: Array, chain: Array) -> Array:
+            seen, dynamics = self.seen_by(chain, jnp.minimum(end, stop) - 1)
+            return seen.value(y, dynamics)
+
+        def value(y: Array) -> Array:
+            return self.plan.over_chains(value_of_one)(y, self.ids)
+
         y = lax.stop_gradient(carry.y)
         if self.plan.cpu:
             valid = lax.cond(due, lambda: jnp.isfinite(value(y)), lambda: ~carry.invalid)

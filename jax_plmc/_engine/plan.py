@@ -35,7 +35,8 @@ _FULL_GPU = 2**26  # Array entries in a gradient of all chains. Launches then co
 _BATCH = 32  # Points that the host has evaluated at a time.
 _GPU_BATCH = 64  # The chains of a window.
 _KEPT_BYTES = 64  # For an entry of a draw. With their copies, draws then leave most memory free.
-_INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches.
+_INDEPENDENT_MEANS = 32  # A standard error rests on at least this many chains or stretches,
+_LINKED_MEANS = 12  # or on so many stretches of their average, each a copy of all their sums.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Plan:
     tile: int  # Chains that step together.
     capacity: int  # The most draws that one call returns.
     segments: int  # Stretches of time over which each chain's observables are summed apart.
+    stretches: int = 0  # The same for the moments, if they are kept.
     block: int = 1  # Steps in the inner scan: a power of two.
     unroll: int = 1  # Steps that the compiler sees at once,
     leapfrogs: int = 1  # and gradients of a scheme's own loop.
@@ -115,7 +117,7 @@ def make_plan(
         entries = num_chains * cost.dim
         capacity = max(min((2**21 if cpu else 2**24) // entries, 2**11), 2**19 // entries, 1)
         capacity = min(capacity, fitting(_KEPT_BYTES * entries, cost.data, platform))
-    plan = Plan(*_even(chains, cost.fitting(platform)), capacity, _segments(num_chains))
+    plan = Plan(*_even(chains, cost.fitting(platform)), capacity, segments_for(num_chains))
     if not cpu:
         return _on_gpu(dataclasses.replace(plan, cut_axis=1), cost)
     return _on_cpu(plan, cost, chains, cores() if num_devices == 1 else 1, eager)
@@ -151,7 +153,7 @@ def thinned_plan(cost: Cost, num_chains: int, platform: str) -> Plan:
     """Plan a traced run that goes from draw to draw. It has no branch: `vmap` would take both."""
     cpu, most = platform == "cpu", cost.fitting(platform)
     tiles, tile = _even(num_chains, min(most, _TRACED_TILE) if cpu else most)
-    return Plan(tiles, tile, 0, _segments(num_chains), chains_last=cpu and cost.dim < tile)
+    return Plan(tiles, tile, 0, segments_for(num_chains), chains_last=cpu and cost.dim < tile)
 
 
 def _even(chains: int, most: int) -> tuple[int, int]:
@@ -160,8 +162,9 @@ def _even(chains: int, most: int) -> tuple[int, int]:
     return tiles, math.ceil(chains / tiles)
 
 
-def _segments(num_chains: int) -> int:
-    return math.ceil(_INDEPENDENT_MEANS / num_chains)
+def segments_for(num_chains: int, linked: bool = False) -> int:
+    """Return the stretches of each chain, for a standard error. `linked` ones share some noise."""
+    return max(math.ceil(_INDEPENDENT_MEANS / num_chains), _LINKED_MEANS * linked)
 
 
 def _on_gpu(plan: Plan, cost: Cost) -> Plan:

@@ -22,13 +22,14 @@ def run_whole(job: Job, placement: Placement) -> Outcome:
     """Run a job with no effects."""
     devices, num_draws = len(placement.devices), job.draws_by(job.num_steps)
     plan = make_plan(job.cost, job.num_chains, num_draws, placement.platform, devices, eager=False)
+    plan = job.completed(plan)
     carry, kept = _whole_run(plan, placement.devices, job.num_steps, _seeded(job), job.per_chain())
     return job.outcome(carry, kept[:, -1], kept[:, :-1])
 
 
 def run_thinned(job: Job, num_draws: int, platform: str) -> Outcome:
     """Run a job whose burn-in and thinning are traced. It has no gradient."""
-    plan = thinned_plan(job.cost, job.num_chains, platform)
+    plan = job.completed(thinned_plan(job.cost, job.num_chains, platform))
 
     def run_tile(plan: Plan, both: _Seeded, batch: PyTree) -> tuple[loop.Carry, jax.Array]:
         shared, clock = both[0], both[0].clock
@@ -54,7 +55,7 @@ def _whole_run(
     def run_tile(plan: Plan, both: _Seeded, batch: PyTree) -> tuple[loop.Carry, jax.Array]:
         shared, carry = both[0], _first_carry(plan, both, batch)
         # A trace cannot raise on values, so what an eager run refuses is flagged instead.
-        refused = ~jnp.isfinite(loop.probe(plan, shared, batch[1]).value)
+        refused = ~jnp.isfinite(loop.probe(plan, shared, batch[:2]).value)
         refused |= shared.clock.origin > MAX_STEPS - num_steps
         return loop.advance(plan, shared, (batch[0], carry._replace(invalid=refused)), num_steps)
 

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from jax_plmc._arrays import array_module
-from jax_plmc._findings.moments import MAX_DRIFT, moments_of
+from jax_plmc._engine import Stretches
+from jax_plmc._findings.moments import MAX_DRIFT, moments_in, moments_of
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._types import Numbers, Scalar
 
@@ -23,13 +24,13 @@ def most_by_chance(noise: Numbers) -> Numbers:
     return (1 + _MAX_BETWEEN + 4 * noise) ** 0.5
 
 
-def review(draws: Numbers, groups: int | None, min_ess: float) -> Review:
+def review(draws: Numbers | Stretches, groups: int | None, min_ess: float) -> Review:
     """Look for chains that ran away, remember their start or drift, and for too few draws.
 
     Of the first three, the first that fails accounts for the others.
     """
     xp = array_module(draws)
-    found = moments_of(draws, groups)
+    found = moments_in(draws, groups) if isinstance(draws, Stretches) else moments_of(draws, groups)
     ess = xp.nan_to_num(found.ess).min()
     drift = xp.nan_to_num(found.drift).max()
     shares = xp.nan_to_num(found.runaway)

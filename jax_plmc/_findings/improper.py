@@ -51,6 +51,9 @@ def check_tails(
     rng: np.random.Generator, target: Evaluator, geometry: Geometry
 ) -> tuple[Findings, Scalar]:
     """Look along rays for an improper target and for heavy tails. Also return γ."""
+    if target.layout.angles.all():
+        no_tail = finding(False, entry=0, power=np.inf)
+        return {"heavy_tails": no_tail, "no_kurtosis": no_tail}, 1.0
     rays = cast_rays(rng, target, geometry)
     found = _check_periodic(rays) | _check_rays(target, geometry, rays) | check_moments(rays)
     # A large order stands in for exponential growth; ϑ then sets the radius anyway.
@@ -65,7 +68,7 @@ def check_support(rng: np.random.Generator, target: Evaluator, geometry: Geometr
 def _check_periodic(rays: Rays) -> Findings:
     """Look for a potential that still goes up and down far out along an axis, both ways."""
     xp = array_module(rays)
-    axes = min(rays.points.shape[-1], PROBES)
+    axes = min(rays.dim, PROBES)
     rise = rays.rise[:, -2 * axes :].reshape(-1, 2, axes)  # (distance, way, axis)
     near = rise[:-_FAR]
     far = rise[-_FAR:]
@@ -180,6 +183,11 @@ def _check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry
     """Look for a potential that is constant along an oblique line, which the rays all miss."""
     xp = target.xp
     dim = target.layout.dim
+    straight = ~target.layout.angles
+    if not straight.any():
+        return {}
+    if not straight.all():
+        geometry = Geometry(geometry.centre, geometry.widths)
     searched = dim <= 2 * LARGE  # The search costs d³.
     x = geometry.forward(rng.standard_normal((PROBES + dim * searched, dim)))
     value, gradient = target.where_valid(x)
@@ -190,8 +198,10 @@ def _check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry
     lines = [marks * (marks @ geometry.widths / marks.sum()) for marks in shifted]
     if searched:
         g = xp.where(valid[:, None], geometry.pull(gradient), 0)
+        g = g[:, straight]
         _, directions = xp.linalg.eigh(xp.nan_to_num(g.T @ g))
-        lines.append(geometry.stretch(directions[:, 0]))  # The one in which U changes least.
+        flattest = np.eye(dim)[:, straight] @ directions[:, 0]
+        lines.append(geometry.stretch(flattest))
 
     origins = x[spaced(stand_ins(valid), 8)]
     distances = np.array([0, -1, 1]) * target.epsilon**-0.6
@@ -209,9 +219,11 @@ def _check_lines(rng: np.random.Generator, target: Evaluator, geometry: Geometry
 
 
 def _shiftable(layout: Layout) -> np.ndarray:
-    """Mark, in one row each, all the entries and those of each of the largest leaves."""
+    """Mark, in one row each, all the entries and those of each of the largest leaves: no angles."""
     sizes = np.array([math.prod(shape) for shape in layout.shapes])
     largest = np.argsort(-sizes, stable=True)[:_SHIFTED]
     leaves = largest[(sizes[largest] > 1) & (sizes[largest] < layout.dim)]
     leaf_of_entry = np.arange(len(sizes)).repeat(sizes)
-    return np.vstack([np.ones(layout.dim, bool), leaves[:, None] == leaf_of_entry])
+    marks = np.vstack([np.ones(layout.dim, bool), leaves[:, None] == leaf_of_entry])
+    marks &= ~layout.angles
+    return marks[marks.any(axis=1)]

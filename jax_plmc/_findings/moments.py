@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_plmc._arrays import array_module, when
-from jax_plmc._engine import Placement
-from jax_plmc._types import Numbers
+from jax_plmc._engine import Placement, Stretches
+from jax_plmc._types import Count, Numbers
 
 MAX_DRIFT = 0.05
 _MIN_PIECES = 64  # Fewer chains are cut up, so that the spread of their means says something.
@@ -59,22 +59,63 @@ def moments_of(draws: Numbers, num_superchains: int | None = None) -> Moments:
     else:
         sums = _half_means_in_slabs(pieces, centre)
     features = sums[:2]  # The deviation and its size, shaped (feature, half, piece, entry).
-    deviations = sums[0]
-    squares = sums[2]
+    grand = ((features[:, 0] + features[:, 1]) / 2).mean(axis=1, dtype=float)
+    variances = sums[2].mean(axis=(0, 1), dtype=float) - grand**2
+    half = max(pieces.shape[1] // 2, 1)
+    return _compared(features, sums[2], variances, centre + grand[0], half, num_superchains)
 
+
+def stretches_for(num_chains: int) -> int:
+    """Return how many stretches each chain needs for `moments_in`: two halves of each piece."""
+    return 2 * math.ceil(_MIN_PIECES / num_chains)
+
+
+@np.errstate(all="ignore")
+def moments_in(stretches: Stretches, num_superchains: int | None = None) -> Moments:
+    """Measure a run that kept only sums.
+
+    The second feature is then the square, and is taken to vary as a Gaussian's does. For an angle
+    that is a wrapped Gaussian.
+    """
+    chains, count = stretches.first.shape[:2]
+    live = np.ones(chains, bool)
+
+    def measure(some: Stretches) -> Moments:
+        xp = array_module(some)
+        some = some.centred(live)
+        mean, variance = (a[0, 0] for a in some.summed_up(live))
+        lengths = xp.maximum(some.lengths, 1)[None, :, None].astype(mean.dtype)
+        features = xp.stack([some.first / lengths, some.second / lengths])
+        features = features.reshape(2, chains * count // 2, 2, -1).swapaxes(1, 2)
+        of_first = variance * (1 + some.resultant_squared(variance)) / 2
+        variances = xp.stack([of_first, 2 * variance**2])
+        return _compared(features, features[1], variances, mean, some.lengths[0], num_superchains)
+
+    return stretches.by_entry(measure)
+
+
+def _compared(
+    features: Numbers,
+    squares: Numbers,
+    variances: Numbers,
+    mean: Numbers,
+    half: Count,
+    num_superchains: int | None,
+) -> Moments:
+    """Compare the pieces and their halves, which have this length. Each feature has a variance."""
+    xp = array_module(features)
+    deviations = features[0]
     means = (features[:, 0] + features[:, 1]) / 2
-    grand = means.mean(axis=1, dtype=float)
-    variances = squares.mean(axis=(0, 1), dtype=float) - grand**2
     within_halves = xp.maximum(squares - deviations**2, 0)
     nested = _nested_r_hat(means[0], variances[0], num_superchains) if num_superchains else None
     return Moments(
-        pieces=len(pieces),
-        mean=centre + grand[0],
+        pieces=means.shape[1],
+        mean=mean,
         sd=xp.sqrt(variances[0]),
         between=xp.stack([_variance(feature) for feature in means]) / variances,
         drift=xp.max(_drift(features) / xp.sqrt(variances), axis=0),
         runaway=_runaway(deviations[1], within_halves[1]) / variances[0],
-        r_hat=_split_r_hat(deviations, within_halves, max(pieces.shape[1] // 2, 1)),
+        r_hat=_split_r_hat(deviations, within_halves, half),
         nested_r_hat=nested,
     )
 
@@ -97,9 +138,13 @@ def _drift(features: Numbers) -> Numbers:
     return abs(change.mean(axis=1)) - 4 * change.std(axis=1) / math.sqrt(change.shape[1])
 
 
-def _split_r_hat(means: Numbers, variances: Numbers, length: int) -> Numbers:
+def _split_r_hat(means: Numbers, variances: Numbers, length: Count) -> Numbers:
     """Return R-hat from the moments of the halves, which have this length."""
-    within = variances.mean(axis=(0, 1), dtype=float) * length / np.float64(length - 1)
+    within = (
+        variances.mean(axis=(0, 1), dtype=float)
+        * length
+        / array_module(length).subtract(length, 1.0)
+    )
     between = _variance(means.reshape(-1, means.shape[-1]))
     return array_module(means).sqrt(1 - 1 / length + between / within)
 

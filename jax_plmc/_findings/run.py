@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jax_plmc._arrays import array_module, spaced, stand_ins
+from jax_plmc._context import Varies
 from jax_plmc._engine import PROBED, Evaluator, Job, Outcome
 from jax_plmc._findings.rounding import Variables, check_rounding
 from jax_plmc._findings.table import Findings, finding
@@ -18,6 +19,7 @@ _ARRIVAL_STEPS = 4  # In a run this short, even the second half may be the way i
 _MAX_REBOUND = 0.9  # On a quadratic, hλ = 1.9.
 _MAX_REBOUNDING = 0.25  # Share of chains.
 _MAX_ROUNDING = 0.1  # Of U.
+_MAX_WIDENING = 0.1  # Of a standard deviation, by a random gradient.
 MIN_ACCEPTED = 0.1
 _MAX_STUCK = 0.001  # Share of chains that never move,
 _MANY_MOVES = 20  # where the others do so often.
@@ -34,11 +36,22 @@ def check_run(job: Job, outcome: Outcome, probe_chains: Callable[[Numbers], Prob
     if xp is np and not alive:
         return found
 
-    probe = probe_chains(spaced(stand_ins(live), PROBED))
+    chains = spaced(stand_ins(live), PROBED)
+    if job.stepper.energy.varies & Varies.AT_RANDOM:  # Each copy gets other keys.
+        copies = np.clip(2**24 // job.layout.dim, 2, PROBED // 2)
+        chains = np.resize(chains, max(len(chains), copies))
+    probe = probe_chains(chains)
     found |= _check_stability(job, outcome, probe)
     if job.stepper.scheme.adjusted:
         found |= _check_the_test(job, outcome, probe)
-    return found
+    return found if probe.heat is None else found | _check_the_noise(np.asarray(probe.heat))
+
+
+def _check_the_noise(heat: np.ndarray) -> Findings:
+    """Half of the probes find the noisiest entry and the rest measure it, or chance would add."""
+    entry = heat[::2].mean(axis=0).argmax()
+    widening = np.sqrt(1 + heat[1::2, entry].mean()) - 1
+    return {"gradient_noise": finding(widening > _MAX_WIDENING, widening=widening, entry=entry)}
 
 
 def _check_stability(job: Job, outcome: Outcome, probe: Probe) -> Findings:

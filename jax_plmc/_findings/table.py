@@ -51,9 +51,12 @@ ERRORS = {
     "of a jnp.where.",
     "keeps_falling": _IMPROPER("the potential keeps falling far from the start"),
     "flat": _IMPROPER("the potential is flat in some direction, out to {width:g}"),
-    "periodic": "exp(−potential) is improper: it looks periodic in {entry}. For an angle, sample "
-    "one period: pass bounds=(-np.pi, np.pi), or a pair of pytrees with those bounds for the "
-    "angles and ±inf elsewhere. In a model, give it the prior Uniform(-np.pi, np.pi).",
+    "periodic": "exp(−potential) is improper: it looks periodic in {entry}. For an angle, pass "
+    "period=2 * np.pi, or a pytree with that for the angles and None elsewhere. To cut the circle, "
+    "pass bounds=(-np.pi, np.pi). In a model, give it the prior Uniform(-np.pi, np.pi).",
+    "not_periodic": "The potential changes when {entry} is turned by its period of {period:.6g}. "
+    "Give each angle its true period, and None for what is no angle. To keep an entry within an "
+    "interval that has ends, pass bounds.",
     "falls": _IMPROPER("the potential falls without end along {entry}"),
     "levels_off": _IMPROPER("the potential levels off along {entry}"),
     "open_end": _IMPROPER("the mass does not thin out as {entry} goes to {limit:g}"),
@@ -79,7 +82,8 @@ WARNINGS = {
     "fail, from one point to the next, so the draws may be wrong. Use float64: {float64}.",
     "wrong_gradient": "The potential and its gradient disagree, as in {entry}, so the draws may "
     "not be those that you meant: {method} follows {followed}. Look for a stop_gradient or a "
-    "custom derivative. What is not to be sampled belongs in args, and each term needs its value.",
+    "custom derivative. What is not to be sampled belongs in args, and each term needs its value. "
+    "To follow a gradient that has no potential, use run with from_gradient.",
     "coarse_test_needed": "The potential is about {value:.2g}, which {dtype} rounds too coarsely "
     "for the Metropolis–Hastings test. But {need}, so the draws may be wrong. Subtract a constant "
     "from each of its terms{or_float64}.",
@@ -128,6 +132,9 @@ WARNINGS = {
     "so their draws are wrong. Nearly all of their steps in the run's second half were projected, "
     "as when each overshoots to the ball's far side. Lower step_size, or start them nearer to the "
     "mass.",
+    "gradient_noise": "The noise of the minibatches, or of other random arguments, widens the draws "
+    "by up to about {widening:.0%}, as in {entry}. Lower step_size or enlarge the batch: the added "
+    "variance is in proportion to their ratio. estimate_bias measures it.",
     "coarse_test": "The potential is about {value:.2g}, which {dtype} rounds too coarsely for the "
     "Metropolis–Hastings test. Subtract a constant from each of its terms, use float64, or use "
     "projected_lm, which needs only the gradient.",

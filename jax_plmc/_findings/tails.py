@@ -20,7 +20,7 @@ MAX_ORDER = 12
 class Rays(NamedTuple):
     """U along random directions, and both ways along the axes of the widest entries.
 
-    The arrays are shaped (distances, rays, ...), and the last two have one number for each ray.
+    The arrays are shaped (distances, rays, ...), but for `power` and `entry`, which are (rays,).
     """
 
     points: Numbers
@@ -29,15 +29,17 @@ class Rays(NamedTuple):
     outward: Numbers  # The slope along the ray.
     power: Numbers  # Far out, the density falls as distance^−power.
     entry: Numbers  # Whose axis the ray follows, or −1.
+    dim: int  # Of the space that they span.
 
 
 def cast_rays(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -> Rays:
-    """Follow the rays."""
+    """Follow the rays. They turn no angle."""
     xp = target.xp
     dim = target.layout.dim
-    widths = geometry.widths
-    entries = xp.argsort(-widths)[:PROBES]
-    random = geometry.stretch(rng.standard_normal((PROBES // 4, dim)))
+    straight = ~target.layout.angles
+    widths = geometry.widths * straight
+    entries = xp.argsort(-widths)[: min(PROBES, straight.sum())]
+    random = geometry.stretch(rng.standard_normal((PROBES // 4, dim))) * straight
     axes = xp.where(entries[:, None] == np.arange(dim), widths, 0)
     directions = xp.concatenate([random, -random, axes, -axes])
     # A ray through the centre itself could follow a ridge that holds no mass.
@@ -53,6 +55,7 @@ def cast_rays(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -
         outward=xp.sum(gradient[1:] * directions, axis=-1),
         power=(value[-1] - value[-4]) / math.log(DISTANCES[-1] / DISTANCES[-4]),
         entry=xp.concatenate([np.full(2 * len(random), -1), entries, entries]),
+        dim=int(straight.sum()),
     )
 
 
@@ -72,7 +75,7 @@ def growth_order(rays: Rays) -> Scalar:
 def check_moments(rays: Rays) -> Findings:
     """Look for a tail with no variance, and for one with no fourth moment."""
     xp = array_module(rays)
-    dim = rays.points.shape[-1]
+    dim = rays.dim
     random = rays.entry < 0
     moments = rays.power - xp.where(random, dim, 1) - 0.05  # Those of lower order exist.
     # A power law that begins only high above the mass holds none of it.

@@ -34,6 +34,8 @@ def minima(setup: Setup, state: Adaptation, x: Numbers, at_rest: bool = False) -
     counts = resting & (value < usual + margin)
     if not at_rest:
         counts |= value < usual
+    if periods := target.layout.periods:  # An end on another turn of a circle is the same end.
+        y = geometry.backward(periods.unrolled(geometry.forward(y), geometry.centre))
     lowest_first = np.argsort(value)
     rows = _distinct(y, lowest_first[counts[lowest_first]])
     if not rows:
@@ -43,6 +45,13 @@ def minima(setup: Setup, state: Adaptation, x: Numbers, at_rest: bool = False) -
     sound = trusted(target, ends, geometry.widths)
     lowest = value[rows].min(where=sound, initial=np.inf)
     return ends[sound & (value[rows] < lowest + dim + margin)]
+
+
+def basin_levels(setup: Setup, state: Adaptation, x: Numbers) -> np.ndarray:
+    """Return U where each point ends when it goes downhill."""
+    geometry = state.tuning.geometry
+    starts = geometry.backward(x.astype(float))
+    return descend_each(_objective(setup.target, geometry), starts, setup.target.epsilon)[1]
 
 
 def _distinct(y: Numbers, rows: np.ndarray) -> list[int]:

@@ -12,7 +12,7 @@ from jax_plmc._modes.catalogue import Catalogue, outline
 from jax_plmc._modes.gaussians import PLAIN, Mode, draws_in, weights_of
 from jax_plmc._modes.multistart import Multistart
 from jax_plmc._modes.reference import Reference
-from jax_plmc._space import Geometry, projection_radius
+from jax_plmc._space import Geometry, Periods, projection_radius
 from jax_plmc._types import Numbers
 from jax_plmc.kernels import NO_TRAFFIC, TEMPERED, Ladder, Rungs, Trajectory, Tuning
 
@@ -38,30 +38,57 @@ def first_ladder(
     setup: Setup, multistart: Multistart, state: Adaptation, catalogue: Catalogue, separate: bool
 ) -> tuple[Adaptation, Reference, np.ndarray]:
     """Return a state with ladders, their reference, and points in all modes, in y."""
-    modes = outline(catalogue)
-    if separate:
-        footing = _in_all_modes(setup, state, catalogue, modes)
+    if periods := setup.target.layout.periods:
+        footing = _on_circles(setup, state, catalogue.gaussians)
+        mixture = _reference_on_circles(setup, footing, catalogue.gaussians, periods)
+        pairs = min(_PAIRS + int(periods.angles.sum()), 4 * _PAIRS)
     else:
-        footing = _in_one_mode(setup, state, modes)
-    tuning = footing.tuning
-    geometry = tuning.geometry
+        modes = outline(catalogue)
+        if separate:
+            footing = _in_all_modes(setup, state, catalogue, modes)
+        else:
+            footing = _in_one_mode(setup, state, modes)
+        listed = [] if catalogue.countless else modes
+        mixture = _reference(setup, multistart, footing, catalogue, listed)
+        pairs = _PAIRS - footing.exact if listed or catalogue.product else 4 * _PAIRS
 
-    listed = [] if catalogue.countless else modes
-    product = catalogue.product.law if catalogue.product else None
-    prior = multistart.prior(_LANDMARKS // 4, geometry)
-    if len(prior):
-        prior = tuning.maps.backward(prior)
-    mixture = Reference.of(geometry, listed, product, footing.landmarks, prior)
-    mixture = mixture.matched(setup, geometry, listed, multistart.gradients)
-
-    pairs = _PAIRS - footing.exact if listed or product else 4 * _PAIRS
+    geometry = footing.tuning.geometry
     betas = np.linspace(0, 1, pairs + 1) ** 2
     log_z = np.nan_to_num(catalogue.log_mass - geometry.log_jacobian(), neginf=0)  # In y.
     offsets = np.diff(betas) * log_z
-    ladder = Ladder(betas, np.ones(pairs), offsets, mixture.mixture, footing.trajectory)
+    ladder = Ladder(betas, np.ones(pairs), offsets, mixture.for_a_ladder, footing.trajectory)
     rungs = _first_rungs(setup.rng, geometry.backward(footing.chains.x), pairs)
-    state = Adaptation(tuning, footing.chains._replace(rungs=rungs))
+    state = Adaptation(footing.tuning, footing.chains._replace(rungs=rungs))
     return with_ladder(setup, state, ladder), mixture, geometry.backward(footing.landmarks)
+
+
+def _reference(
+    setup: Setup,
+    multistart: Multistart,
+    footing: _Footing,
+    catalogue: Catalogue,
+    listed: Sequence[Mode],
+) -> Reference:
+    geometry = footing.tuning.geometry
+    product = catalogue.product.law if catalogue.product else None
+    prior = multistart.prior(_LANDMARKS // 4, geometry)
+    if len(prior):
+        prior = footing.tuning.maps.backward(prior)
+    mixture = Reference.of(geometry, listed, product, footing.landmarks, prior)
+    return mixture.matched(setup, geometry, listed, multistart.gradients)
+
+
+def _reference_on_circles(
+    setup: Setup, footing: _Footing, modes: Sequence[Mode], periods: Periods
+) -> Reference:
+    """Each mode gets a part with the chains' own widths, at its place in the other entries."""
+    geometry = footing.tuning.geometry
+    y = geometry.backward(footing.landmarks)
+    circles = reference.fit_circles(np.array(periods.lengths) / geometry.scale, y)
+    landmarks = geometry.forward(reference.straightened(setup.rng, circles, y))
+    centres = [periods.pick(geometry.centre, mode.geometry.centre) for mode in modes]
+    parts = [Mode(geometry._replace(centre=c), 0.0) for c in np.unique(centres, axis=0)]
+    return Reference.of(geometry, parts, None, landmarks, y[:0])._replace(circles=circles)
 
 
 def with_ladder(setup: Setup, state: Adaptation, ladder: Ladder) -> Adaptation:
@@ -108,6 +135,21 @@ def _in_one_mode(setup: Setup, state: Adaptation, modes: Sequence[Mode]) -> _Foo
     leapfrogs = min(max(int(tuning.gradients), LEAPFROGS), 4 * LEAPFROGS)
     trajectory = Trajectory(leapfrogs, max(tuning.parameters.step_range, _RANGE))
     return _Footing(tuning, state.chains, trajectory, np.concatenate([state.chains.cloud, more]))
+
+
+def _on_circles(setup: Setup, state: Adaptation, modes: Sequence[Mode]) -> _Footing:
+    """Share the chains among the modes. y gets scales alone, so that each angle has a period."""
+    rng = setup.rng
+    footing = _in_one_mode(setup, state, [mode._replace(log_mass=0.0) for mode in modes])
+    x = state.chains.x
+    if others := modes[1:]:
+        elsewhere = draws_in(setup, others, len(x) // len(modes) + 1)
+        x = rng.permutation(np.concatenate([elsewhere, x])[: len(x)])
+    _, gradient = setup.target.where_valid(state.chains.cloud)
+    old = state.tuning.geometry
+    geometry = Geometry(old.centre, np.fmin(old.widths, 1 / gradient.std(axis=0)))
+    tuning = footing.tuning if old.diagonal else footing.tuning.but(geometry=geometry)
+    return footing._replace(tuning=tuning, chains=footing.chains._replace(x=x))
 
 
 def _narrowest(geometry: Geometry, modes: Sequence[Mode]) -> float:

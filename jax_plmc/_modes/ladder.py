@@ -8,11 +8,12 @@ import numpy as np
 from jax_plmc._adapt import DRAWS, Adaptation, Mixing, Setup, mixing_in, run_window, uncoupled
 from jax_plmc._findings import MAX_ROUNDS, Findings, finding
 from jax_plmc._modes import rungs
+from jax_plmc._modes.angles import home_of
 from jax_plmc._modes.catalogue import Catalogue, check_catalogue, described, list_modes
 from jax_plmc._modes.first_ladder import LEAPFROGS, first_ladder, with_ladder
 from jax_plmc._modes.gaussians import Mode, fit_mode
 from jax_plmc._modes.multistart import Multistart
-from jax_plmc._modes.reference import Reference
+from jax_plmc._modes.reference import Reference, fit_circles, straightened
 from jax_plmc._types import Flag, Numbers, PyTree, Scalar
 from jax_plmc.kernels import Ladder, Rungs, Traffic
 
@@ -70,7 +71,10 @@ def temper(
     Also return a description of the modes, and the checks of the last window.
     """
     setup = multistart.setup
-    if modes:
+    has_angles = setup.target.layout.periods is not None
+    if has_angles:
+        catalogue = Catalogue(modes or [home_of(setup, state)])
+    elif modes:
         state = uncoupled(setup, state)
         catalogue = list_modes(multistart, state, modes)
     else:
@@ -89,6 +93,8 @@ def temper(
         "ladder_broken": finding(~last.connects, **quoted),
     }
     draws = last.draws.reshape(-1, setup.target.layout.dim)
+    if has_angles:
+        return state, f"modes: {'more than one' if modes else 1} found", findings
     if modes:
         log_z = state.tuning.parameters.offsets.sum() + state.tuning.geometry.log_jacobian()
         findings |= check_catalogue(setup, catalogue, draws, log_z)
@@ -140,6 +146,10 @@ def _refitted(
     seen: _Round,
 ) -> Reference:
     """Fit the reference to a window's draws. A poor one gets free parts, once."""
+    if mixture.circles:
+        both = np.concatenate([y, landmarks[: len(y) // 3]])
+        mixture = mixture._replace(circles=fit_circles(mixture.circles.periods, both))
+        y, landmarks = (straightened(rng, mixture.circles, rows) for rows in (y, landmarks))
     if len(catalogue.gaussians) == 1 or catalogue.countless:
         # The landmarks keep the broad one from forgetting a mode that the chains have left.
         mixture = mixture.with_broad(np.concatenate([y, landmarks[: len(y) // 3]]))
@@ -153,4 +163,4 @@ def _with_reference(ladder: Ladder, mixture: Reference) -> Ladder:
     trajectory = ladder.trajectory
     if mixture.free:
         trajectory = trajectory._replace(num_leapfrogs=LEAPFROGS)
-    return ladder._replace(reference=mixture.mixture, trajectory=trajectory)
+    return ladder._replace(reference=mixture.for_a_ladder, trajectory=trajectory)

@@ -83,7 +83,7 @@ class Multistart:
         return self._counted(between, aside, crossed, images, prior, self._for_narrow_modes(known))
 
     def prior(self, size: int, home: Geometry) -> np.ndarray:
-        """Return draws of the model's prior, or of the uniform law between finite bounds, if any.
+        """Return draws of the model's prior, or uniform ones on circles and between bounds, if any.
 
         An entry that has neither is drawn around `home`.
         """
@@ -91,8 +91,21 @@ class Multistart:
         layout = self.setup.target.layout
         if self.thorough and self._of_model is not None:
             return self._of_model[rng.integers(len(self._of_model), size=size)]
-        if layout.bounds is None or not self._boxed.any():
+        if self._boxed.any():
+            points = self._between_bounds(size, home)
+        elif layout.periods:
+            points = home.forward(2 * rng.standard_normal((size, layout.dim)))
+        else:
             return np.empty((0, layout.dim))
+        if layout.periods is None:
+            return points
+        uniform = rng.uniform(-0.5, 0.5, points.shape) * layout.periods.lengths
+        return layout.periods.pick(uniform, points)
+
+    def _between_bounds(self, size: int, home: Geometry) -> np.ndarray:
+        rng = self.setup.rng
+        layout = self.setup.target.layout
+        assert layout.bounds is not None
         lower, upper = np.where(self._boxed, layout.bounds.extremes(layout.dtype), 0).astype(float)
         x = lower + (upper - lower) * rng.random((size, layout.dim))
         others = home.forward(2 * rng.standard_normal(x.shape))
@@ -105,6 +118,7 @@ class Multistart:
             prior = "the prior, "
         else:
             prior = "all between the bounds, " if self._boxed.any() else ""
+            prior += "all round the circles, " if self.setup.target.layout.periods else ""
         return f"{self.descents:,} descents, from {prior}around the start and around the chains"
 
     @property

@@ -9,9 +9,9 @@ import scipy
 from jax_plmc._adapt import CHEAPLY_DENSE, Setup
 from jax_plmc._findings import NEGLIGIBLE, PROBES
 from jax_plmc._modes.gaussians import Mode, weights_of
-from jax_plmc._space import Geometry
+from jax_plmc._space import Geometry, Periods
 from jax_plmc._types import Numbers
-from jax_plmc.kernels import Mixture, Product
+from jax_plmc.kernels import Circles, Mixture, Product
 
 _BROAD_WEIGHT = 0.2  # This part and the prior's are what finds a mode that the search missed.
 _PRIOR_WEIGHT = 0.1
@@ -48,6 +48,20 @@ def root_in(geometry: Geometry, mode: Mode) -> np.ndarray:
     return geometry.backward(mode.geometry.stretch(np.eye(len(geometry.centre))) + geometry.centre)
 
 
+def fit_circles(periods: Numbers, y: Numbers) -> Circles:
+    """Fit a law to each angle among rows of y, in which they have these periods."""
+    own = Periods(tuple(np.asarray(periods).tolist()))
+    means = own.mean(y)
+    half = (y - means) / own.radian(y) / 2
+    widths = np.abs(np.sin(half)).mean(axis=0) / np.abs(np.cos(half)).mean(axis=0)
+    return Circles(periods, means * own.angles, np.where(own.angles, widths.clip(1e-6, 1), 1))
+
+
+def straightened(rng: np.random.Generator, circles: Circles | None, y: np.ndarray) -> np.ndarray:
+    """Put standard normal noise in the place of the angles, so that a fit learns nothing of them."""
+    return np.where(circles.angles, rng.standard_normal(y.shape), y) if circles else y
+
+
 class Reference(NamedTuple):
     """A mixture in y. Its parts are the broad one, the prior's, the modes' and free ones.
 
@@ -59,6 +73,7 @@ class Reference(NamedTuple):
         floors: The least weights, so that no mode is forgotten while the chains are out of it.
         spreads: The scale matrices, or their diagonals.
         free: How many of the last parts follow the draws, where the others fit badly.
+        circles: The law of the angles. The parts then see noise in their place: see `straightened`.
     """
 
     weights: np.ndarray
@@ -67,6 +82,7 @@ class Reference(NamedTuple):
     spreads: np.ndarray
     product: Product | None = None
     free: int = 0
+    circles: Circles | None = None
 
     @classmethod
     def of(
@@ -93,8 +109,21 @@ class Reference(NamedTuple):
         return cls(total, _FLOOR * total, np.array(means), np.array(spreads), product)
 
     @property
-    def mixture(self) -> Mixture:
+    def for_a_ladder(self) -> Mixture:
         """The form that the ladder takes."""
+        if self.circles is None:
+            return self.mixture
+        straight = ~self.circles.angles
+        if self.spreads.ndim == 3:
+            spreads = np.where(np.outer(straight, straight), self.spreads, np.eye(len(straight)))
+        else:
+            spreads = np.where(straight, self.spreads, 1)
+        of_straight = self._replace(means=self.means * straight, spreads=spreads)
+        return of_straight.mixture._replace(circles=self.circles)
+
+    @property
+    def mixture(self) -> Mixture:
+        """The parts, over all entries."""
         if self.spreads.ndim == 3:
             roots = np.linalg.cholesky(self.spreads)
             inverses = np.linalg.inv(roots)
@@ -119,6 +148,8 @@ class Reference(NamedTuple):
         each_round = min(gradients // _MATCHINGS, PROBES**3)
         size = min(each_round // max(len(rough), 1), 2 * PROBES**2)
         if dim > PROBES or size <= PROBES * dim:  # Importance weights would tell too little.
+            return self
+        if self.circles:
             return self
         for _ in range(_MATCHINGS):
             self = self._matched_once(setup, geometry, rough, size)
@@ -203,6 +234,7 @@ class Reference(NamedTuple):
             np.array([*self.means, *(mean for mean, _ in cells)]),
             np.array([*spreads, *(spread for _, spread in cells)]),
             free=size,
+            circles=self.circles,
         )
 
     def _log_density(self, y: np.ndarray) -> np.ndarray:

@@ -42,8 +42,8 @@ from jax_plmc._types import Numbers
 _MOVES = 4  # Of the chains, to a heavier mode.
 _FAR_HEAVIER = 5.0  # In ln mass.
 _STUCK = 0.7  # The share of the variance that lies between the chains.
-_TRIED = 8  # Candidates, at most.
-_CROSSING = 0.4  # The share of a candidate's chains that must find their way to the others.
+TRIED = 8  # Candidates, at most.
+CROSSING = 0.4  # The share of a candidate's chains that must find their way to the others.
 _NEAREST = 3  # Of the chains' own minima, from each of which a barrier must part another mode.
 
 
@@ -109,7 +109,7 @@ def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     if not modes.candidates:
         return Modes()
     plain = uncoupled(setup, state)
-    unreached = [m for m in modes.candidates if m.nested or _is_beyond(plain, m)][:_TRIED]
+    unreached = [m for m in modes.candidates if m.nested or _is_beyond(plain, m)][:TRIED]
     if not unreached:
         return Modes()
 
@@ -180,7 +180,7 @@ def _crosses(setup: Setup, state: Adaptation, mode: Mode, paths: Numbers) -> boo
         low, high = np.quantile(setup.target(state.chains.cloud)[0], [0.2, 0.8])
         value, _ = setup.target(paths)
         among = (low < value) & (value < high)
-    return bool(among.any(axis=1).mean() > _CROSSING)
+    return bool(among.any(axis=1).mean() > CROSSING)
 
 
 def _behind_barriers(setup: Setup, state: Adaptation, ends: Numbers) -> Numbers:

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc import diagnostics
-from jax_plmc._findings import Moments, moments_of, most_by_chance
-from jax_plmc._space import Labels, Layout
+from jax_plmc._findings import moments_of, most_by_chance
+from jax_plmc._results.moments import EntryMoments
+from jax_plmc._space import Labels, Layout, Periods, ravel
 from jax_plmc._types import Numbers
 
 _MANY_CHAINS = 64  # From here on, they can be put in groups, and their means give the ESS,
 _SHORT = 128  # which is the better way for chains of up to so many draws.
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _AT_ONCE = 2**21  # Numbers.
-_MEASURES = 3  # Of how badly an entry mixes.
 
 
 class Entries(NamedTuple):
@@ -25,6 +25,7 @@ class Entries(NamedTuple):
     groups: int | None  # Of chains, if R-hat is nested.
     drift: float  # The largest of any entry, as in `Moments`.
     most_r_hat: Numbers  # For each row, the most that chains which have mixed would show.
+    circular: bool  # Whether any row is an angle.
 
     @classmethod
     @np.errstate(all="ignore")
@@ -35,9 +36,11 @@ class Entries(NamedTuple):
 
         Ranks are dear, so one pass over the moments picks the entries that get them.
         """
+        draws = layout.periods.unrolled(draws) if layout.periods else draws
         moments = moments_of(draws, shared)
         names = layout.entry_names(labels)
-        rows = _chosen(layout, moments, most)
+        apart = moments.r_hat if moments.nested_r_hat is None else moments.nested_r_hat
+        rows = _chosen(layout, [*moments.between, apart], most)
         groups = shared or (math.isqrt(len(draws)) if len(draws) >= _MANY_CHAINS else None)
         parts = [
             _statistics(np.take(draws, some, axis=2).astype(float), groups, bool(shared))
@@ -46,22 +49,52 @@ class Entries(NamedTuple):
             )
         ]
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        angles = layout.angles[rows]
+        if layout.periods and angles.any():
+            periods = Periods(tuple(layout.periods.lengths[row] for row in rows))
+            columns |= _on_circles(periods, np.take(draws, rows, axis=2), columns)
         drift = float(np.nan_to_num(moments.drift).max())
         noise = _noise_of_r_hat(draws, columns["ess_bulk"], groups, bool(shared))
-        return cls([names[i] for i in rows], columns, groups, drift, most_by_chance(noise))
+        shown = [names[i] for i in rows]
+        return cls(shown, columns, groups, drift, most_by_chance(noise), bool(angles.any()))
 
 
-def _chosen(layout: Layout, moments: Moments, size: int) -> np.ndarray:
+@np.errstate(all="ignore")
+def moment_rows(
+    moments: EntryMoments, layout: Layout, labels: Labels | None, most: int
+) -> tuple[list[str], dict[str, np.ndarray]]:
+    """Return the names and the columns of some entries, for a run that kept only their moments."""
+    columns = {name: np.asarray(ravel(tree, float)) for name, tree in moments._asdict().items()}
+    columns["ess"] = (columns["sd"] / columns["mcse"]) ** 2
+    rows = _chosen(layout, [-columns["ess"]], most)
+    names = layout.entry_names(labels)
+    return [names[i] for i in rows], {name: column[rows] for name, column in columns.items()}
+
+
+def _on_circles(
+    periods: Periods, x: np.ndarray, columns: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return the angles' circular mean and sd, and the error of that mean."""
+    x = x.astype(float)
+    mean = periods.mean(x)
+    radian = periods.radian(mean)
+    offsets = (x - mean) / radian
+    length = np.cos(offsets).mean(axis=(0, 1))
+    error = np.sin(offsets).std(axis=(0, 1)) / length * columns["mcse"] / columns["sd"]
+    circular = {"mean": mean, "sd": radian * np.sqrt(-2 * np.log(length)), "mcse": radian * error}
+    return {name: periods.pick(column, columns[name]) for name, column in circular.items()}
+
+
+def _chosen(layout: Layout, measures: list[Numbers], size: int) -> np.ndarray:
     """Return the entries that mix worst, the scalars, and the first of each other variable."""
-    apart = moments.r_hat if moments.nested_r_hat is None else moments.nested_r_hat
-    orders = [np.argsort(-badness, stable=True)[:size] for badness in (*moments.between, apart)]
+    orders = [np.argsort(-badness, stable=True)[:size] for badness in measures]
     worst = list(dict.fromkeys(np.stack(orders, axis=1).ravel().tolist()))[: -(-size // 2)]
 
     sizes = np.array([math.prod(shape) for shape in layout.shapes])
     scalars = np.flatnonzero(sizes.repeat(sizes) == 1)[:size]
     place_in_leaf = np.concatenate([np.arange(n) for n in sizes])
     first = np.argsort(place_in_leaf, stable=True)[:size]
-    by_priority = [*worst[:_MEASURES], *scalars, *worst, *first]
+    by_priority = [*worst[: len(measures)], *scalars, *worst, *first]
     return np.sort(list(dict.fromkeys(by_priority))[:size])
 
 

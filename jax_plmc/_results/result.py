@@ -9,14 +9,16 @@ import numpy as np
 
 from jax_plmc._arrays import array_module
 from jax_plmc._checks import count, is_traced
-from jax_plmc._engine import Chains, Job, Outcome, as_jax, for_indexing, pool
+from jax_plmc._engine import Chains, Job, Outcome, as_jax, for_indexing, pool, segment_lengths
 from jax_plmc._findings import Record
+from jax_plmc._potential import Energy
 from jax_plmc._results.export import Source, to_arviz
 from jax_plmc._results.ladder import Tempering, read_ladder
+from jax_plmc._results.moments import EntryMoments, read_moments
 from jax_plmc._results.pickling import pack, unpack
 from jax_plmc._results.selection import select
 from jax_plmc._results.summary import as_html, summarise, verdict_of
-from jax_plmc._space import Layout, pushed_forward, sampled_leaves
+from jax_plmc._space import Layout, Periods, pushed_forward, sampled_leaves
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Flag, Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 from jax_plmc.kernels import TEMPERED, Kernel, potential_of
@@ -30,7 +32,8 @@ class Result:
     Attributes:
         draws: The position's pytree, each leaf shaped `(chains, draws, ...)`.
         chains: The final `Chains`. As `start`, with the same key, they continue the run.
-        means: Each observable's average over chains and over all steps after burn-in.
+        means: Each observable's average over chains and over all steps after burn-in, and that of
+            any statistics of a scheme of your own.
         standard_errors: The Monte Carlo standard errors of `means`.
         projection_rate: The share of steps after burn-in that were projected.
         diverged: One flag for each chain: it met a non-finite value.
@@ -44,6 +47,9 @@ class Result:
         num_gradients: From `sample`: all the gradients spent, the warm-up's included.
         converged: From `sample`: whether every check passed. For an eager call that means that it
             did not warn of its draws. Under `jit` and `vmap`, `summary()` says what failed.
+        moments: With `moments=True` or `num_draws=0`: each entry's `mean`, `sd` and `mcse`.
+        gradient_noise: From an eager `run` with minibatches: about how much wider their noise makes
+            the draws at most, as a share of the standard deviation.
     """
 
     draws: Position
@@ -65,6 +71,9 @@ class Result:
     converged: Flag | None = None
     _findings: Record | None = None
     _warnings: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    moments: EntryMoments | None = None
+    gradient_noise: Scalar | None = None
+    _periods: Periods | None = dataclasses.field(default=None, metadata={"static": True})
 
     def summary(self, max_rows: int = 12) -> str:
         """Return a verdict, and a table of the parameters and their diagnostics.
@@ -99,6 +108,8 @@ class Result:
         """
         if np.ndim(self.diverged) > 1:
             raise ValueError(f"to_arviz takes one result at a time. {self.summary()}")
+        if not sampled_leaves(self.draws)[0].shape[1]:
+            raise ValueError("num_draws=0 has kept no draws to give to ArviZ. See result.moments.")
         source = vars(self).get("_source")
         if source is None and self.kernel is not None:
             layout = Layout.of(self.chains.positions, batch_axes=1)
@@ -148,11 +159,16 @@ def make_result(job: Job, outcome: Outcome, groups: int | None = None) -> Result
         share = xp.where(live, carry.counts[name], 0) / xp.maximum(steps, 1)
         return (share.sum() / xp.maximum(live.sum(), 1)).astype(job.layout.dtype)
 
+    def averaged(sums: Numbers) -> tuple[Numbers, Numbers]:
+        return pool(sums, live, segment_lengths(steps, sums.shape[1]), job.linked)
+
+    sums = carry.sums if job.stepper.scheme is TEMPERED else _with_statistics(job, carry)
     with jax.numpy_dtype_promotion("standard"):
-        pooled = jax.tree.map(lambda sums: pool(sums, live, steps), carry.sums)
+        pooled = jax.tree.map(averaged, sums)
+        moments = outcome.stretches and read_moments(job, outcome.stretches, live)
         projected = rate("projected")
         accepted = rate("accepted") if "accepted" in carry.counts else None
-    means, errors = (jax.tree.map(lambda _, pair, i=i: pair[i], carry.sums, pooled) for i in (0, 1))
+    means, errors = (jax.tree.map(lambda _, pair, i=i: pair[i], sums, pooled) for i in (0, 1))
     chains, ladder = outcome.chains, {}
     if job.stepper.scheme is TEMPERED:
         ladder = read_ladder(job.stepper, carry.statistics[0], steps, groups)
@@ -165,20 +181,38 @@ def make_result(job: Job, outcome: Outcome, groups: int | None = None) -> Result
         diverged=outcome.diverged,
         acceptance_rate=accepted,
         num_superchains=groups,
+        moments=moments or None,
+        _periods=job.layout.periods,
         **ladder,
     )
 
 
+def _with_statistics(job: Job, carry: PyTree) -> dict[str, PyTree]:
+    """Return the sums of the observables, and of the scheme's statistics beside them.
+
+    A statistic whose name an observable has taken gets the scheme's name in front.
+    """
+    own = carry.statistics[0]
+    if not jax.tree.leaves(own):
+        return carry.sums
+    is_named = isinstance(own, Mapping) and all(isinstance(name, str) for name in own)
+    prefix = f"{job.stepper.scheme.name}."
+    named = own.items() if is_named else [("statistics", own)]
+    return carry.sums | {prefix * (name in carry.sums) + name: sums for name, sums in named}
+
+
 def finished(
-    result: Result, value: Traced, layout: Layout, platform: str, kernel: Kernel | None = None
+    result: Result, energy: Energy, layout: Layout, platform: str, kernel: Kernel | None = None
 ) -> Result:
     """Return an eager result as JAX arrays, with the potential as it was for this run.
 
     NumPy's data are copied on the host, so that a result holds none of a GPU's memory for them.
     """
-    value = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, value)
     result = as_jax(result)
     result = dataclasses.replace(result, draws=for_indexing(result.draws, platform), kernel=kernel)
+    if not energy.exact:
+        return result
+    value = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, energy.value)
     return with_source(result, _source_of(value, layout))
 
 

@@ -1,5 +1,6 @@
 """The table that `Result.summary` returns."""
 
+import dataclasses
 import html
 import math
 from collections.abc import Mapping, Sequence
@@ -10,8 +11,8 @@ import numpy as np
 
 from jax_plmc._checks import count, x64
 from jax_plmc._findings import MAX_DRIFT
-from jax_plmc._results.entries import Entries
-from jax_plmc._space import Labels, Layout
+from jax_plmc._results.entries import Entries, moment_rows
+from jax_plmc._space import Labels, Layout, ravel, sampled_leaves
 from jax_plmc._types import Numbers
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 _MIN_ESS = 400  # As Vehtari and others advise.
 _Block = tuple[list[list[str]], list[str]]  # Rows of cells, and the lines below them.
-_FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "mcse": ".2g"}
+_FORMATS = {"ess": ",.0f", "ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "mcse": ".2g"}
 
 
 class Table(str):
@@ -99,10 +100,15 @@ def _parts(result: "Result", max_rows: int) -> tuple[list[str], list[_Block], li
     draws, tables, entries = layout.ravel(result.draws, batch_axes=2), [], None
     title = f"{draws.shape[0]:,} chains × {draws.shape[1]:,} draws × {layout.dim:,} parameter"
     title += "s" * (layout.dim > 1)
-    if not diverged.all():
+    if result.moments and _has_only_moments(result):
+        title = f"Moments of {len(draws):,} chains × {title.rpartition('× ')[2]}"
+        names, columns = moment_rows(result.moments, layout, labels_of(result), max_rows)
+        tables.append((_cells(names, columns), _more(layout.dim, len(names))))
+    elif not diverged.all():
         live, groups = (
             (draws[~diverged], None) if diverged.any() else (draws, result.num_superchains)
         )
+        layout = dataclasses.replace(layout, periods=result._periods)
         entries = Entries.of(np.asarray(live), layout, labels_of(result), groups, max_rows)
         tables.append((_cells(entries.names, entries.columns), _footer(entries, layout.dim)))
     if result.means:
@@ -113,6 +119,8 @@ def _parts(result: "Result", max_rows: int) -> tuple[list[str], list[_Block], li
         f"projection rate: {float(result.projection_rate):.2%}",
         f"diverged chains: {diverged.sum():,}",
     ]
+    if result.gradient_noise is not None:
+        facts.append(f"minibatch noise: draws up to {float(result.gradient_noise):.1%} wider")
     if result.acceptance_rate is not None:
         facts.append(f"acceptance rate: {float(result.acceptance_rate):.1%}")
     reasons = [*result._warnings, *(result._findings.reasons(layout) if result._findings else ())]
@@ -127,6 +135,8 @@ def _verdict(result: "Result", entries: Entries | None, reasons: Sequence[str], 
         reason = reasons[0].split(". ")[0] if reasons else "The call raised a SamplingWarning"
         return f"Not converged. {reason.rstrip('.')}."
     lost = np.asarray(result.diverged).sum()  # JAX would compile its sum.
+    if _has_only_moments(result) and not lost:
+        return _of_moments(result)
     if entries is None or lost:
         return f"Not converged. {lost:,} of the chains diverged."
     sizes = np.fmin(entries.columns["ess_bulk"], entries.columns["ess_tail"])
@@ -150,13 +160,33 @@ def _verdict(result: "Result", entries: Entries | None, reasons: Sequence[str], 
     return f"The chains have mixed, with {worst}.{bias}"
 
 
+def _has_only_moments(result: "Result") -> bool:
+    return result.moments is not None and sampled_leaves(result.draws)[0].shape[1] < 4
+
+
+def _of_moments(result: "Result") -> str:
+    if result.converged:
+        return "Converged: every check passed."
+    assert result.moments is not None
+    sizes = ravel(result.moments.sd, float) / np.fmax(ravel(result.moments.mcse, float), 1e-300)
+    least = np.fmin.reduce(sizes) ** 2
+    if least < _MIN_ESS:
+        return f"Too few draws. The least ESS of a mean is {least:,.0f}."
+    return f"Not checked: R-hat needs draws. The least ESS of a mean is {least:,.0f}."
+
+
+def _more(dim: int, shown: int) -> list[str]:
+    line = (
+        f"… and {dim - shown:,} more. Shown are scalars, first entries and those that mix worst; "
+        f"summary({dim}) shows all."
+    )
+    return [line] * (shown < dim)
+
+
 def _footer(entries: Entries, dim: int) -> list[str]:
-    lines = []
-    if more := dim - len(entries.names):
-        lines.append(
-            f"… and {more:,} more. Shown are scalars, first entries and those that mix worst; "
-            f"summary({dim}) shows all."
-        )
+    lines = _more(dim, len(entries.names))
+    if entries.circular:
+        lines.append("An angle's statistics are circular, and its quantiles lie around its mean.")
     if entries.groups:
         lines.append(f"r_hat is the nested R-hat of {entries.groups} groups of chains.")
     return lines

@@ -1,6 +1,5 @@
 """The eager shell around the engine: checks, chunks and the bar. Start at `run.py`."""
 
-from jax_plmc._run.bounds import flat_bounds, released
 from jax_plmc._run.chunks import run_chunks
 from jax_plmc._run.progress import progress_bar
 from jax_plmc._run.run import run, under_transformation

@@ -4,10 +4,12 @@ import dataclasses
 import os
 
 import jax
+import numpy as np
 
-from jax_plmc._checks import count, is_traced, number, setting, warn
+from jax_plmc._checks import count, flag, is_traced, number, setting, warn
 from jax_plmc._engine import (
     Ensemble,
+    HostEvaluator,
     Job,
     Outcome,
     Placement,
@@ -16,14 +18,21 @@ from jax_plmc._engine import (
     on_devices,
     run_whole,
 )
-from jax_plmc._findings import check_integers, check_precision, check_run, messages, refuse
+from jax_plmc._findings import (
+    check_integers,
+    check_periods,
+    check_precision,
+    check_run,
+    messages,
+    refuse,
+)
 from jax_plmc._potential import Observables, trace_observables
 from jax_plmc._results import Result, finished, make_result
 from jax_plmc._run.chunks import run_chunks
 from jax_plmc._run.start import check_schedule, check_start, flat_start
 from jax_plmc._storage import Checkpoint, identity_of, locked
 from jax_plmc._types import Numbers, Position, PyTree, Unchecked
-from jax_plmc.kernels import Kernel, bounds_of, potential_of, stepper_of, watched_for_derivatives
+from jax_plmc.kernels import Kernel, potential_of, stepper_of, watched_for_derivatives
 
 
 def run(
@@ -40,6 +49,7 @@ def run(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     checkpoint_interval: float = 10.0,
+    moments: bool = False,
 ) -> Result:
     """Run many chains of `kernel`.
 
@@ -61,6 +71,8 @@ def run(
         checkpoint: A folder to save in. The same call picks up where the last one stopped.
         progress: Whether to show a bar. None shows one on long interactive runs.
         checkpoint_interval: The seconds between saves.
+        moments: Whether to give `Result.moments`: each entry's mean and standard deviation over
+            all chains and all steps after burn-in, in memory that does not grow with the steps.
 
     >>> import jax.numpy as jnp, jax_plmc
     >>> kernel = jax_plmc.plmc(lambda x: jnp.sum(x**4) / 4, step_size=0.01, gamma=3)
@@ -75,7 +87,7 @@ def run(
         )
     num_steps, burn_in = count("num_steps", num_steps), count("burn_in", burn_in, at_least=0)
     thin = None if thin is None else count("thin", thin)
-    if burn_in > num_steps or (burn_in == num_steps and observables):
+    if burn_in > num_steps or (burn_in == num_steps and (observables or moments)):
         raise ValueError(
             f"burn_in={burn_in} leaves nothing of num_steps={num_steps}, which includes it."
         )
@@ -84,9 +96,12 @@ def run(
             f"thin={thin} keeps no draw of the {num_steps - burn_in} steps after burn-in. "
             "Lower it, or pass thin=None for the last position."
         )
-    layout, chains = flat_start(start, num_chains, bounds_of(kernel))
+    layout, chains = flat_start(start, num_chains, kernel)
     stepper, observed = stepper_of(kernel, layout), trace_observables(observables, layout)
-    job = Job(key, stepper, observed, layout, chains, num_steps, burn_in, thin)
+    lengths = num_steps, burn_in, thin
+    job = Job(
+        key, stepper, observed, layout, chains, *lengths, moments=int(flag("moments", moments))
+    )
     placement = Placement(devices)
 
     if under_transformation(key, stepper, observed, chains):
@@ -101,6 +116,8 @@ def run(
     check_schedule(job)
     target = potential_of(kernel), stepper.energy, layout
     refuse(check_integers(*target, chains.positions[0]), layout)
+    if layout.periods:
+        refuse(check_periods(HostEvaluator(stepper.energy, layout), chains.positions[0]), layout)
     interval = number("checkpoint_interval", checkpoint_interval, at_least=0)
     with locked(checkpoint, placement):
         # This puts the data on the device for a moment, so it must come before the ensemble does.
@@ -121,15 +138,25 @@ def run(
     findings |= check_precision(*target, outcome.draws)
     for message in messages(findings, layout):
         warn(message)
+    result = make_result(job, outcome)
+    if "gradient_noise" in findings:
+        widening = findings["gradient_noise"].quoted["widening"]
+        result = dataclasses.replace(result, gradient_noise=np.asarray(widening, layout.dtype))
     with on_devices(devices):
-        return finished(make_result(job, outcome), stepper.energy.value, layout, placement.platform)
+        return finished(result, stepper.energy, layout, placement.platform)
 
 
 def _watched(kernel: Kernel, outcome: Outcome) -> Outcome:
-    floats = outcome.draws, outcome.chains.positions, outcome.carry.sums
-    draws, ends, sums = watched_for_derivatives(kernel.scheme, floats)
-    chains = dataclasses.replace(outcome.chains, positions=ends)
-    return outcome._replace(draws=draws, chains=chains, carry=outcome.carry._replace(sums=sums))
+    stretches = outcome.stretches
+    powers = stretches and (stretches.first, stretches.second)
+    floats = outcome.draws, outcome.chains.positions, outcome.carry.sums, powers
+    draws, ends, sums, powers = watched_for_derivatives(kernel.scheme, floats)
+    return outcome._replace(
+        draws=draws,
+        chains=dataclasses.replace(outcome.chains, positions=ends),
+        carry=outcome.carry._replace(sums=sums),
+        stretches=stretches and stretches._replace(first=powers[0], second=powers[1]),
+    )
 
 
 def under_transformation(*inputs: PyTree) -> bool:

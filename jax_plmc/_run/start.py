@@ -6,17 +6,18 @@ import jax
 import numpy as np
 
 from jax_plmc._arrays import array_module
-from jax_plmc._checks import count, is_traced
+from jax_plmc._checks import count, is_traced, warn
 from jax_plmc._engine import Chains, Ensemble, Job
-from jax_plmc._run.bounds import released
-from jax_plmc._space import Bounds, Layout, sampled_leaves
+from jax_plmc._findings import finding, messages
+from jax_plmc._space import Layout, released, sampled_leaves
 from jax_plmc._types import Unchecked
+from jax_plmc.kernels import Kernel, domain_of
 
 
 def flat_start(
-    start: Unchecked, num_chains: int | None, bounds: Bounds | None = None
+    start: Unchecked, num_chains: int | None, kernel: Kernel | None = None
 ) -> tuple[Layout, Chains]:
-    """Check one position or a `Chains`, and return it as flat chains, released from any bounds."""
+    """Check one position or a `Chains`, and return it as flat chains in a kernel's variables."""
     num_chains = None if num_chains is None else count("num_chains", num_chains)
     if isinstance(start, Chains):
         layout = Layout.of(start.positions, "start", batch_axes=1)
@@ -38,7 +39,10 @@ def flat_start(
                 f"start must be finite in {layout.dtype}; got "
                 f"{layout.entry_names()[entry]}={x[chain, entry]} in chain {chain}."
             )
-    layout = layout.within(bounds)
+    if kernel is not None:
+        layout, doubt = domain_of(kernel, layout, x)
+        for message in messages({"ambiguous_bounds": finding(bool(doubt), **doubt)}, layout):
+            warn(message)
     x = array_module(x).broadcast_to(released(x, layout), (num_chains or len(x), layout.dim))
     return layout, dataclasses.replace(start, positions=x)
 
@@ -69,9 +73,9 @@ def check_start(ensemble: Ensemble) -> None:
     probe, live = ensemble.probe(x, 0), np.isfinite(x).all(axis=1)
     for bad, message in (
         (
-            ~np.isfinite(probe.value),
+            ~np.isfinite(probe.value) & ensemble.job.stepper.energy.has_value,
             "The potential is {value} at the start{where}. Start where it is finite. For a bounded "
-            "parameter, pass bounds to sample, or sample its logarithm.",
+            "parameter, pass bounds, or sample its logarithm.",
         ),
         (
             np.logical_not(probe.gradient_is_finite),

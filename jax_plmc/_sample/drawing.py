@@ -12,7 +12,7 @@ import numpy as np
 
 from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._checks import doubts_so_far, warn
-from jax_plmc._engine import Chains, Job, Outcome, explaining_errors, single_blas
+from jax_plmc._engine import Chains, Job, Outcome, Stretches, explaining_errors, single_blas
 from jax_plmc._findings import (
     NEGLIGIBLE,
     Review,
@@ -97,6 +97,7 @@ def _first_round(problem: Problem, tuned: Tuned, request: Request) -> _Run:
     groups = superchains(chains) if tuned.settled else None
     x, state = fanned_out(problem, tuned, groups or chains)
     job = problem.job(problem.key, tuned.tuning, x, plan.num_steps, plan.burn_in, plan.thin)
+    job = dataclasses.replace(job, moments=request.moments)
     return _Run(problem, tuned, job, _execute(problem, tuned, request, job, state), groups)
 
 
@@ -118,7 +119,7 @@ def _next_round(problem: Problem, run: _Run, found: Review, request: Request) ->
     if (factor := lengths.growth(request, float(found.ess), unmixed, most)) is None:
         return None
     steps = run.job.num_steps - run.job.burn_in
-    plan = lengths.further_lengths(request.num_draws, steps, factor, afresh=unmixed)
+    plan = lengths.further_lengths(request.num_draws, steps, factor, unmixed, request.only_moments)
     return _continued(run, plan, request)
 
 
@@ -167,7 +168,8 @@ def _joined(old: Outcome, new: Outcome) -> Outcome:
     kept = draws.shape[1] - new.draws.shape[1]
     draws[:, :kept] = draws[:, np.linspace(0, draws.shape[1] - 1, kept).round().astype(int)]
     draws[:, kept:] = new.draws
-    return new._replace(carry=new.carry._replace(**totals), draws=draws)
+    stretches = old.stretches.joined(new.stretches) if old.stretches and new.stretches else None
+    return new._replace(carry=new.carry._replace(**totals), draws=draws, stretches=stretches)
 
 
 def _execute(problem: Problem, tuned: Tuned, request: Request, job: Job, state: PyTree) -> Outcome:
@@ -192,9 +194,11 @@ def _reviewed(run: _Run, request: Request) -> Review:
     lost = run.outcome.diverged
     if lost.all():
         return Review({}, 0.0)
+    seen = run.outcome.to_review(run.problem.layout, request.only_moments)
     if lost.any():
-        return review(run.outcome.draws[~lost], None, least_ess)
-    return review(run.outcome.draws, run.groups, least_ess)
+        live = seen.of_chains(~lost) if isinstance(seen, Stretches) else seen[~lost]
+        return review(live, None, least_ess)
+    return review(seen, run.groups, least_ess)
 
 
 def _result(run: _Run, found: Review, request: Request) -> Result:
@@ -217,6 +221,8 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
             f"min_ess gave way to save time: the run stopped at an ESS of {found.ess:,.0f}. Pass "
             f"min_ess={AMPLE_ESS} for the usual size.",
         )
+    if request.only_moments:
+        outcome = outcome._replace(draws=outcome.draws[:, :0])
     result = dataclasses.replace(
         make_result(run.job, outcome, run.groups),
         bias=tuned.bias,
@@ -226,6 +232,4 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
         _warnings=doubts_so_far(),
     )
     kernel = problem.kernel(tuned.tuning)
-    return finished(
-        result, problem.source.value, problem.layout, problem.placement.platform, kernel
-    )
+    return finished(result, problem.source, problem.layout, problem.placement.platform, kernel)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import count, warn
+from jax_plmc._context import Varies
 from jax_plmc._engine import (
     Chains,
     Ensemble,
@@ -18,13 +19,13 @@ from jax_plmc._engine import (
     Placement,
     segment_length,
 )
-from jax_plmc._findings import cast_rays, finding, growth_order, messages
+from jax_plmc._findings import NEGLIGIBLE, cast_rays, finding, growth_order, messages
 from jax_plmc._noise import seed_from
 from jax_plmc._potential import Function, Potential, trace_observables
 from jax_plmc._run import check_start, flat_start, run_chunks
 from jax_plmc._space import Geometry
 from jax_plmc._types import Position, PyTree, Unchecked
-from jax_plmc.kernels import Kernel, Scheme, bounds_of, check_couplable, couple, stepper_of
+from jax_plmc.kernels import Kernel, Scheme, check_couplable, couple, gradients_at_steps, stepper_of
 
 
 @np.errstate(all="ignore")
@@ -69,6 +70,7 @@ def estimate_bias(
 
     The kernel runs beside a copy with half its step, on one Brownian path, and their difference is
     extrapolated to h = 0. It costs three times `num_steps` gradients. R-hat cannot see this bias.
+    It includes the widening by minibatches, which is of order h for any kernel.
 
     Args:
         key: A JAX random key.
@@ -81,15 +83,16 @@ def estimate_bias(
         raise TypeError(
             f"chains must be a Chains, such as result.chains; got {type(chains).__name__}."
         )
-    bounds = bounds_of(kernel) if isinstance(kernel, Kernel) else None
-    layout, start = flat_start(chains, None, bounds)
+    layout, start = flat_start(chains, None, kernel if isinstance(kernel, Kernel) else None)
     if isinstance(kernel, Kernel) and kernel.scheme.adjusted:
-        return Bias(0.0, 0.0, *map(layout.within(None).unravel, np.zeros((2, layout.dim))))
+        return Bias(0.0, 0.0, *map(layout.plain.unravel, np.zeros((2, layout.dim))))
     check_couplable(kernel)
     x = start.positions[np.isfinite(start.positions).all(axis=1)]
     stepper = stepper_of(kernel, layout)
     num_steps = count("num_steps", num_steps, at_least=8)
-    job = Job(key, stepper, trace_observables(None, layout), layout, Chains(x), num_steps)
+    start = Chains(x, start.step if stepper.energy.varies else 0)
+    job = Job(key, stepper, trace_observables(None, layout), layout, start, num_steps)
+    _check_stationary(job)
     ensemble = Ensemble(coupled_job(job), Placement(devices))
     check_start(ensemble)
     bias = read_bias(ensemble.job, run_chunks(ensemble), kernel.scheme)
@@ -98,11 +101,30 @@ def estimate_bias(
     return bias
 
 
+def _check_stationary(job: Job) -> None:
+    """Refuse a target that still changes with the step count, and so has no long-run law."""
+    if Varies.WITH_STEP not in job.stepper.energy.varies:
+        return
+    offsets = np.union1d(np.arange(8), np.linspace(0, job.num_steps - 1, 24).astype(int))
+    steps = np.int32(job.start.step) + offsets.astype(np.int32)
+    gradients = np.asarray(
+        gradients_at_steps(job.stepper, job.start.positions[0], steps, 0 * steps)
+    )
+    if np.abs(gradients - gradients[0]).max() > NEGLIGIBLE * np.abs(gradients[0]).max():
+        raise ValueError(
+            f"The target still changes with the step count after step {int(job.start.step):,}, so "
+            "it has no long-run bias to estimate. Pass a kernel for the target that you end with. "
+            "Its PerStep arguments may follow their key, as minibatches do."
+        )
+
+
 def coupled_job(job: Job) -> Job:
     """Return the job that runs a job's stepper beside a copy with half its step."""
     step_size = jax.tree.map(lambda h: h / 2, job.stepper.step_size)
     halved = dataclasses.replace(job.stepper, step_size=step_size)
-    coupled, _ = couple(halved, (2,), origin=job.start.positions.mean(axis=0))
+    x = job.start.positions
+    origin = job.layout.periods.mean(x) if job.layout.periods else x.mean(axis=0)
+    coupled, _ = couple(halved, (2,), origin)
     return dataclasses.replace(
         job,
         stepper=coupled,
@@ -115,7 +137,7 @@ def coupled_job(job: Job) -> Job:
 @np.errstate(all="ignore")
 def read_bias(job: Job, outcome: Outcome, scheme: Scheme) -> Bias:
     """Extrapolate the difference between the two levels of a coupled job."""
-    layout = job.layout.within(None)
+    layout = job.layout.plain
     sums = np.array(outcome.carry.statistics[0], float)  # (power, chain, segment, level, entry)
     live = ~outcome.diverged & np.isfinite(sums).all(axis=(0, 2, 3, 4))
     if live.mean() < 0.99:
@@ -125,7 +147,8 @@ def read_bias(job: Job, outcome: Outcome, scheme: Scheme) -> Bias:
     length = segment_length(steps, sums.shape[2])
     pieces = sums[:, live, : steps // length] / length
     means, squares = pieces.reshape(2, -1, 2, layout.dim)
-    changes = _changes(means, squares) / (1 - 2.0**-scheme.order)
+    order = 1 if job.stepper.energy.varies & Varies.AT_RANDOM else scheme.order
+    changes = _changes(means, squares) / (1 - 2.0**-order)
     bias = changes.mean(axis=1)
     error = changes.std(axis=1, ddof=1) / math.sqrt(len(means))
     bias[1] = np.expm1(bias[1])  # From ln sd to sd.

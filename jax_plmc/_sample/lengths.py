@@ -18,6 +18,7 @@ _COSTLY_BURN_IN = 1.5  # What is left of the start then adds under 1% to the Mon
 _MARGIN = 1.25  # On the effective sample size, whose estimates are noisy.
 _MOST_EFFECTIVE = 0.97  # Of the draws. The thinning for all of them would be infinite.
 _ROUNDED_DOWN = 0.3  # Of a step of thinning, which the margin makes up for.
+_FEWEST_STEPS = 32  # Of a run that keeps only moments, as others have so many draws.
 _LATER_MARGIN = 1.2  # On the effective sample size, once a run has measured it.
 _MOST_GROWTH = 16  # Of a run, from one round to the next,
 _LEAST_GROWTH = 1.1  # and the least that is worth a round.
@@ -31,8 +32,12 @@ def burn_in_and_thinning(
     burn_in = xp.ceil(xp.minimum((_COSTLY_BURN_IN if costly else BURN_IN) * time, budget / 3))
     effective = min(_MARGIN * request.min_ess / (chains * request.num_draws), _MOST_EFFECTIVE)
     wanted = time * math.atanh(effective)  # Thinning by k leaves the share tanh(k / τ) effective.
+    if request.only_moments:  # Every step counts.
+        steps = _MARGIN * request.min_ess / chains * time
+        wanted = xp.maximum(steps, max(_FEWEST_STEPS, 2 * request.moments)) / request.num_draws
     affordable = (budget - burn_in) // request.num_draws
     thin = xp.maximum(xp.ceil(xp.minimum(wanted - _ROUNDED_DOWN, affordable)), 1)
+    thin = xp.maximum(thin, request.moments * request.only_moments)  # No stretch may be empty.
     thin = request.thin or xp.minimum(thin, _room(request) // request.num_draws).astype(np.int32)
     burn_in = xp.minimum(burn_in.astype(np.int32), _room(request) - request.num_draws * thin)
     return request.burn_in + burn_in, thin
@@ -75,11 +80,15 @@ def growth(request: Request, ess: float, unmixed: bool, most: float) -> float | 
     return factor if factor >= _LEAST_GROWTH else None
 
 
-def further_lengths(num_draws: int, steps: int, factor: float, afresh: bool) -> Lengths:
+def further_lengths(
+    num_draws: int, steps: int, factor: float, afresh: bool, only_moments: bool = False
+) -> Lengths:
     """Plan the round that makes so many steps `factor` times as many.
 
     Its draws take the place of some of the old ones or, if it starts `afresh`, of all.
     """
+    if only_moments and not afresh:
+        return Lengths(0, 1, math.ceil(steps * (factor - 1)))
     thin = math.ceil(steps * factor / num_draws)
     new = num_draws if afresh else min(math.ceil(steps * (factor - 1) / thin), num_draws - 1)
     return Lengths(0, new, thin)

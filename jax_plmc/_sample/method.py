@@ -92,6 +92,7 @@ def _against_a_trial(
     reasons = [
         (problem.settings.tempering, "tempering needs it"),
         (problem.needs_exact, problem.needs_exact),
+        (problem.layout.periods, "the moments of angles need not show a step's bias"),
         (problem.settings.coupling, "a coupling map was asked for"),
         (state.tuning.coupling, "some entries (hubs) set the scale of others"),
         *((failed(found, name), why) for name, why in _NEED_EXACT.items()),

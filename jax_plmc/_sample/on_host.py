@@ -34,8 +34,8 @@ def window_on_host(
     accepted = []
     outside = []
     for step in range(1, length + 1):
-        outside.append(np.linalg.norm(y, axis=0) > dynamics.radius)
-        noise: PyTree = rng.standard_normal((len(x), len(y) + scheme.extra_noise), np.float32).T
+        outside.append(np.linalg.norm(dynamics.confined(y), axis=0) > dynamics.radius)
+        noise: PyTree = rng.standard_normal((len(x), scheme.noise_size(len(y))), np.float32).T
         y, point = scheme.update(y, point, noise, dynamics)
         accepted.append(point.accepted)
         if step % (length // DRAWS) == 0 or step == length:
@@ -82,8 +82,15 @@ class _Columns:
         return iterate(np, times, step, state)
 
     def project(self, y: Numbers) -> Numbers:
-        outside = (length := np.linalg.norm(y, axis=0)) > self.radius
-        return y * np.where(outside, self.radius / length, 1) if outside.any() else y
+        part = self.confined(y)
+        outside = (length := np.linalg.norm(part, axis=0)) > self.radius
+        if not outside.any():
+            return y
+        p = part * np.where(outside, self.radius / length, 1)
+        return p if part is y else (y - part) + p
+
+    def confined(self, y: Numbers) -> Numbers:
+        return self.tuning.confined(y.T).T if self.tuning.confined else y
 
     def potential(self, y: Numbers) -> Numbers:
         return self._at(y)[1]

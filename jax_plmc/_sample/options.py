@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._adapt import AMPLE_ESS
-from jax_plmc._checks import count, is_traced, number
+from jax_plmc._checks import count, flag, is_traced, number
 from jax_plmc._engine import check_fits
+from jax_plmc._findings import stretches_for
 from jax_plmc._noise import MAX_STEPS
 from jax_plmc._space import Layout
 from jax_plmc._types import Position, Unchecked
@@ -22,6 +23,7 @@ MIN_ESS = 400
 _LEAST_DEFAULT = 2000  # The default `min_ess` gives way to this with no warning.
 _DRAWS = 100
 _FEWEST_DRAWS = 32
+_STAND_INS = 2  # Draws that a run makes for its own checks, when none is to be kept.
 _ENTRIES = 2**25
 _EFFECTIVE_SHARE = 0.62  # Of the draws: more would take much more thinning.
 
@@ -54,8 +56,8 @@ class Settings:
             )
         if self.kind not in (None, "diagonal", "low_rank", "dense"):
             raise ValueError(
-                'preconditioner must be "diagonal", "low_rank", "dense", "coupling" or an array; '
-                f"got {self.kind!r}."
+                'preconditioner must be "diagonal", "low_rank", "dense", "coupling", an array or an '
+                f"Operator; got {self.kind!r}."
             )
         if self.tempering not in (None, True, False):
             raise TypeError(f"tempering must be None, True or False; got {self.tempering!r}.")
@@ -153,6 +155,7 @@ class Request(NamedTuple):
     yields: bool = False  # Whether `min_ess` is the default, which gives way where it is costly.
     shortens: bool = False  # Whether `num_draws` does so too.
     asked: Asked = Asked()
+    moments: int = 0  # As for a `Job`.
 
     @classmethod
     def of(
@@ -166,6 +169,7 @@ class Request(NamedTuple):
         thin: int | None = None,
         checkpoint_interval: float = 10.0,
         progress: bool | None = None,
+        moments: bool = False,
         **unknown: Unchecked,
     ) -> "Request":
         """Refuse all that `run` would, before the warm-up is paid for."""
@@ -176,13 +180,19 @@ class Request(NamedTuple):
         if is_traced(min_ess):
             raise TypeError("min_ess fixes a shape, so it must be static under jit and vmap.")
         asked = Asked(
-            num_draws=None if num_draws is None else count("num_draws", num_draws),
+            num_draws=None if num_draws is None else count("num_draws", num_draws, at_least=0),
             min_ess=None if isinstance(min_ess, _Default) else number("min_ess", min_ess),
             thin=None if thin is None else count("thin", thin),
             burn_in=count("burn_in", burn_in, at_least=0),
         )
         num_draws = asked.num_draws or _default_draws(layout, chains, asked.min_ess)
-        if asked.min_ess and asked.min_ess > chains * num_draws:
+        stretches = int(flag("moments", moments))
+        most_ess: float = chains * num_draws
+        if asked.num_draws == 0:
+            if asked.thin:
+                raise ValueError("thin spaces the draws, but num_draws=0 keeps none. Leave it out.")
+            num_draws, stretches, most_ess = _STAND_INS, stretches_for(chains), math.inf
+        if asked.min_ess and asked.min_ess > most_ess:
             raise ValueError(
                 f"min_ess={asked.min_ess:,.0f} is more than the {chains * num_draws:,} draws of "
                 f"{chains:,} chains. Raise num_draws or num_chains, or leave num_draws out."
@@ -193,7 +203,7 @@ class Request(NamedTuple):
                 f"burn_in + num_draws × thin is {steps:,} steps, which passes the limit of "
                 f"{MAX_STEPS:,}. Lower them, or take more chains."
             )
-        reachable = asked.min_ess or min(float(min_ess), _EFFECTIVE_SHARE * chains * num_draws)
+        reachable = asked.min_ess or min(float(min_ess), _EFFECTIVE_SHARE * most_ess)
         return cls(
             num_draws=num_draws,
             burn_in=asked.burn_in,
@@ -204,9 +214,14 @@ class Request(NamedTuple):
             interval=number("checkpoint_interval", checkpoint_interval, at_least=0),
             progress=progress,
             yields=not asked.min_ess,
-            shortens=not (asked.num_draws or asked.thin or asked.min_ess),
+            shortens=asked.num_draws is None and not (asked.thin or asked.min_ess),
             asked=asked,
+            moments=stretches,
         )
+
+    @property
+    def only_moments(self) -> bool:
+        return self.asked.num_draws == 0
 
     @property
     def least_ess(self) -> float:

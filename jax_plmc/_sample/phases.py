@@ -27,8 +27,11 @@ from jax_plmc._modes import (
     Multistart,
     look_among_chains,
     look_for_modes,
+    look_on_circles,
+    stuck_on_circles,
     temper,
     try_candidates,
+    try_on_circles,
 )
 from jax_plmc._sample import method
 from jax_plmc._sample.chains import HostChains
@@ -131,9 +134,12 @@ def _look_for_modes(w: EagerWarmUp) -> None:
     """This looks for hubs too, since the bottom of a neck must not be taken for a mode."""
     settings = w.problem.settings
     if w.state.tuning.scheme.adjusted:
-        w.setup = w.setup._replace(fixed=w.setup.fixed._replace(coupling=settings.coupling))
+        w.setup = w.setup._replace(fixed=w.setup.fixed._replace(coupling=w.problem.fixed.coupling))
     w.multistart = Multistart(w.setup, w.problem.prior, thorough=bool(settings.tempering))
-    w.state, w.modes = look_for_modes(w.multistart, w.state, settings.may_temper)
+    if w.problem.layout.periods:
+        w.modes = look_on_circles(w.multistart, w.state)
+    else:
+        w.state, w.modes = look_for_modes(w.multistart, w.state, settings.may_temper)
     if settings.tempering:
         w.why_temper = "asked"
 
@@ -169,7 +175,8 @@ def _choose_the_method(w: EagerWarmUp) -> None:
     w.state = choice.state
     w.why_method = choice.reason
     w.bias = choice.bias
-    w.modes = Modes() if w.will_warn else look_among_chains(w.setup, w.state, w.modes)
+    look = stuck_on_circles if w.problem.layout.periods else look_among_chains
+    w.modes = Modes() if w.will_warn else look(w.setup, w.state, w.modes)
 
 
 def _give_up_the_map(w: EagerWarmUp) -> None:
@@ -192,13 +199,27 @@ def _meet_the_tolerance(w: EagerWarmUp) -> None:
 
 
 def _try_the_candidates(w: EagerWarmUp) -> None:
-    w.modes = try_candidates(w.setup, w.state, w.modes)
+    attempt = try_on_circles if w.problem.layout.periods else try_candidates
+    w.modes = attempt(w.setup, w.state, w.modes)
+
+
+def _give_up_the_operator(w: EagerWarmUp) -> None:
+    """A ladder needs the determinant of L, so it takes a matrix or, if that is large, scales."""
+    geometry = w.state.tuning.geometry
+    if not geometry.is_operator:
+        return
+    small = w.problem.layout.dim <= _adapt.MAX_DENSE
+    geometry = geometry.as_dense() if small else Geometry(geometry.centre, geometry.widths)
+    w.state = w.state._replace(tuning=w.state.tuning.but(geometry=geometry))
+    fixed = w.setup.fixed._replace(geometry=geometry._replace(centre=w.problem.given.centre))
+    w.multistart.setup = w.setup = w.setup._replace(fixed=fixed)
 
 
 def _build_the_ladder(w: EagerWarmUp) -> None:
     if w.modes.separate:
         w.why_temper = "the target has separate modes"
     w.why_method = str(w.why_temper)
+    _give_up_the_operator(w)
     w.state, w.about_modes, found = temper(w.multistart, w.state, w.modes.separate)
     w.findings |= found
     w.bias = 0.0

@@ -26,15 +26,17 @@ from jax_plmc._findings import (
     Findings,
     Terms,
     check_integers,
+    check_periods,
     check_precision,
+    finding,
     messages,
     refuse,
 )
 from jax_plmc._noise import words_of
 from jax_plmc._potential import Energy, Function, Observables, Potential, trace_observables
-from jax_plmc._run import flat_bounds, flat_start, released, under_transformation
+from jax_plmc._run import flat_start, under_transformation
 from jax_plmc._sample.options import Settings
-from jax_plmc._space import Anchors, Geometry, Layout
+from jax_plmc._space import Anchors, Geometry, Layout, Period, flat_bounds, released, with_period
 from jax_plmc._storage import bounds_for
 from jax_plmc._tracing import Static, Traced, thaw
 from jax_plmc._types import Numbers, Position, PyTree, Unchecked
@@ -77,6 +79,7 @@ class Problem:
         observables: Observables | None = None,
         devices: Unchecked = None,
         bounds: Unchecked = None,
+        period: Unchecked = None,
         folder: Path | None = None,
         model_prior: Callable[[int], Position] | None = None,
         terms: Terms = PLAIN,
@@ -91,7 +94,14 @@ class Problem:
         x = chains.positions if isinstance(start, Chains) else chains.positions[:1]
         if bounds is not None:
             layout = _bounded(layout, bounds, x, folder, settings.may_anchor)
+        layout = with_period(layout, Period.of(period))
+        if layout.periods and settings.coupling:
+            raise ValueError(
+                "The coupling map cannot keep an angle on its circle. Leave out period, or "
+                'preconditioner="coupling".'
+            )
         potential = Potential(function, args)
+        potential.require_exact("Tuning by sample or warmup")
         energy = potential.trace(layout)
         observed = trace_observables(observables, layout)
         free = released(x, layout)
@@ -101,11 +111,14 @@ class Problem:
             settings.refuse_under_trace(checkpoint=folder, devices=devices)
         else:
             refuse(check_integers(potential, energy, layout, free[0]), layout)
+        target = (Evaluator if traced else HostEvaluator)(energy, layout)
+        if not traced:
+            refuse(check_periods(target, free[0]), layout)
         return cls(
             key=words_of(key),
             function=function,
             args=args,
-            target=(Evaluator if traced else HostEvaluator)(energy, layout),
+            target=target,
             observables=observed,
             starts=array_module(free).broadcast_to(free, chains.positions.shape),
             settings=settings,
@@ -178,7 +191,7 @@ class Problem:
             step_size=settings.step_size,
             theta=settings.theta,
             gamma=settings.gamma,
-            coupling=settings.coupling,
+            coupling=False if self.layout.periods else settings.coupling,
         )
 
     def budget(self, dense: bool, will_warn: bool = False) -> Budget:
@@ -228,7 +241,7 @@ class Problem:
         """Return the kernel for the user."""
         if not self.traced:
             tuning = tuning.but(parameters=self._parameters(tuning, varies=False))
-        return kernel_of(tuning, self.function, self.args, self.layout)
+        return kernel_of(tuning, self.function, self.args, self.layout, self.settings.scale)
 
     def _parameters(self, tuning: Tuning, varies: bool) -> PyTree:
         def typed(node: PyTree) -> PyTree:
@@ -251,8 +264,8 @@ def _bounded(
     layout: Layout, given: Unchecked, starts: Numbers, folder: Path | None, may_anchor: bool
 ) -> Layout:
     """Return the layout within the user's bounds."""
-    bounds, findings = flat_bounds(given, layout, starts)
-    for message in messages(findings, layout):
+    bounds, doubt = flat_bounds(given, layout, starts)
+    for message in messages({"ambiguous_bounds": finding(bool(doubt), **doubt)}, layout):
         warn(message)
     bounds = bounds_for(folder, bounds)
     if may_anchor and not is_traced(starts) and not bounds.traced:

@@ -37,6 +37,7 @@ def sample(
     min_ess: float = DEFAULT_ESS,
     tempering: bool | None = None,
     bounds: Unchecked = None,
+    period: Unchecked = None,
     **options: Unchecked,
 ) -> Result:
     """Draw from exp(−potential) with nothing to tune, or warn that the draws may be wrong.
@@ -51,7 +52,7 @@ def sample(
         args: Data for the potential.
         num_chains: 1,024 by default, and 256 above 2,048 dimensions.
         num_draws: The draws to keep of each chain: 100 by default, down to 32 for a target that
-            is large or has a costly gradient.
+            is large or has a costly gradient. With 0, the result has `moments` in their place.
         method: `"auto"` measures the target, and takes `"projected_lm"` or the exact
             `"projected_malt"`. Those names, `"plmc"` and `"projected_mala"` force their method.
         tolerance: The step-size bias to accept, in standard deviations of the target.
@@ -61,6 +62,8 @@ def sample(
         tempering: None tempers if the target shows separate modes, or a thin curved ridge in few
             dimensions. True always does, which gives `log_z`, and False never.
         bounds: `(lower, upper)`, each a number or a pytree like the position, with ±inf for none.
+        period: That of the angles: a number, or a pytree like the position with None where an
+            entry is no angle. Their draws lie within half a period of 0.
         **options: Any other keyword of `warmup` or `run`. `burn_in` is added to the warm-up.
 
     Returns:
@@ -72,7 +75,7 @@ def sample(
     shared = {name: options.pop(name, None) for name in ("observables", "devices")}
     checkpoint = options.pop("checkpoint", None)
     folder = None if checkpoint is None else Path(checkpoint)
-    shared |= {"num_chains": num_chains, "bounds": bounds, "folder": folder}
+    shared |= {"num_chains": num_chains, "bounds": bounds, "period": period, "folder": folder}
     shared |= options.pop("_of_model", {})  # Its prior and its terms, from `interop`.
     with on_devices(shared["devices"]), collecting_doubts():
         problem = Problem.of(key, potential, args, start, settings, **shared)

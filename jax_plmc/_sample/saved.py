@@ -18,12 +18,14 @@ from jax_plmc._sample.options import Request
 from jax_plmc._sample.problem import Problem
 from jax_plmc._space import Anchors, Coupling, Geometry, Maps
 from jax_plmc._storage import digest, header_of, identity_of, read, refusal, write
+from jax_plmc._tracing import freeze
 from jax_plmc._types import Json, Numbers, PyTree
 from jax_plmc.kernels import (
     OWN,
     PROJECTED_LM,
     PROJECTED_MALT,
     TEMPERED,
+    Circles,
     Ladder,
     Mixture,
     Product,
@@ -45,15 +47,22 @@ _ARRAYS: dict[type, tuple[str, ...]] = {
     Ladder: ("betas", "step_factors", "offsets", "reference", "trajectory"),
     Mixture: (
         *("log_weights", "means", "roots", "inverse_roots", "log_volumes"),
-        *("product", "degrees"),
+        *("product", "degrees", "circles"),
     ),
+    Circles: ("periods", "means", "widths"),
     Product: ("log_weights", "means", "widths"),
     Rungs: ("y", "rising", "parity", "traffic"),
     Traffic: ("swapped", "accepted", "upward", "downward", "round_trips"),
 }
 """The parts of each kind of value. An array's name is its path, as in `rungs.traffic.upward`."""
 
-_NESTED = {"reference": Mixture, "trajectory": Trajectory, "product": Product, "traffic": Traffic}
+_NESTED = {
+    "reference": Mixture,
+    "trajectory": Trajectory,
+    "product": Product,
+    "circles": Circles,
+    "traffic": Traffic,
+}
 _MAPS = {Coupling: "coupling."}  # In their order, and one of each kind at most.
 _PARAMETERS = {PROJECTED_MALT.name: Trajectory, TEMPERED.name: Ladder}
 
@@ -107,9 +116,10 @@ def save_warm_up(folder: Path, problem: Problem, tuned: Tuned) -> None:
         "affordable_draws": tuned.affordable_draws,
         "format_1": tuned.format_1,
     }
+    geometry = tuning.geometry
     arrays = {
         "positions": tuned.positions,
-        **_named("", tuning.geometry),
+        **_named("", Geometry(geometry.centre) if geometry.is_operator else geometry),
         **_named("parameters.", tuning.parameters),
         **_named("rungs.", tuned.rungs),
     }
@@ -131,7 +141,9 @@ def load_warm_up(folder: Path, problem: Problem) -> Tuned | None:
 
     scheme = facts.get("scheme", first_scheme)
     geometry = _built("", Geometry, arrays)
-    if geometry.scale.ndim == 2:
+    if geometry.scale is None:  # The user's operator, which is a function.
+        geometry = geometry._replace(scale=problem.given.scale)
+    elif geometry.scale.ndim == 2:
         geometry = Geometry.of_matrix(geometry.centre, geometry.scale)
     step_size, gamma, theta = facts["numbers"]
     parameters = None
@@ -184,7 +196,7 @@ def stored_lengths(request: Request) -> Lengths | None:
 def could_have_been_asked(lengths: Lengths, request: Request) -> bool:
     """Whether a first round has the lengths that the user has set. Old files tell no more."""
     asked = request.asked
-    same_draws = asked.num_draws in (None, lengths.num_draws)
+    same_draws = asked.num_draws in (None, 0, lengths.num_draws)
     return same_draws and asked.thin in (None, lengths.thin) and asked.burn_in <= lengths.burn_in
 
 
@@ -216,12 +228,13 @@ def _built(prefix: str, kind: type, arrays: Mapping[str, np.ndarray]) -> PyTree:
 def _identity(problem: Problem) -> dict[str, Json]:
     """Return all that decides the warm-up's outcome."""
     kernel = ula(problem.function, 1.0, args=problem.args)
-    stepper = Stepper(kernel.scheme, Geometry(), 1.0, energy=problem.source)
+    geometry = Geometry(scale=problem.given.scale if problem.given.is_operator else None)
+    stepper = Stepper(kernel.scheme, geometry, 1.0, energy=problem.source)
     job = Job(problem.key, stepper, problem.observables, problem.layout, Chains(problem.starts), 1)
     described = identity_of(job, kernel, on_device=problem.target.energy)
     identity = {name: value for name, value in described.items() if "observables" not in name}
     for field in dataclasses.fields(problem.settings):
         value = getattr(problem.settings, field.name)
         plain = value is None or isinstance(value, str | int | float)
-        identity[field.name] = value if plain else digest(jax.device_get(value))
+        identity[field.name] = value if plain else digest(jax.device_get(freeze(value)))
     return identity

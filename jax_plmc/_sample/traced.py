@@ -26,7 +26,7 @@ from jax_plmc._sample.lengths import burn_in_and_thinning
 from jax_plmc._sample.options import Request
 from jax_plmc._sample.phases import WarmUp, run_phases
 from jax_plmc._sample.problem import Problem
-from jax_plmc._space import Layout
+from jax_plmc._space import Layout, Periods
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Count, Flag, Numbers, PyTree, Scalar
 from jax_plmc.kernels import Kernel, Stepper, Trajectory, Tuning, packed, unpacked
@@ -41,6 +41,7 @@ class _Plan(NamedTuple):
     kind: str | None  # Of the preconditioner.
     request: Request | None  # None for `warmup`.
     platform: str
+    periods: Periods | None
 
 
 class _Inputs(NamedTuple):
@@ -77,8 +78,11 @@ def sample_traced(problem: Problem, request: Request) -> Result:
     tuning = found.tuning
     start = Chains(problem.starts)
     job = _job(problem.key, problem.target, problem.observables, tuning, start, found.lengths)
+    outcome = found.outcome
+    if request.only_moments:
+        outcome = outcome._replace(draws=outcome.draws[:, :0])
     with jax.numpy_rank_promotion("allow"), nan_allowed():
-        result = make_result(job, found.outcome, superchains(len(problem.starts)))
+        result = make_result(job, outcome, superchains(len(problem.starts)))
     return dataclasses.replace(
         result,
         kernel=problem.kernel(tuning),
@@ -106,6 +110,7 @@ def _call(problem: Problem, request: Request | None) -> _Outputs:
         kind=problem.settings.kind,
         request=request,
         platform=problem.placement.platform,
+        periods=problem.layout.periods,
     )
     inputs = _Inputs(
         key=seed_from(problem.key, 5),
@@ -122,6 +127,7 @@ def _call(problem: Problem, request: Request | None) -> _Outputs:
 def _program(plan: _Plan, inputs: _Inputs) -> _Outputs:
     with tracing_rules():
         layout = Layout.of(inputs.starts[0]).within(unpacked(inputs.bounds))
+        layout = dataclasses.replace(layout, periods=plan.periods)
         return _drawn(plan, inputs, _warmed_up(plan, inputs, Evaluator(inputs.energy, layout)))
 
 
@@ -140,6 +146,7 @@ def _warmed_up(plan: _Plan, inputs: _Inputs, target: Evaluator) -> WarmUp:
     geometry = state.tuning.geometry
     level = state.schedule.level
     warm_up.findings |= _findings.check_bounded(geometry, inputs.starts, level)
+    warm_up.findings |= _findings.check_periods(target, inputs.starts[0])
     return warm_up
 
 
@@ -155,14 +162,18 @@ def _drawn(plan: _Plan, inputs: _Inputs, warm_up: WarmUp) -> _Outputs:
     x = warm_up.state.chains.x
     start = Chains(x[fanned_rows(len(x), plan.num_chains, groups or plan.num_chains)])
     job = _job(seed_from(inputs.key), target, inputs.observables, tuning, start, lengths)
+    job = dataclasses.replace(job, moments=request.moments)
     outcome = run_thinned(job, request.num_draws, plan.platform)
     target.gradients += 1.0 * job.num_steps * tuning.gradients * plan.num_chains
 
     carry = outcome.carry._replace(invalid=~jnp.isfinite(outcome.carry.memory.value))
+    stretches = outcome.stretches
     outcome = job.outcome(carry, outcome.chains.positions, outcome.draws)
+    outcome = outcome._replace(stretches=stretches)
     if plan.request:
         found |= _findings.check_chains(target, job, outcome)
-        found |= _findings.review(outcome.draws, groups, request.least_ess).findings
+        seen = outcome.to_review(target.layout, request.only_moments)
+        found |= _findings.review(seen, groups, request.least_ess).findings
     record = Record.of(found)
     return _Outputs(tuning, outcome, lengths, record, usable, passed(found), target.gradients)
 

@@ -39,6 +39,7 @@ def warmup(
     preconditioner: Unchecked = None,
     tempering: bool | None = None,
     bounds: Unchecked = None,
+    period: Unchecked = None,
     devices: Unchecked = None,
     progress: bool | None = None,
 ) -> tuple[Kernel, Chains]:
@@ -66,13 +67,14 @@ def warmup(
             set the location and scale of the rest. The default takes that where it pays.
         tempering: As for `sample`.
         bounds: As for `sample`. The kernel keeps them.
+        period: As for `sample`. The kernel keeps it.
         devices: As for `run`.
         progress: As for `run`.
     """
     settings = Settings(
         method, tolerance, max_steps, step_size, gamma, theta, centre, preconditioner, tempering
     )
-    options = {"num_chains": num_chains, "devices": devices, "bounds": bounds}
+    options = {"num_chains": num_chains, "devices": devices, "bounds": bounds, "period": period}
     with on_devices(devices):
         problem = Problem.of(key, potential, args, start, settings, **options)
         return warmup_traced(problem) if problem.traced else _warm_up(problem, progress)

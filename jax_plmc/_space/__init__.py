@@ -1,4 +1,4 @@
-"""From the user's pytree to the sampler's y: the layout, the maps, and the ball."""
+"""From the user's pytree to the sampler's y: the layout, the maps, the periods, and the ball."""
 
 import sys
 
@@ -8,13 +8,17 @@ from jax_plmc._space.ball import (
     project,
     project_flat,
     project_in_one_pass,
+    project_part,
     projection_radius,
 )
 from jax_plmc._space.bounds import Anchors, Bounds
 from jax_plmc._space.coupling import Coupling, features_of, growth
+from jax_plmc._space.domain import Period, check_pair, flat_bounds, released, with_period
 from jax_plmc._space.layout import Labels, Layout, ravel, sampled_leaves
 from jax_plmc._space.linear import Geometry
 from jax_plmc._space.maps import Map, Maps, pulled_back, pushed_forward
+from jax_plmc._space.operator import Operator
+from jax_plmc._space.periods import Periods
 
 # Pickled kernels and results of a release name their classes by these modules.
 for _name, _module in (("_bounds", bounds), ("_geometry", linear), ("_positions", layout)):

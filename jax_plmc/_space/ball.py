@@ -1,6 +1,7 @@
 """The paper's projection onto a ball, and the ball's radius."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -68,6 +69,20 @@ def project_in_one_pass(x: Array, radius: Array) -> tuple[Array, Array]:
     return x * jnp.where(outside & (signed < 0), tiny, 1) * jnp.where(
         outside, jnp.abs(signed), 1
     ), outside
+
+
+def project_part(
+    y: Array,
+    radius: Array,
+    part: Callable[[Array], Array] | None,
+    project: Callable[[Array, Array], tuple[Array, Array]] = project_flat,
+) -> tuple[Array, Array]:
+    """Project a linear part of y, or all of it, and leave the rest as it is."""
+    if part is None:
+        return project(y, radius)
+    confined = part(y)
+    p, outside = project(confined, radius)
+    return jnp.where(outside, (y - confined) + p, y), outside
 
 
 def norm(x: Array) -> Array:

@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from jax_plmc._arrays import array_module
 from jax_plmc._space.bounds import Bounds
+from jax_plmc._space.periods import Periods
 from jax_plmc._types import Foreign, Numbers, Position, PyTree
 
 _FLAX_STATE = "BatchStat", "RngState", "Cache", "Intermediate", "Perturbation", "OptState"
@@ -26,7 +27,8 @@ class Layout:
     """The structure and leaf shapes of a position, and the float type to compute it in.
 
     `carried` holds, by their place among the leaves, the ones that are not sampled. With `bounds`,
-    a position is inside them and its flat vector is unbounded.
+    a position is inside them and its flat vector is unbounded. With `periods`, a position's angles
+    lie within half a period of 0, and those of its flat vector anywhere.
     """
 
     structure: Foreign
@@ -34,6 +36,7 @@ class Layout:
     dtype: np.dtype
     carried: dict[int, PyTree]
     bounds: Bounds | None = None
+    periods: Periods | None = None
 
     @classmethod
     def of(cls, position: Position, name: str = "position", batch_axes: int = 0) -> "Layout":
@@ -43,7 +46,7 @@ class Layout:
         leaves = [leaf for i, leaf in enumerate(every) if i not in carried]
         if any(map(np.iscomplexobj, carried.values())) or (carried and not leaves):
             raise TypeError(f"{name} must hold real numbers; got {position!r}.")
-        if not any(np.size(leaf) for leaf in leaves):
+        if not any(_size(leaf, batch_axes) for leaf in leaves):
             raise ValueError(f"{name} is empty: it needs at least one entry; got {position!r}.")
         # Half precision would round small steps to nothing, so float32 is the least.
         dtype = np.dtype(jnp.result_type(float, *leaves))
@@ -61,6 +64,16 @@ class Layout:
         """The number of entries in all leaves."""
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def plain(self) -> "Layout":
+        """This layout with no bounds or periods, as for a gradient or a scale."""
+        return dataclasses.replace(self, bounds=None, periods=None)
+
+    @property
+    def angles(self) -> np.ndarray:
+        """Marks the entries that have a period."""
+        return self.periods.angles if self.periods else np.zeros(self.dim, bool)
+
     def within(self, bounds: Bounds | None) -> "Layout":
         """Return this layout with other bounds, or with none."""
         return dataclasses.replace(self, bounds=bounds)
@@ -68,11 +81,13 @@ class Layout:
     def ravel(self, position: Position, batch_axes: int = 0) -> Numbers:
         """Join the leaves into an array of shape `(*batch, dim)`."""
         flat = ravel(position, self.dtype, batch_axes)
+        flat = self.periods.wrap(flat) if self.periods else flat
         return self.bounds.backward(flat) if self.bounds else flat
 
     def unravel(self, flat: Numbers) -> Position:
         """Split an array of shape `(*batch, dim)` into the position's leaves."""
         flat = self.bounds.forward(flat) if self.bounds else flat
+        flat = self.periods.wrap(flat) if self.periods else flat
         # The gradient of a split is one concatenation. That of slices is a sum of padded copies,
         # which XLA does not vectorise on a CPU.
         ends = list(itertools.accumulate(map(math.prod, self.shapes[:-1])))
@@ -109,6 +124,12 @@ class Layout:
             indices = itertools.product(*axes)
             names += [f"{name}[{', '.join(index)}]" if index else name for index in indices]
         return names
+
+
+def _size(leaf: PyTree, batch_axes: int) -> int:
+    """Return the entries of a leaf. Of chains and draws, only the draws may be none."""
+    shape = np.shape(leaf)
+    return math.prod(shape[:1] + shape[2:] if batch_axes == 2 else shape)
 
 
 def ravel(tree: PyTree, dtype: DTypeLike, batch_axes: int = 0) -> Numbers:

@@ -10,10 +10,11 @@ from jax_plmc._checks import nan_allowed
 from jax_plmc._engine import Job
 from jax_plmc._noise import seed_from
 from jax_plmc._potential import Energy
+from jax_plmc._space import Geometry
 from jax_plmc._storage.files import NUMBERS, OPTIONAL
 from jax_plmc._tracing import Traced, freeze, operations_and_constants
 from jax_plmc._types import Json, PyTree
-from jax_plmc.kernels import Kernel, Stepper, potential_of
+from jax_plmc.kernels import Kernel, Stepper, gradients_at_steps, potential_of
 
 _LISTED = 64  # Entries. A larger array is known by two sums.
 
@@ -58,10 +59,16 @@ def identity_of(job: Job, kernel: Kernel, on_device: Energy | None = None) -> di
         f"{OPTIONAL}data, under JAX {jax.__version__}": digest(read),
         **_numbers_in("the potential", stepper.energy.value),
         **_numbers_in("the observables", job.observables),
+        "PerStep arguments": _in_contexts(resident, job, first),
         "step_size": step_size if isinstance(step_size, np.ndarray) else float(step_size),
         "gamma": float(kernel.gamma),
         "theta": float(kernel.theta),
-        **({"parameters": digest(kernel.parameters)} if kernel.parameters else {}),
+        **({"parameters": digest(kernel.parameters)} if _has_parameters(kernel) else {}),
+        f"{OPTIONAL}flags among the parameters": _flags_in(kernel.parameters),
+        "period": layout.periods and digest(np.array(layout.periods.lengths)),
+        "moments": job.moments or None,
+        "from_gradient": None if stepper.energy.has_value else True,
+        "operator": _image_of(stepper.geometry, offsets[1:]),
         **({"bounds": digest((layout.bounds.lower, layout.bounds.upper))} if layout.bounds else {}),
         **({"coupling": digest(stepper.maps)} if stepper.maps else {}),
         "centre": digest(kernel.centre),
@@ -80,6 +87,28 @@ def identity_of(job: Job, kernel: Kernel, on_device: Energy | None = None) -> di
             [np.resize(np.real(leaf).T, 64) for leaf in jax.tree.leaves(observed)], float
         ),
     }
+
+
+def _has_parameters(kernel: Kernel) -> bool:
+    return bool(jax.tree.leaves(kernel.parameters))
+
+
+def _flags_in(parameters: PyTree) -> list[str | bool]:
+    return [leaf for leaf in jax.tree.leaves(parameters) if isinstance(leaf, str | bool)]
+
+
+def _image_of(geometry: Geometry, offsets: np.ndarray) -> np.ndarray | None:
+    """Return some values of an operator, which is a function."""
+    return np.asarray(geometry.stretch(offsets), float)[:, :256] if geometry.is_operator else None
+
+
+def _in_contexts(stepper: Stepper, job: Job, x: np.ndarray) -> np.ndarray | None:
+    """Return the start of the gradient for some chains, at steps from all over the run."""
+    if not stepper.energy.varies:
+        return None
+    steps = np.linspace(0, job.num_steps - 1, 16).astype(np.int32) + np.int32(job.start.step)
+    with nan_allowed():
+        return np.asarray(gradients_at_steps(stepper, x, steps, steps)[:, :256], float)
 
 
 def _as_jax_reads(leaf: PyTree) -> PyTree:

@@ -53,6 +53,11 @@ def sample_model(
     further_starts: Sequence[Position] = (),
 ) -> Result:
     """Sample with the options of `sample`. `terms` has the advice that suits the library."""
+    if options.get("num_draws") == 0 or options.keys() & {"moments", "period"}:
+        raise ValueError(
+            "num_draws=0, moments and period are for a potential of your own: a model is sampled "
+            "in other variables than it shows. Pass observables for averages of its variables."
+        )
     if isinstance(options.get("observables"), dict):
         options["observables"] = {
             name: lambda z, f=f: f(bound.variables(z)) for name, f in options["observables"].items()

@@ -1,7 +1,8 @@
 """One scheme at several step sizes on one Brownian path, as a scheme of its own.
 
 The position is level 0, the finest. One step is `stride` steps of it. The other levels live in the
-memory: they sum its noise, and step when they have enough, so no path is stored.
+memory: they sum its noise, and step when they have enough, so no path is stored. Of several
+normals for an entry, each is summed by itself, as the increment of a Brownian path of its own.
 """
 
 import dataclasses
@@ -14,9 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_plmc._types import Numbers, PyTree, Unchecked
+from jax_plmc._context import Context
+from jax_plmc._space import Periods
+from jax_plmc._types import Count, Numbers, PyTree, Scalar, Unchecked
 from jax_plmc.kernels._kernel import Kernel
-from jax_plmc.kernels._scheme import Scheme, StepDynamics
+from jax_plmc.kernels._scheme import Scheme, StepDynamics, step_for_stability
 from jax_plmc.kernels._stepper import Stepper
 
 _MAX_STRIDE = 16
@@ -38,6 +41,15 @@ class Levels(NamedTuple):
         return cls(memory, y[:, None], jax.tree.map(lambda a: a[:, None], memory), zero, zero)
 
 
+class _Settings(NamedTuple):
+    """The parameters of the coupled scheme."""
+
+    ratios: Numbers
+    own: PyTree  # The parameters of the scheme itself.
+    to_position: PyTree = None
+    origin: Numbers | None = None
+
+
 def couple(
     stepper: Stepper, ratios: tuple[int, ...], origin: Numbers | None = None
 ) -> tuple[Stepper, int]:
@@ -46,55 +58,81 @@ def couple(
     With an `origin`, the statistics are x − origin and its square, for every level.
     """
     stride = max(k for k in range(1, _MAX_STRIDE + 1) if math.gcd(*ratios) % k == 0)
-    frame = None if origin is None else (stepper.map, origin.astype(stepper.dtype))
-    scheme = _coupled(stepper.scheme, stride, stepper.dim)
-    parameters = np.array(ratios, stepper.dtype), frame
-    return dataclasses.replace(stepper, scheme=scheme, parameters=parameters), stride
+    settings = _Settings(np.array(ratios, stepper.dtype), stepper.parameters)
+    if origin is not None:
+        settings = settings._replace(to_position=stepper.map, origin=origin.astype(stepper.dtype))
+    scheme = _coupled(stepper.scheme, stride, stepper.dim, stepper.periods)
+    return stepper.but(scheme=scheme, parameters=settings), stride
 
 
 @functools.cache
-def _coupled(scheme: Scheme, stride: int, dim: int) -> Scheme:
+def _coupled(scheme: Scheme, stride: int, dim: int, periods: Periods | None) -> Scheme:
+    size = scheme.noise_size(dim)
+
     def start(y: Array, noise: Array, dynamics: StepDynamics) -> Levels:
-        ratios, noise = dynamics.parameters[0], noise[:dim]
-        memories = jax.vmap(lambda r: scheme.start(y, noise, _longer(dynamics, r)))(ratios)
+        def memory_at(ratio: Scalar) -> PyTree:
+            return scheme.start(y, noise[:size], _of_level(scheme, dynamics, ratio))
+
+        ratios = dynamics.parameters.ratios
         rest = jnp.broadcast_to(y, (len(ratios), dim))
-        return Levels(scheme.start(y, noise, dynamics), rest, memories, 0 * rest, 0 * ratios)
+        no_noise = jnp.zeros((len(ratios), size), y.dtype)
+        return Levels(memory_at(1), rest, jax.vmap(memory_at)(ratios), no_noise, 0 * ratios)
 
     def update(
         y: Array, levels: Levels, noise: Array, dynamics: StepDynamics
     ) -> tuple[Array, Levels]:
         def fine_step(k: Array, state: PyTree) -> PyTree:
+            y, memory, total = state
             # A slice, because a scan over the noise would first transpose all of it.
-            xi = lax.dynamic_slice(noise, [jnp.uint32(k * dim)], [dim])
-            return *scheme.update(state[0], state[1], xi, dynamics), state[2] + xi
+            xi = lax.dynamic_slice(noise, [jnp.uint32(k * size)], [size])
+            fine = _of_level(scheme, _of_part(dynamics, k, stride), 1)
+            return *scheme.update(y, memory, xi, fine), total + xi
 
         def coarse_step(
             ratio: Array, y: Array, memory: PyTree, total: Array, terms: Array
         ) -> PyTree:
-            moved = scheme.update(y, memory, total / jnp.sqrt(ratio), _longer(dynamics, ratio))
+            coarse = _of_level(scheme, _of_part(dynamics, 0, stride), ratio)
+            moved = scheme.update(y, memory, total / jnp.sqrt(ratio), coarse)
             pick = functools.partial(jnp.where, terms == ratio)
             return jax.tree.map(pick, (*moved, 0, 0), (y, memory, total, terms))
 
-        y, memory, total = lax.fori_loop(0, stride, fine_step, (y, levels[0], jnp.zeros_like(y)))
+        first = y, levels.fine_memory, jnp.zeros(size, y.dtype)
+        y, memory, total = lax.fori_loop(0, stride, fine_step, first)
         summed = levels.noise + total[None], levels.terms + stride
-        coarse = jax.vmap(coarse_step)(dynamics.parameters[0], levels.y, levels.memory, *summed)
+        coarse = jax.vmap(coarse_step)(dynamics.parameters.ratios, levels.y, levels.memory, *summed)
         return y, Levels(memory, *coarse)
 
-    return Scheme("coupled", update, start, extra_noise=(stride - 1) * dim, statistics=_moments)
+    def moments(y: Array, levels: Levels, dynamics: StepDynamics) -> PyTree:
+        settings = dynamics.parameters
+        if settings.origin is None:
+            return ()
+        ys = jnp.concatenate([y[None], levels.y])
+        x = jax.vmap(lambda y: settings.to_position.forward(y) - settings.origin)(ys)
+        return periods.powers(x) if periods else (x, x**2)
+
+    return Scheme("coupled", update, start, extra_noise=stride * size - dim, statistics=moments)
 
 
-def _longer(dynamics: StepDynamics, ratio: Array) -> StepDynamics:
+def _of_level(scheme: Scheme, dynamics: StepDynamics, ratio: Scalar) -> StepDynamics:
+    """Return the scheme's own dynamics, for a step that is `ratio` times as long."""
+    h = dynamics.step_size
     radius = dynamics.radius
-    radius = None if radius is None else radius * ratio ** (-0.5 / dynamics.gamma)
-    return dataclasses.replace(dynamics, step_size=dynamics.step_size * ratio, radius=radius)
+    if radius is not None:
+        radius = radius * (step_for_stability(scheme, h * ratio) / h) ** (-0.5 / dynamics.gamma)
+    own = dynamics.parameters.own
+    return dataclasses.replace(
+        dynamics, step_size=h * ratio, radius=radius, parameters=own, projected=None
+    )
 
 
-def _moments(y: Array, levels: Levels, dynamics: StepDynamics) -> PyTree:
-    if dynamics.parameters[1] is None:
-        return ()
-    to_position, origin = dynamics.parameters[1]
-    x = jax.vmap(lambda y: to_position.forward(y) - origin)(jnp.concatenate([y[None], levels.y]))
-    return x, x**2
+def _of_part(dynamics: StepDynamics, k: Count, stride: int) -> StepDynamics:
+    """Give each fine step of each chain random arguments of its own, such as a minibatch."""
+    if dynamics.in_context is None:
+        return dynamics
+    stream = dynamics.stream
+    chain = stream.chain * np.uint32(stride) + jnp.asarray(k).astype(jnp.uint32)
+    context = Context.of(stream._replace(chain=chain)).unshared()
+    return dataclasses.replace(dynamics, **dynamics.in_context(context))
 
 
 def check_couplable(kernel: Unchecked) -> None:
@@ -105,8 +143,8 @@ def check_couplable(kernel: Unchecked) -> None:
         raise ValueError(
             "The kernel's step_size is a schedule; step sizes can be coupled only as numbers."
         )
-    if kernel.scheme.extra_noise or kernel.scheme.adjusted:
+    if kernel.scheme.adjusted:
         raise ValueError(
-            f"{kernel.scheme.name} needs more noise than a Brownian path gives, so its step sizes "
-            "cannot be coupled. Use an unadjusted kernel, such as plmc."
+            f"The Metropolis test of {kernel.scheme.name} needs more noise than a Brownian path "
+            "gives, so its step sizes cannot be coupled. Use an unadjusted kernel, such as plmc."
         )

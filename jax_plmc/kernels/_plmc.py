@@ -28,6 +28,8 @@ def plmc(
     args: tuple[PyTree, ...] = (),
     centre: Position = None,
     preconditioner: Unchecked = None,
+    bounds: Unchecked = None,
+    period: Unchecked = None,
 ) -> Kernel:
     """Return the paper's kernel: Y′ = P(Y) − h ∇U(P(Y)) + √(2h) ξ.
 
@@ -39,7 +41,7 @@ def plmc(
     >>> round(float(state.position), 4), bool(info.projected)  # 2 − 2³ / 64
     (1.875, True)
     """
-    frame = {"centre": centre, "preconditioner": preconditioner}
+    frame = {"centre": centre, "preconditioner": preconditioner, "bounds": bounds, "period": period}
     return Kernel(PLMC, potential, step_size, gamma=gamma, theta=theta, args=args, **frame)
 
 
@@ -50,12 +52,13 @@ def ula(
     args: tuple[PyTree, ...] = (),
     centre: Position = None,
     preconditioner: Unchecked = None,
+    bounds: Unchecked = None,
+    period: Unchecked = None,
 ) -> Kernel:
     """Return the unadjusted Langevin kernel: Y′ = Y − h ∇U(Y) + √(2h) ξ.
 
     It can blow up when ∇U grows faster than linearly.
     `jax_plmc.kernels.Kernel` describes the arguments.
     """
-    return Kernel(
-        ULA, potential, step_size, args=args, centre=centre, preconditioner=preconditioner
-    )
+    frame = {"centre": centre, "preconditioner": preconditioner, "bounds": bounds, "period": period}
+    return Kernel(ULA, potential, step_size, args=args, **frame)

@@ -27,6 +27,8 @@ def projected_lm(
     args: tuple[PyTree, ...] = (),
     centre: Position = None,
     preconditioner: Unchecked = None,
+    bounds: Unchecked = None,
+    period: Unchecked = None,
 ) -> Kernel:
     """Return the kernel Y′ = P(Y) − h ∇U(P(Y)) + √(h / 2) (ξₙ + ξₙ₊₁).
 
@@ -35,5 +37,5 @@ def projected_lm(
     the next: a fresh start at every step loses half of the noise. `jax_plmc.kernels.Kernel`
     describes the arguments.
     """
-    frame = {"centre": centre, "preconditioner": preconditioner}
+    frame = {"centre": centre, "preconditioner": preconditioner, "bounds": bounds, "period": period}
     return Kernel(PROJECTED_LM, potential, step_size, gamma=gamma, theta=theta, args=args, **frame)

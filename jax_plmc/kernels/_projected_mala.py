@@ -54,13 +54,15 @@ def projected_mala(
     args: tuple[PyTree, ...] = (),
     centre: Position = None,
     preconditioner: Unchecked = None,
+    bounds: Unchecked = None,
+    period: Unchecked = None,
 ) -> Kernel:
     """Return the kernel that proposes a `plmc` step and accepts it by Metropolis–Hastings.
 
     It has no step-size bias, and it rejects a proposal where U or ∇U is not finite.
     `jax_plmc.kernels.Kernel` describes the arguments.
     """
-    frame = {"centre": centre, "preconditioner": preconditioner}
+    frame = {"centre": centre, "preconditioner": preconditioner, "bounds": bounds, "period": period}
     return Kernel(
         PROJECTED_MALA, potential, step_size, gamma=gamma, theta=theta, args=args, **frame
     )

@@ -14,7 +14,7 @@ from jax_plmc._checks import count, number
 from jax_plmc._potential import Function
 from jax_plmc._tracing import Static
 from jax_plmc._types import Count, Position, PyTree, Scalar, Unchecked
-from jax_plmc.kernels._kernel import Kernel, StepSize, with_parameters
+from jax_plmc.kernels._kernel import Kernel, StepSize
 from jax_plmc.kernels._scheme import Scheme, StepDynamics
 
 
@@ -108,6 +108,8 @@ def projected_malt(
     args: tuple[PyTree, ...] = (),
     centre: Position = None,
     preconditioner: Unchecked = None,
+    bounds: Unchecked = None,
+    period: Unchecked = None,
     num_leapfrogs: int = 8,
     step_range: float = 100.0,
     friction: float = 0.7,
@@ -129,6 +131,6 @@ def projected_malt(
         number("step_range", step_range, at_least=1),
         number("friction", friction),
     )
-    options = {"args": args, "centre": centre, "preconditioner": preconditioner}
-    kernel = Kernel(PROJECTED_MALT, potential, step_size, gamma=gamma, theta=theta, **options)
-    return with_parameters(kernel, trajectory)
+    frame = {"centre": centre, "preconditioner": preconditioner, "bounds": bounds, "period": period}
+    options: PyTree = {"gamma": gamma, "theta": theta, "args": args, "parameters": trajectory}
+    return Kernel(PROJECTED_MALT, potential, step_size, **options, **frame)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_plmc._arrays import Tree
+from jax_plmc._context import Context
 from jax_plmc._noise import NO_STREAM, Stream
-from jax_plmc._space import project_flat
-from jax_plmc._types import Count, Foreign, PyTree
+from jax_plmc._space import project_flat, project_part
+from jax_plmc._types import Count, Foreign, PyTree, Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,12 +24,14 @@ class Dynamics:
         step_size: This step's h.
         gamma: The growth order γ of the gradient.
         radius: This step's radius, or None when there is no ball.
+        parameters: The scheme's own settings, as the kernel was given them.
     """
 
     potential: Callable[[Array], Array]
     step_size: Array
     gamma: Array
     radius: Array | None
+    parameters: PyTree = dataclasses.field(default=None, kw_only=True)
 
     def gradient(self, y: Array) -> Array:
         """Return ∇U(y)."""
@@ -45,14 +48,16 @@ class StepDynamics(Dynamics):
 
     Attributes:
         value_and_gradient: U and ∇U, as traced once for the call.
-        parameters: The scheme's own settings.
+        confined: Gives the part of y that the ball holds, if that is not all.
+        in_context: Gives `potential` and `value_and_gradient`, by name, for another context.
         projected: A point and its projection, if the loop has made that for a whole tile.
         stream: Further noise for this step.
         unroll: How many gradients of `repeat` the compiler should see at once.
     """
 
     value_and_gradient: Callable[[Array], tuple[Array, Array]]
-    parameters: PyTree = None
+    in_context: Callable[[Context], dict[str, PyTree]] | None = None
+    confined: Callable[[Array], Array] | None = None
     projected: tuple[Array, Array] | None = None
     stream: Stream = NO_STREAM
     unroll: int = 1
@@ -75,12 +80,15 @@ class StepDynamics(Dynamics):
         return self.value_and_gradient(y)[1]
 
     def project(self, y: Array) -> Array:
-        known = self.projected
-        return known[1] if known and y is known[0] else super().project(y)
+        if self.projected and y is self.projected[0]:
+            return self.projected[1]
+        return y if self.radius is None else project_part(y, self.radius, self.confined)[0]
 
     def force(self, y: Array) -> Array:
         """Return ∇U(P(y)), for a scheme that is exact under any force: here ‖y‖² may overflow."""
-        if self.radius is not None:
+        if self.confined:
+            y = self.project(y)
+        elif self.radius is not None:
             y = y * jax.lax.rsqrt(jnp.maximum(jnp.sum(y**2) / self.radius**2, 1))
         return self.gradient(y)
 
@@ -103,10 +111,12 @@ class Scheme:
         start: `(y, noise, dynamics) -> memory` before the first step. By default there is none.
         order: The bias falls as h^order.
         uses_ball: Whether `update` calls `dynamics.project`.
-        extra_noise: How many normals a step needs beyond one for each coordinate.
+        extra_noise: How many normals a step needs beyond one for each coordinate, or a function
+            from the dimension to that number.
         accepted: For a Metropolis-adjusted scheme, `memory -> bool`. The memory of such a scheme
             is a cache, which `start` may rebuild at any time.
-        statistics: `(y, memory, dynamics) -> pytree`, which a run sums as it does observables.
+        statistics: `(y, memory, dynamics) -> pytree`, which a run averages as it does
+            observables. They are in `Result.means`: a dict's by its keys, and others as one.
         gradients: `parameters -> int`, the gradients in one step. By default there is one.
         remembers: Whether an adjusted scheme's memory is more than a cache.
     """
@@ -116,7 +126,7 @@ class Scheme:
     start: Callable[[Array, Array, PyTree], PyTree] = _nothing
     order: int = 1
     uses_ball: bool = True
-    extra_noise: int = 0
+    extra_noise: int | Callable[[int], int] = 0
     accepted: Callable[[PyTree], Array] | None = None
     statistics: Callable[[Array, PyTree, PyTree], PyTree] = _nothing
     gradients: Callable[[PyTree], PyTree] = _one
@@ -129,6 +139,10 @@ class Scheme:
             if OWN.get(self.name) is self
             else super().__reduce_ex__(protocol)
         )
+
+    def noise_size(self, dim: int) -> int:
+        """Return the normals in one step."""
+        return dim + (self.extra_noise(dim) if callable(self.extra_noise) else self.extra_noise)
 
     @property
     def loops(self) -> bool:
@@ -144,6 +158,23 @@ class Scheme:
     def adjusted(self) -> bool:
         """Whether a Metropolis–Hastings test removes the step-size bias."""
         return self.accepted is not None
+
+
+class KineticScheme(Scheme):
+    """A scheme with momentum, whose step size is a time step h, and whose parameter is friction."""
+
+
+def step_for_stability(scheme: Scheme, h: Scalar) -> Scalar:
+    """Return the step of plain Langevin that is as stable as the scheme is with h."""
+    return h**2 / 2 if isinstance(scheme, KineticScheme) else h
+
+
+def step_for_drift(scheme: Scheme, dynamics: Dynamics) -> Array:
+    """Return how far one step's gradient moves the chain in the end, for a unit of its size."""
+    h = dynamics.step_size
+    if isinstance(scheme, KineticScheme):
+        return h**2 / 2 / jnp.tanh(dynamics.parameters.friction * h / 2)
+    return h
 
 
 OWN: dict[str, Scheme] = {}

@@ -1,7 +1,7 @@
 """A scheme tied to one target and one shape of position: what the engine steps."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn, Self
 
 import chex
 import jax
@@ -10,12 +10,16 @@ import numpy as np
 from jax import Array
 from jax.lax import optimization_barrier
 
+from jax_plmc._context import Context, Varies
+from jax_plmc._noise import Stream
 from jax_plmc._potential import Energy
-from jax_plmc._space import Layout, project_flat, projection_radius, pulled_back
+from jax_plmc._space import Layout, project_part, projection_radius, pulled_back
 from jax_plmc._tracing import Traced, thaw
 from jax_plmc._types import Count, Numbers, PyTree
-from jax_plmc.kernels._scheme import StepDynamics
+from jax_plmc.kernels._scheme import KineticScheme, StepDynamics, step_for_drift, step_for_stability
 from jax_plmc.kernels._tuning import Tuning
+
+_BATCHES = 4  # Of each probed chain, between which the gradient's noise is measured.
 
 
 class Info(NamedTuple):
@@ -30,11 +34,14 @@ class Probe(NamedTuple):
 
     The rebound is the slope of U along the step at its end, over minus that at its start.
     On a quadratic of curvature λ it is hλ − 1: from 1 on, the step is unstable.
+    For a random gradient, `heat` is the variance that its noise adds to each entry of y in a step,
+    over the variance of the scheme's own noise.
     """
 
     value: Numbers
     gradient_is_finite: Numbers | bool
     rebound: Numbers
+    heat: Numbers | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +54,12 @@ class Stepper(Tuning):
     @classmethod
     def of(cls, tuning: Tuning, energy: Energy, layout: Layout) -> "Stepper":
         """Tie a tuning to a target."""
+        tuning = tuning.but(theta=None) if layout.angles.all() else tuning
         return cls(**vars(tuning.flattened(layout)), energy=energy)
+
+    def at(self, stream: Stream) -> Self:
+        """Return it with the target as one step of one chain sees that."""
+        return self.but(energy=self.energy.at(Context.of(stream))) if self.energy.varies else self
 
     @property
     def dim(self) -> int:
@@ -59,7 +71,7 @@ class Stepper(Tuning):
 
     @property
     def noise_size(self) -> int:
-        return self.dim + self.scheme.extra_noise
+        return self.scheme.noise_size(self.dim)
 
     @property
     def gradients(self) -> int:
@@ -97,9 +109,18 @@ class Stepper(Tuning):
         radius = None
         if self.theta is not None:
             theta = jnp.asarray(self.theta, self.dtype)
-            radius = jnp.asarray(projection_radius(self.dim, h, gamma, theta))
-        own = self.value_and_gradient, thaw(self.parameters)
-        return StepDynamics(self.potential, h, gamma, radius, *own, **known)
+            plain_step = step_for_stability(self.scheme, h)
+            radius = jnp.asarray(projection_radius(self.dim, plain_step, gamma, theta))
+        known |= {"parameters": thaw(self.parameters), "confined": self.confined}
+        if self.energy.varies:
+            known["in_context"] = lambda context: self.but(energy=self.energy.at(context)).functions
+        return StepDynamics(step_size=h, gamma=gamma, radius=radius, **self.functions, **known)
+
+    @property
+    def functions(self) -> dict[str, PyTree]:
+        """The fields of the dynamics that follow the target."""
+        potential = self.potential if self.energy.has_value else _no_value
+        return {"potential": potential, "value_and_gradient": self.value_and_gradient}
 
     def start(self, y: Array, noise: Array, step: Count) -> PyTree:
         """Return the scheme's memory before its first step."""
@@ -115,8 +136,10 @@ class Stepper(Tuning):
             memory = scheme.start(y, noise, dynamics)
         moved, memory = scheme.update(y, memory, noise, dynamics)
         chex.assert_trees_all_equal_shapes_and_dtypes(y, moved)
+        # An adjusted scheme's cache may hold positions. Being reversible, it never drifts far.
+        moved = moved if scheme.adjusted else self.wrapped(moved)
         # XLA shares this norm with the scheme's own projection.
-        outside = dynamics.radius is not None and project_flat(y, dynamics.radius)[1]
+        outside = dynamics.radius is not None and project_part(y, dynamics.radius, self.confined)[1]
         accepted = scheme.accepted is None or scheme.accepted(memory)
         return moved, memory, Info(jnp.asarray(outside), jnp.asarray(accepted))
 
@@ -124,15 +147,59 @@ class Stepper(Tuning):
         """Return U where the next step would evaluate it."""
         return self.potential(y if self.scheme.adjusted else dynamics.project(y))
 
-    def probe(self, x: Array, step: Count) -> Probe:
-        """Probe a position, as the step with this number sees it."""
+    def probe(self, x: Array, stream: Stream) -> Probe:
+        """Probe a position, as one step of one chain sees it."""
         y = self.map.backward(x)
-        dynamics, silence = self.dynamics(step), jnp.zeros(self.noise_size, y.dtype)
+        seen = self.at(stream)
+        dynamics = seen.dynamics(stream.step, stream=stream)
         origin = dynamics.project(y)
         before = dynamics.gradient(origin)
         rebound = jnp.zeros((), y.dtype)
         if not self.scheme.adjusted:
-            end = self.move(y, self.start(y, silence, step), silence, dynamics)[0]
+            end = seen._silent_end(y, dynamics)
             direction = (end - origin) / jnp.max(jnp.abs(end - origin))
             rebound = -jnp.sum(dynamics.gradient(end) * direction) / jnp.sum(before * direction)
-        return Probe(self.value(y, dynamics), jnp.isfinite(before).all(), rebound)
+        heat = None
+        if self.energy.varies & Varies.AT_RANDOM:
+            heat = (
+                step_for_drift(self.scheme, dynamics) / 2 * self._gradient_variance(origin, stream)
+            )
+        return Probe(seen.value(y, dynamics), jnp.isfinite(before).all(), rebound, heat)
+
+    def _silent_end(self, y: Array, dynamics: StepDynamics) -> Array:
+        """Return where a step with no noise ends. Momentum would hide an instability in one."""
+        if isinstance(self.scheme, KineticScheme):
+            p = dynamics.project(y)
+            return p - step_for_stability(self.scheme, dynamics.step_size) * dynamics.gradient(p)
+        silence = jnp.zeros(self.noise_size, y.dtype)
+        memory = self.start(y, silence, dynamics.stream.step)
+        return self.scheme.update(y, memory, silence, dynamics)[0]
+
+    def _gradient_variance(self, y: Array, stream: Stream) -> Array:
+        """Return it for each entry, over a few keys. No other chain shares them."""
+
+        def gradient(number: Array) -> Array:
+            context = Context.of(stream._replace(chain=stream.chain * _BATCHES + number))
+            return self.but(energy=self.energy.at(context.unshared())).value_and_gradient(y)[1]
+
+        return jax.lax.map(gradient, jnp.arange(_BATCHES, dtype=jnp.uint32)).var(axis=0, ddof=1)
+
+
+@jax.jit
+def gradients_at_steps(stepper: Stepper, x: Array, steps: Array, keys: Array) -> Array:
+    """Return the gradient beside a position at each step, with keys that follow from a number."""
+    y = stepper.map.backward(x) + 0.1 * jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype))
+
+    def gradient(step_and_key: tuple[Array, Array]) -> Array:
+        step, key = step_and_key
+        context = Context.of(Stream(Context().own_key, key, 0))._replace(step=step)
+        return stepper.but(energy=stepper.energy.at(context)).value_and_gradient(y)[1]
+
+    return jax.lax.map(gradient, (steps, keys))
+
+
+def _no_value(y: Array) -> NoReturn:
+    raise ValueError(
+        "The scheme asks for the value of the potential, but from_gradient has none. Use "
+        "dynamics.gradient in the scheme, or give it a potential."
+    )

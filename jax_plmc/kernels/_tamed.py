@@ -37,13 +37,15 @@ def mtlmc(
     args: tuple[PyTree, ...] = (),
     centre: Position = None,
     preconditioner: Unchecked = None,
+    bounds: Unchecked = None,
+    period: Unchecked = None,
 ) -> Kernel:
     """Return the modified tamed kernel: Y′ = Y − h ∇U(Y) / √(1 + h ‖Y‖^(2(γ−1))) + √(2h) ξ.
 
     It is the paper's comparison, after Neufeld, Ng and Zhang.
     `jax_plmc.kernels.Kernel` describes the arguments.
     """
-    frame = {"centre": centre, "preconditioner": preconditioner}
+    frame = {"centre": centre, "preconditioner": preconditioner, "bounds": bounds, "period": period}
     return Kernel(MTLMC, potential, step_size, gamma=gamma, args=args, **frame)
 
 
@@ -54,12 +56,13 @@ def tula(
     args: tuple[PyTree, ...] = (),
     centre: Position = None,
     preconditioner: Unchecked = None,
+    bounds: Unchecked = None,
+    period: Unchecked = None,
 ) -> Kernel:
     """Return the tamed kernel: Y′ = Y − h ∇U(Y) / (1 + h ‖∇U(Y)‖) + √(2h) ξ.
 
     It is due to Brosse, Durmus, Moulines and Sabanis.
     `jax_plmc.kernels.Kernel` describes the arguments.
     """
-    return Kernel(
-        TULA, potential, step_size, args=args, centre=centre, preconditioner=preconditioner
-    )
+    frame = {"centre": centre, "preconditioner": preconditioner, "bounds": bounds, "period": period}
+    return Kernel(TULA, potential, step_size, args=args, **frame)

@@ -7,85 +7,17 @@ A step offers swaps to the even or the odd pairs, in turn, and then moves each r
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array, lax
 
-from jax_plmc._arrays import array_module
 from jax_plmc._types import Numbers
 from jax_plmc.kernels._projected_malt import PROJECTED_MALT, Point, Trajectory
+from jax_plmc.kernels._reference import Mixture, Product  # noqa: F401  Pickles look for both here.
 from jax_plmc.kernels._scheme import Scheme, StepDynamics
-
-
-class Product(NamedTuple):
-    """Independent entries, each a mixture of the Gaussians in its column. NumPy's arrays do too."""
-
-    log_weights: Numbers
-    means: Numbers
-    widths: Numbers
-
-    def potential(self, y: Numbers) -> Numbers:
-        """Return minus the log density, on the last axis."""
-        xp, misfit = array_module(self, y), ((y[..., None, :] - self.means) / self.widths) ** 2 / 2
-        parts = self.log_weights - xp.log(self.widths * math.sqrt(2 * math.pi)) - misfit
-        return -(scipy.special if xp is np else jax.nn).logsumexp(parts, axis=-2).sum(axis=-1)
-
-    def draw(self, noise: Numbers, choice: Numbers) -> Numbers:
-        """Turn two vectors of standard normal noise into a draw."""
-        xp = array_module(self, noise)
-        uniform = (scipy if xp is np else jax.scipy).special.ndtr(choice)
-        picks = xp.sum(xp.cumsum(xp.exp(self.log_weights), axis=0)[:-1] < uniform[None], axis=0)
-        return xp.take_along_axis(self.means + self.widths * noise[None], picks[None], axis=0)[0]
-
-
-class Mixture(NamedTuple):
-    """Student laws, one to a row. `roots` are square roots of their scales, or the diagonals.
-
-    With no `degrees` of freedom they are Gaussians. A product, if any, has the last weight.
-    """
-
-    log_weights: Numbers
-    means: Numbers
-    roots: Numbers
-    inverse_roots: Numbers
-    log_volumes: Numbers  # ln det of the roots.
-    product: Product | None = None
-    degrees: Numbers | None = None  # A whole number, at most d + 6.
-
-    def log_densities(self, squares: Numbers) -> Numbers:
-        """Return each law's, from the squared distances in its own units, on the last axis."""
-        xp, dim = array_module(self, squares), self.means.shape[1]
-        if self.degrees is None:
-            return -self.log_volumes - (squares + dim * math.log(2 * math.pi)) / 2
-        power, gammaln = (
-            (self.degrees + dim) / 2,
-            (scipy if xp is np else jax.scipy).special.gammaln,
-        )
-        height = gammaln(power) - gammaln(self.degrees / 2) - dim * xp.log(self.degrees * np.pi) / 2
-        return height - self.log_volumes - power * xp.log1p(squares / self.degrees)
-
-    def potential(self, y: Array) -> Array:
-        """Return V, for which exp(−V) integrates to 1."""
-        squares = jnp.sum(_each_times(self.inverse_roots, y[None] - self.means) ** 2, axis=1)
-        parts = jnp.asarray(self.log_densities(squares))
-        parts = jnp.append(parts, -self.product.potential(y)) if self.product else parts
-        parts = parts + self.log_weights
-        return -(parts[0] if len(parts) == 1 else jax.nn.logsumexp(parts))
-
-    def draw(self, noise: Array, uniform: Array, more: Array) -> Array:
-        """Turn d standard normal numbers, a uniform one and d + 6 more normal ones into a draw."""
-        unit = noise
-        if self.degrees is not None:
-            unit /= jnp.sqrt(jnp.mean(more**2, where=jnp.arange(more.size) < self.degrees))
-        draws = self.means + _each_times(self.roots, jnp.broadcast_to(unit, self.means.shape))
-        if self.product:
-            draws = jnp.vstack([draws, self.product.draw(noise, more[: noise.size])])
-        return draws[jnp.sum(jnp.cumsum(jnp.exp(self.log_weights))[:-1] < uniform)]
 
 
 class Ladder(NamedTuple):
@@ -154,6 +86,8 @@ def _update(y: Array, rungs: Rungs, noise: Array, dynamics: StepDynamics) -> tup
 
     settings = more[:, :-2], ladder.betas[1:], dynamics.step_size * ladder.step_factors
     ys, accepted = jax.vmap(move)(jnp.arange(pairs), ys, u, v, *settings)
+    if circles := ladder.reference.circles:  # A hot rung takes steps of many turns.
+        ys = jax.vmap(circles.wrap)(ys)
     traffic = Traffic(
         swapped=jnp.exp(jnp.minimum(log_ratio, 0)),
         accepted=accepted,
@@ -192,12 +126,6 @@ def _rung(dynamics: StepDynamics, beta: Array, step_size: Array, index: Array) -
         parameters=dynamics.parameters.trajectory,
         stream=dynamics.stream._replace(part=index),
     )
-
-
-def _each_times(matrices: Numbers, rows: Array) -> Numbers:
-    if matrices.ndim == 2:
-        return matrices * rows
-    return jnp.einsum("kij,kj->ki", matrices, rows, precision=lax.Precision.HIGHEST)
 
 
 TEMPERED = Scheme(

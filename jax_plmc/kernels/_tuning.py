@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Self
 
 import jax
 
-from jax_plmc._space import Coupling, Geometry, Layout, Map, Maps
+from jax_plmc._arrays import array_module
+from jax_plmc._space import Coupling, Geometry, Layout, Map, Maps, Periods
 from jax_plmc._tracing import thaw
-from jax_plmc._types import Count, PyTree, Scalar
+from jax_plmc._types import Count, PyTree, Same, Scalar
 from jax_plmc.kernels._scheme import Scheme
 
 _LEAVES = "step_size", "gamma", "theta", "geometry", "parameters", "maps"  # In the released order.
+_STATIC = "scheme", "periods"
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=_LEAVES, meta_fields=["scheme"])
+@functools.partial(jax.tree_util.register_dataclass, data_fields=_LEAVES, meta_fields=_STATIC)
 @dataclasses.dataclass(frozen=True)
 class Tuning:
     """A sampler, less its target. The scheme moves y, and x is `maps` of u = `geometry` of y.
@@ -24,6 +27,7 @@ class Tuning:
         theta: None where there is no ball.
         parameters: The scheme's own.
         maps: The warm-up keeps its chains in their variables u.
+        periods: Those of the layout. `maps` leave the angles alone.
     """
 
     scheme: Scheme = dataclasses.field(metadata={"static": True})
@@ -33,6 +37,7 @@ class Tuning:
     theta: PyTree = 1.0
     parameters: PyTree = None
     maps: Maps = dataclasses.field(default_factory=Maps)
+    periods: Periods | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def map(self) -> Map:
@@ -55,6 +60,25 @@ class Tuning:
         """The gradients in one step."""
         return self.scheme.gradients(thaw(self.parameters))
 
+    @property
+    def confined(self) -> Callable[[PyTree], PyTree] | None:
+        """Gives the part of y that the ball holds, which moves no angle. None stands for all."""
+        return self._without_angles if self.periods else None
+
+    def _without_angles(self, y: Same) -> Same:
+        assert self.periods is not None
+        zeros = array_module(y).zeros_like(y)
+        if self.geometry.diagonal:
+            return self.periods.pick(zeros, y)
+        return self.geometry.shrink(self.periods.pick(zeros, self.geometry.stretch(y)))
+
+    def wrapped(self, y: Same) -> Same:
+        """Move each angle by whole periods to within half of one of the centre."""
+        if self.periods is None:
+            return y
+        turns = self.geometry.shrink(self.periods.turns(self.geometry.stretch(y)))
+        return array_module(y, turns).subtract(y, turns)
+
     def but(self, **changes: PyTree) -> Self:
         """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)
@@ -62,4 +86,5 @@ class Tuning:
     def flattened(self, layout: Layout) -> Self:
         """Return it with its maps as flat arrays, in the position's float type."""
         maps = jax.tree.map(lambda a: a.astype(layout.dtype), self.maps)
-        return self.but(geometry=self.geometry.flattened(layout), maps=maps)
+        geometry = self.geometry.flattened(layout)
+        return self.but(geometry=geometry, maps=maps, periods=layout.periods)

@@ -1,4 +1,4 @@
-"""Weak errors against a fine reference on the same Brownian path."""
+"""Weak and strong errors against a fine reference on the same Brownian path."""
 
 import math
 from collections.abc import Sequence
@@ -11,12 +11,21 @@ from jax_plmc._checks import count, number, warn
 from jax_plmc._engine import Chains, Ensemble, Job, Placement
 from jax_plmc._potential import Observables, trace_observables
 from jax_plmc._run import check_start, flat_start, run_chunks
+from jax_plmc._space import Layout
 from jax_plmc._types import Numbers, Position, Unchecked
-from jax_plmc.kernels import Kernel, check_couplable, couple, stepper_of
+from jax_plmc.kernels import Kernel, check_couplable, couple, potential_of, stepper_of
 from jax_plmc.studies._curves import fit_order
 
 
-class WeakErrors(NamedTuple):
+class _Weak(NamedTuple):
+    step_sizes: np.ndarray
+    errors: dict[str, np.ndarray]
+    standard_errors: dict[str, np.ndarray]
+    order: dict[str, float]
+    order_error: dict[str, float]
+
+
+class WeakErrors(_Weak):
     """The outcome of `weak_errors`. Each dict has one entry for each test function φ.
 
     Attributes:
@@ -25,13 +34,16 @@ class WeakErrors(NamedTuple):
         standard_errors: The Monte Carlo standard errors of `errors`.
         order: The least-squares slope of ln |error| on ln h.
         order_error: Its standard error, allowing for the path that the step sizes share.
+        strong_errors: The root mean square distance of Y_T at each h from the reference's. With
+            several normals for an entry, it can show an order of at most 1.
+        strong_standard_errors, strong_order, strong_order_error: As for the weak errors.
     """
 
-    step_sizes: np.ndarray
-    errors: dict[str, np.ndarray]
-    standard_errors: dict[str, np.ndarray]
-    order: dict[str, float]
-    order_error: dict[str, float]
+    # These are no fields of the tuple, which programs unpack into five.
+    strong_errors: np.ndarray
+    strong_standard_errors: np.ndarray
+    strong_order: float
+    strong_order_error: float
 
 
 def weak_errors(
@@ -46,11 +58,13 @@ def weak_errors(
     devices: Unchecked = None,
     progress: bool | None = None,
 ) -> WeakErrors:
-    """Measure how E φ(Y_T) depends on the step size. Memory does not grow with T / h.
+    """Measure how E φ(Y_T), and Y_T itself, depend on the step size.
+
+    Memory does not grow with T / h.
 
     Args:
         key: A JAX random key.
-        kernel: An unadjusted kernel. Its own step size is the reference.
+        kernel: An unadjusted kernel, with any number of normals in a step. Its own step size is the reference.
         start: One position, or a `Chains`.
         step_sizes: Whole multiples of the reference, each of which divides `time`.
         test_functions: Named scalar functions of a position.
@@ -60,6 +74,11 @@ def weak_errors(
         progress: As for `run`.
     """
     check_couplable(kernel)
+    if potential_of(kernel).per_step:
+        raise ValueError(
+            "A PerStep argument follows the step count, which differs between step sizes. Use a "
+            "fixed target here, or estimate_bias for minibatches."
+        )
     time, reference = number("time", time), kernel.step_size
     sizes = [number("step_size", h) for h in step_sizes]
     if not sizes or len(set(sizes)) < len(sizes):
@@ -73,7 +92,7 @@ def weak_errors(
         if not _divides(h, time):
             raise ValueError(f"time={time:g} is not a multiple of the step size {h:g}.")
     default = None if isinstance(start, Chains) else 3000
-    layout, chains = flat_start(start, default if num_chains is None else num_chains)
+    layout, chains = flat_start(start, default if num_chains is None else num_chains, kernel)
     count("num_chains", len(chains.positions), at_least=2)
     functions, stepper = trace_observables(test_functions, layout), stepper_of(kernel, layout)
     for name, value in jax.eval_shape(functions, layout.flat).items():
@@ -106,6 +125,19 @@ def weak_errors(
         study.order[name], study.order_error[name] = fit_order(
             sizes, study.errors[name], covariance
         )
+    return _with_strong_errors(study, layout, ends)
+
+
+def _with_strong_errors(study: WeakErrors, layout: Layout, ends: Numbers) -> WeakErrors:
+    x = np.asarray(layout.bounds.forward(ends) if layout.bounds else ends, float)
+    gaps = x[:, 1:] - x[:, :1]
+    squares = np.sum((layout.periods.shortest(gaps) if layout.periods else gaps) ** 2, axis=2)
+    errors = np.sqrt(squares.mean(axis=0))
+    slopes = 0.5 / np.where(errors > 0, errors, np.inf)  # Of the root, for the delta method.
+    covariance = np.atleast_2d(np.cov(squares.T)) / len(ends) * np.outer(slopes, slopes)
+    study.strong_errors = errors
+    study.strong_standard_errors = np.sqrt(np.diag(covariance))
+    study.strong_order, study.strong_order_error = fit_order(study.step_sizes, errors, covariance)
     return study
 
 

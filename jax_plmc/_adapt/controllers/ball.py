@@ -19,7 +19,7 @@ def around(tuning: Tuning, draws: Numbers, fixed_theta: Scalar | None) -> Tuning
     xp = array_module(tuning, draws)
     dim = draws.shape[1]
     y = tuning.geometry.backward(spaced(draws, max(_ENTRIES // dim, 8)))
-    radii = xp.linalg.norm(y, axis=1)
+    radii = xp.linalg.norm(tuning.confined(y) if tuning.confined else y, axis=1)
     radius = (radii.max() + _MARGIN * radii.std()) * (EXACT_BALL if tuning.scheme.loops else 1)
     theta = radius / projection_radius(dim, tuning.step_size, tuning.gamma)
     return tuning.but(theta=xp.where(theta > 0, theta, 1.0))
