@@ -5,8 +5,9 @@ from types import ModuleType
 
 from jax_plmc import diagnostics, interop, kernels, studies, targets
 from jax_plmc._checks import SamplingWarning
-from jax_plmc._context import PerStep, from_gradient, minibatches
+from jax_plmc._context import PerStep, from_gradient
 from jax_plmc._engine import Chains
+from jax_plmc._minibatches import minibatches
 from jax_plmc._results import Result
 from jax_plmc._run import run
 from jax_plmc._sample import estimate_bias, estimate_gamma, sample, warmup

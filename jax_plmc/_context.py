@@ -8,11 +8,12 @@ from typing import NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jax_plmc._checks import count, flag, notify
-from jax_plmc._noise import Stream, integers, threefry
-from jax_plmc._types import Count, Numbers, Position, PyTree, Unchecked
+from jax_plmc._checks import flag
+from jax_plmc._jaxprs import reaches_an_output
+from jax_plmc._noise import Stream, threefry
+from jax_plmc._types import Count, Foreign, Numbers, Position, PyTree
 
 _OWN, _SHARED = np.uint32(1), np.uint32(2)  # Added to the seed's second word, as no noise's key is.
 
@@ -94,59 +95,6 @@ class PerStep:
         return f"PerStep({self.function!r}, shared={self.shared})"
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _RandomRows:
-    data: PyTree = dataclasses.field(repr=False)
-    size: int = dataclasses.field(metadata={"static": True})
-
-    @property
-    def population(self) -> int:
-        return len(jax.tree.leaves(self.data)[0])
-
-    def __call__(self, key: Array, step: Array) -> PyTree:
-        rows = integers(jax.random.key_data(key), self.size, self.population)
-        rows = lax.optimization_barrier(rows)  # Or XLA draws a row anew for each of its columns.
-        return jax.tree.map(
-            lambda array: jnp.asarray(array).at[rows].get(mode="promise_in_bounds"), self.data
-        )
-
-
-def minibatches(data: PyTree, size: int, shared: bool = False) -> PerStep:
-    """Return an argument that is `size` random rows of `data`, drawn anew for each step.
-
-    The potential must scale its likelihood by rows / size. Rows are drawn with replacement.
-
-    Args:
-        data: A pytree of arrays with the same number of rows, such as `(features, labels)`. Arrays
-            whose rows belong together must be in one call.
-        size: The rows in a batch.
-        shared: Whether all chains of a run see the same batch. That is faster, but the chains are
-            then not independent.
-    """
-    data = jax.tree.map(_as_array, data)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(data)]
-    if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
-        raise ValueError(
-            "minibatches takes a pytree of arrays with the same number of rows; got the shapes "
-            f"{jax.tree.map(np.shape, data)}. Pass what has no rows as an argument of its own."
-        )
-    rows = _RandomRows(data, count("size", size))
-    if rows.size > rows.population:
-        raise ValueError(
-            f"size={rows.size:,} is more than the data's {rows.population:,} rows. Lower it, or "
-            "pass the data whole."
-        )
-    return PerStep(rows, shared)
-
-
-def _as_array(leaf: Unchecked) -> Numbers:
-    array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-    if array.dtype.kind in "OSUMm":
-        raise TypeError(f"minibatches takes arrays of numbers; got one of type {array.dtype}.")
-    return array
-
-
 def per_step_in(args: PyTree) -> list[PerStep]:
     """Return the `PerStep` arguments, at any depth."""
     return list(filter(_is_per_step, jax.tree.leaves(args, is_leaf=_is_per_step)))
@@ -154,17 +102,6 @@ def per_step_in(args: PyTree) -> list[PerStep]:
 
 def _is_per_step(node: PyTree) -> bool:
     return isinstance(node, PerStep)
-
-
-def check_batches(args: PyTree) -> None:
-    """Warn of single arrays that are batched apart, but look like the columns of one table."""
-    batches = [a.function for a in per_step_in(args) if isinstance(a.function, _RandomRows)]
-    columns = {id(b.data): (b.population, b.size) for b in batches if hasattr(b.data, "shape")}
-    if len(set(columns.values())) < len(columns):
-        notify(
-            "Two arrays with the same number of rows have minibatches of their own, so a step "
-            "sees other rows of each. Pass them together: minibatches((features, labels), size)."
-        )
 
 
 def in_context(args: PyTree, context: Context) -> PyTree:
@@ -181,18 +118,12 @@ def in_context(args: PyTree, context: Context) -> PyTree:
     return jax.tree.unflatten(structure, nodes)
 
 
-def variation_of(function: Callable[[Context], PyTree]) -> Varies:
-    """Say which parts of the context a function of `PerStep` arguments follows."""
+def variation_of(jaxpr: Foreign) -> Varies:
+    """Say which parts of the context a function follows, whose first arguments they are."""
     ways = Varies.WITH_OWN_KEY, Varies.WITH_SHARED_KEY, Varies.WITH_STEP
     varies = Varies.PER_STEP
-    for way, (name, part) in zip(ways, Context()._asdict().items(), strict=True):
-        # `vmap` refuses to return one value for all of a batch, if it depends on the batch.
-        one_value = jax.vmap(
-            lambda part, name=name: function(Context(**{name: part})), out_axes=None
-        )
-        try:
-            jax.eval_shape(one_value, np.stack([part, part]))
-        except (ValueError, NotImplementedError):
+    for way, part in zip(ways, jaxpr.invars, strict=False):
+        if reaches_an_output(jaxpr, part):
             varies |= way
     return varies
 

@@ -18,3 +18,12 @@ def equations_in(jaxpr: Foreign, repeats: int = 1) -> Iterator[tuple[Foreign, in
         yield equation, repeats
         for body in bodies(equation):
             yield from equations_in(body, repeats * equation.params.get("length", 1))
+
+
+def reaches_an_output(jaxpr: Foreign, variable: Foreign) -> bool:
+    """Whether an output may depend on a variable. An operation is taken to use all its inputs."""
+    reached = {id(variable)}
+    for equation in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return not reached.isdisjoint(map(id, jaxpr.outvars))

@@ -113,11 +113,11 @@ def normal_pairs(seed: Words, slot: Array, pair: Array, dtype: DTypeLike, staged
         return normal(seed, slot, pair, side, dtype)
 
     def both(word: int) -> Array:
-        return _apart(lambda: jnp.where(side == 0, *_words(seed, slot, pair, word)))
+        return apart(lambda: jnp.where(side == 0, *_words(seed, slot, pair, word)))
 
     words = [both(word) for word in range(np.dtype(dtype).itemsize // 4)]
     radius, angle = ([w[..., i : i + 1] for w in words] for i in (0, 1))
-    return _apart(lambda: box_muller(radius, angle, side, dtype))
+    return apart(lambda: box_muller(radius, angle, side, dtype))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -141,7 +141,7 @@ def _words(seed: Words, slot: Array, pair: Array, word: int) -> tuple[Numbers, N
     return threefry(seed, (slot, pair + np.uint32(word << 31)))
 
 
-def _apart(compute: Callable[[], Array]) -> Array:
+def apart(compute: Callable[[], Array]) -> Array:
     """Compute an array once. On a CPU only a branch keeps XLA from repeating it in every use."""
     compute = jax.jit(compute)  # So that it is traced once.
     like = jax.eval_shape(compute)
@@ -159,7 +159,7 @@ def normal_at(
 
 
 def integers(key: Words, size: int, below: int) -> Array:
-    """Return uniform integers. Each has 64 bits behind it, so even 10⁹ values are equally likely."""
+    """Return uniform integers. Each rests on 64 bits, so even 10⁹ values are equally likely."""
     high, low = threefry(key, (lax.iota(jnp.uint32, size), np.uint32(0)))
     scale = np.uint32(below)
     rest = high * scale

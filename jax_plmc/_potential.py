@@ -146,9 +146,7 @@ class Potential:
         """Trace U, and then its gradient."""
         function = functools.partial(_value if self.has_value else _gradient, layout)
         first, inputs = self._first_trace(function, layout)
-        varies = FIXED
-        if inputs.context:
-            varies = variation_of(functools.partial(_in_context, first, layout))
+        varies = variation_of(first.code.jaxpr) if inputs.context else FIXED
         if not self.has_value:
             value = trace(lambda x, g: _stand_in(g(x)), layout.flat, first, numbers=False)
             both = trace(lambda x, g: (_stand_in(a := g(x)), a), layout.flat, first, numbers=False)
@@ -225,11 +223,6 @@ def _gradient(layout: Layout, x: Array, inputs: _Inputs) -> Array:
 
 def _stand_in(gradient: Array) -> Array:
     return jnp.log1p(jnp.max(jnp.abs(gradient)))
-
-
-def _in_context(function: Traced, layout: Layout, context: Context) -> Array:
-    data = [*context, *function.data[len(context) :]]
-    return Traced(data, function.code)(jnp.zeros(layout.dim, layout.dtype))
 
 
 def _differentiated(function: Function, layout: Layout, inputs: PyTree, numbers: bool) -> Traced:

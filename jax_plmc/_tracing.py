@@ -4,6 +4,7 @@ The values are leaves, and the operations compare by structure. So a function ca
 each call, which no change of its data escapes, and still find the program compiled for it before.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -98,6 +99,11 @@ def trace(
     jaxpr = Jaxpr([], variables, outputs, equations, closed.effects, info)
     code = Code(jaxpr, repr(_structure(jaxpr)), jax.tree.structure(shapes))
     return Traced(list(data.values()), code)
+
+
+def with_kept_traces() -> contextlib.AbstractContextManager[None]:
+    """Return a context for the package's own jitted functions, which need no new trace."""
+    return _OCCASION(None)
 
 
 def first_places(data: list[Numbers]) -> list[int]:

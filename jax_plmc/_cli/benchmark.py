@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, default=Path("out"), help="default: out")
     add(
         "--grid",
-        choices=("full", "headline", "dimension", "devices", "calls", "quick"),
+        choices=("full", "headline", "dimension", "devices", "calls", "research", "quick"),
         default="full",
         help="default: full",
     )

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jax_plmc._checks import setting
-from jax_plmc._context import Context
+from jax_plmc._context import Context, Varies
 from jax_plmc._engine.lapack import MARK, most_unsplit
 from jax_plmc._engine.memory import fitting, peak_bytes
 from jax_plmc._jaxprs import equations_in
@@ -35,6 +36,7 @@ class Cost(NamedTuple):
     gradients: int = 1  # and how often it does, where that is known.
     scratch: int = 0  # The bytes that a chain's gradient holds at once,
     data: int = 0  # and those that all chains share.
+    reread: int = 0  # The entries of shared arrays that each tile reads in a step.
 
     @property
     def abreast(self) -> int:
@@ -58,7 +60,10 @@ def signature(tree: PyTree) -> tuple[Hashable, ...]:
 def cost_of(stepper: Stepper) -> Cost:
     """Measure the trace of the gradient."""
     points = jax.ShapeDtypeStruct((MARK, stepper.dim), stepper.dtype)
-    return _cost(signature((stepper.energy, points)), stepper.noise_size)
+    cost = _cost(signature((stepper.energy, points)), stepper.noise_size)
+    picks_rows = Varies.WITH_OWN_KEY in stepper.energy.varies
+    shared = stepper.geometry, stepper.maps, () if picks_rows else stepper.energy.data
+    return cost._replace(reread=sum(map(np.size, jax.tree.leaves(shared))))
 
 
 @functools.lru_cache(maxsize=128)

@@ -233,9 +233,14 @@ class _Tile:
             counts = _count(counts, "projected", outside & clock.running(index, clock.burn_in))
             return p, _count(counts, "projected_late", outside & late)
 
-        def move_one(y: Array, p: Array, memory: PyTree, noise: Array, chain: Array) -> PyTree:
+        def move_one(
+            y: Array, p: Array, u: PyTree, memory: PyTree, noise: Array, chain: Array
+        ) -> PyTree:
             seen, dynamics = self.seen_by(chain, step)
             dynamics = dataclasses.replace(dynamics, projected=(y, p), unroll=plan.leapfrogs)
+            if u is not None:
+                both = functools.partial(seen.value_and_gradient, known=(p, u))
+                dynamics = dataclasses.replace(dynamics, value_and_gradient=both)
             return seen.move(y, memory, noise, dynamics)
 
         p, counts, confined = carry.y, carry.counts, stepper.confined
@@ -248,32 +253,40 @@ class _Tile:
             p, counts = lax.cond(near, project, lambda *same: same, p, counts)
         elif ball is not None:  # On a GPU, a branch waits for the host.
             p, counts = project(p, counts)
+        u = None
         if carry.tally:
-            carry = self.count(carry, self.position(carry.y, p, near), index, due=active)
-        *moved, info = plan.over_chains(move_one)(carry.y, p, carry.memory, noise, self.ids)
+            x, u = self.positions(carry.y, p, near)
+            carry = self.count(carry, x, index, due=active)
+        *moved, info = plan.over_chains(move_one)(carry.y, p, u, carry.memory, noise, self.ids)
         y, memory = _select(active, tuple(moved), (p if in_place else carry.y, carry.memory))
         if stepper.scheme.adjusted:
             counts = _count(counts, "accepted", info.accepted & clock.running(index, clock.burn_in))
         return carry._replace(y=y, memory=memory, counts=counts)
 
-    def position(self, y: Array, p: Array, near: Array | None) -> Array:
-        """Return x. A costly map is shared with the gradient at P(y), if no y is `near` the ball."""
-        forward = self.plan.over_chains(self.stepper.map.forward)
-        if near is None or self.stepper.geometry.diagonal or self.stepper.scheme.adjusted:
-            return forward(y)
-        return lax.cond(near, lambda _: forward(y), lambda x: x, forward(p))
+    def positions(self, y: Array, p: Array, near: Array | None) -> tuple[Array, Array | None]:
+        """Return x, and c + L P(y) if the gradient can share it, since a product with L is costly.
+
+        They are the same unless some y is `near` the ball.
+        """
+        stepper, over_chains = self.stepper, self.plan.over_chains
+        forward = over_chains(stepper.geometry.forward)
+        if stepper.geometry.diagonal or stepper.scheme.adjusted or (near is None and p is not y):
+            return over_chains(stepper.map.forward)(y), None
+        u = shared = forward(p)
+        if near is not None:
+            u = lax.cond(near, lambda _: forward(y), lambda u: u, shared)
+        return over_chains(stepper.maps.forward)(u), shared
 
     def count(self, carry: Carry, x: Array, index: Count, due: Array) -> Carry:
         """Add to the moments the positions that `index` steps have led to, if that is due."""
         clock = self.clock
         assert carry.tally and self.entries
-        latest = jnp.where(due, index, jnp.clip(index, clock.first - 1, clock.stop - 1))
         tally = carry.tally.counting(
             self.plan,
             self.plan.over_chains(self.entries)(x),
             self.stepper.periods,
             due=due & (index > clock.burn_in),
-            count=latest - clock.burn_in,
+            count=index - clock.burn_in,
             steps=clock.total - clock.burn_in,
         )
         return carry._replace(tally=tally)

@@ -235,7 +235,10 @@ def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int
     batches = max(min(threads, num_chains * entries // _SMALLEST_TILE, num_chains), 1)
     chains = math.ceil(num_chains / batches)
     most = cost.fitting("cpu", threads)
-    tiles, tile = _even(chains, min(max(_TILE_ENTRIES // entries, _LANES), most))
+    fewest = min(
+        max(cost.reread // (2 * cost.dim), 1), _LANES
+    )  # To repay a pass over what they share.
+    tiles, tile = _even(chains, min(max(_TILE_ENTRIES // entries, fewest), most))
     if cost.width <= _NARROW and 4 * _LANES < tile <= most - _LANES:
         tile = math.ceil(tile / _LANES) * _LANES
     return math.ceil(num_chains / (tiles * tile)), tiles, tile

@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from jax_plmc._arrays import array_module
 from jax_plmc._engine.plan import Plan
-from jax_plmc._engine.totals import compensated
 from jax_plmc._space import Periods
 from jax_plmc._types import Count, Numbers, PyTree
 
@@ -26,43 +25,49 @@ _AT_ONCE = 2**19  # Numbers, on the host.
 
 
 class Tally(NamedTuple):
-    """The running sums of a tile of chains."""
+    """The running sums of a tile of chains.
+
+    Of n steps, about √n are summed apart before they join their stretch. Rounding then grows as √n
+    at worst, where one plain sum would stall, and a step costs half of what Kahan's method does.
+    """
 
     origin: Numbers
-    sums: Powers
-    roundoff: Powers
-    marks: Powers | None  # The sums at the end of each stretch of time, if there are several.
+    recent: Powers
+    sums: Powers  # For each stretch of time.
 
     @classmethod
     def empty(cls, y: PyTree, stretches: int) -> "Tally":
         """Return sums of nothing, for chains shaped like y."""
         chains, dim = y.shape
         zeros = np.zeros((chains, dim), y.dtype)
-        marks = np.zeros((chains, stretches, dim), y.dtype)
-        return cls(zeros, (zeros, zeros), (zeros, zeros), (marks, marks) if stretches > 1 else None)
+        sums = np.zeros((chains, stretches, dim), y.dtype)
+        return cls(zeros, (zeros, zeros), (sums, sums))
 
     def counting(
-        self, plan: Plan, x: Array, periods: Periods | None, due: Array, count: Array, steps: Count
+        self, plan: Plan, x: Array, periods: Periods | None, due: Array, count: Count, steps: Count
     ) -> "Tally":
-        """Add positions, if that is due. The sums then have `count` terms, of `steps` in all."""
-        origin = jnp.where(due & (count == 1), x, self.origin)
-        offsets = x - origin
+        """Add positions, if that is due. They are those of step `count`, of so many `steps`."""
+        offsets = jnp.where(due & (count > 1), x - self.origin, 0)
         powers = plan.over_chains(periods.powers)(offsets) if periods else (offsets, offsets**2)
-        old = self.sums, self.roundoff
-        sums, roundoff = jax.tree.map(
-            lambda new, old: jnp.where(due, new, old), compensated(*old, powers), old
-        )
-        if self.marks is None:
-            return Tally(origin, sums, roundoff, None)
-        # Each step overwrites its stretch's mark, so the last one stays.
-        stretch = jnp.sum(count > jnp.cumsum(stretch_lengths(steps, plan.stretches))[:-1])
-        axis = 0 if plan.chains_last else 1
-        marks = jax.tree.map(
-            lambda marks, total: lax.dynamic_update_index_in_dim(marks, total, stretch, axis),
-            self.marks,
-            sums,
-        )
-        return Tally(origin, sums, roundoff, marks)
+        tally = self._replace(recent=jax.tree.map(jnp.add, self.recent, powers))
+
+        ends = jnp.cumsum(stretch_lengths(steps, plan.stretches))
+        interval = jnp.sqrt(jnp.float32(steps)).astype(jnp.int32) + 1
+        joins = due & ((count % interval == 1) | jnp.any(count == ends))
+
+        def joined(tally: Tally) -> Tally:
+            stretch = jnp.minimum(jnp.sum(count > ends), plan.stretches - 1)
+            place = (stretch,) if plan.chains_last else (slice(None), stretch)
+            sums = jax.tree.map(
+                lambda sums, recent: sums.at[place].add(jnp.where(joins, recent, 0)),
+                tally.sums,
+                tally.recent,
+            )
+            recent = jax.tree.map(lambda recent: jnp.where(joins, 0, recent), tally.recent)
+            return Tally(jnp.where(due & (count == 1), x, tally.origin), recent, sums)
+
+        # On a GPU, a branch waits for the host.
+        return lax.cond(joins, joined, lambda same: same, tally) if plan.cpu else joined(tally)
 
 
 def stretch_lengths(steps: Count, stretches: int) -> Numbers:
@@ -87,19 +92,12 @@ class Stretches(NamedTuple):
     lengths: Numbers
 
     @classmethod
-    @np.errstate(all="ignore")
     def of(cls, tally: Tally, periods: Periods | None, steps: Count) -> "Stretches":
         """Read the tally of a finished run."""
-        xp = array_module(tally, steps)
-        marks = tally.marks or tuple(total[:, None] for total in tally.sums)
-        lengths = stretch_lengths(steps, marks[0].shape[1])
-
-        def within(marks: Numbers) -> Numbers:
-            sums = xp.concatenate([marks[:, :1], xp.diff(marks, axis=1)], axis=1)
-            return xp.where(lengths[None, :, None] > 0, sums, 0)
-
+        first, second = tally.sums
         radian = periods.radian(tally.origin[0]) * periods.angles if periods else None
-        return cls(tally.origin[:, None], within(marks[0]), within(marks[1]), radian, lengths)
+        lengths = stretch_lengths(steps, first.shape[1])
+        return cls(tally.origin[:, None], first, second, radian, lengths)
 
     def joined(self, later: "Stretches") -> "Stretches":
         """Add each stretch of a later run to the same stretch of this one."""

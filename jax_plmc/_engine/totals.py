@@ -26,20 +26,18 @@ def no_totals(shapes: PyTree, chains: int, segments: int) -> tuple[PyTree, PyTre
 
 
 def add(totals: tuple[PyTree, PyTree], values: PyTree, where: Array) -> tuple[PyTree, PyTree]:
-    """Add to the segments marked in `where`."""
+    """Add to the segments marked in `where`, by Kahan's method: float32 stalls after 10⁷ terms."""
 
     def marked(new: Array, old: Array) -> Array:
         return jnp.where(where.reshape(-1, *[1] * (old.ndim - 1)), new, old)
 
-    in_each_segment = jax.tree.map(lambda value: jnp.asarray(value)[None], values)
-    return jax.tree.map(marked, compensated(*totals, in_each_segment), totals)
-
-
-def compensated(sums: PyTree, roundoff: PyTree, values: PyTree) -> tuple[PyTree, PyTree]:
-    """Return new sums and their roundoff, by Kahan's method: float32 stalls after 10⁷ terms."""
-    terms = jax.tree.map(lambda value, owed: value.astype(owed.dtype) + owed, values, roundoff)
+    sums, roundoff = totals
+    terms = jax.tree.map(
+        lambda value, owed: jnp.asarray(value, owed.dtype)[None] + owed, values, roundoff
+    )
     new = jax.tree.map(jnp.add, sums, terms)
-    return new, jax.tree.map(lambda term, total, old: term - (total - old), terms, new, sums)
+    owed = jax.tree.map(lambda term, total, old: term - (total - old), terms, new, sums)
+    return jax.tree.map(marked, (new, owed), totals)
 
 
 def segment_lengths(steps: Count, segments: int) -> Numbers:

@@ -65,10 +65,20 @@ def moment_rows(
 ) -> tuple[list[str], dict[str, np.ndarray]]:
     """Return the names and the columns of some entries, for a run that kept only their moments."""
     columns = {name: np.asarray(ravel(tree, float)) for name, tree in moments._asdict().items()}
-    columns["ess"] = (columns["sd"] / columns["mcse"]) ** 2
+    columns["ess"] = sizes_of(moments, layout.periods)
     rows = _chosen(layout, [-columns["ess"]], most)
     names = layout.entry_names(labels)
     return [names[i] for i in rows], {name: column[rows] for name, column in columns.items()}
+
+
+@np.errstate(all="ignore")
+def sizes_of(moments: EntryMoments, periods: Periods | None) -> np.ndarray:
+    """Return the effective sample size of each mean. An angle is taken as a wrapped Gaussian."""
+    sd, error = (np.asarray(ravel(tree, float)) for tree in (moments.sd, moments.mcse))
+    if periods is None:
+        return (sd / error) ** 2
+    radian = periods.radian(sd)
+    return periods.pick(radian**2 * np.sinh((sd / radian) ** 2), sd**2) / error**2
 
 
 def _on_circles(

@@ -11,8 +11,8 @@ import numpy as np
 
 from jax_plmc._checks import count, x64
 from jax_plmc._findings import MAX_DRIFT
-from jax_plmc._results.entries import Entries, moment_rows
-from jax_plmc._space import Labels, Layout, ravel, sampled_leaves
+from jax_plmc._results.entries import Entries, moment_rows, sizes_of
+from jax_plmc._space import Labels, Layout, sampled_leaves
 from jax_plmc._types import Numbers
 
 if TYPE_CHECKING:
@@ -98,6 +98,7 @@ def _parts(result: "Result", max_rows: int) -> tuple[list[str], list[_Block], li
         layout = Layout.of(result.draws, batch_axes=2)
     diverged = np.asarray(result.diverged)
     draws, tables, entries = layout.ravel(result.draws, batch_axes=2), [], None
+    layout = dataclasses.replace(layout, periods=result._periods)
     title = f"{draws.shape[0]:,} chains × {draws.shape[1]:,} draws × {layout.dim:,} parameter"
     title += "s" * (layout.dim > 1)
     if result.moments and _has_only_moments(result):
@@ -108,7 +109,6 @@ def _parts(result: "Result", max_rows: int) -> tuple[list[str], list[_Block], li
         live, groups = (
             (draws[~diverged], None) if diverged.any() else (draws, result.num_superchains)
         )
-        layout = dataclasses.replace(layout, periods=result._periods)
         entries = Entries.of(np.asarray(live), layout, labels_of(result), groups, max_rows)
         tables.append((_cells(entries.names, entries.columns), _footer(entries, layout.dim)))
     if result.means:
@@ -168,8 +168,7 @@ def _of_moments(result: "Result") -> str:
     if result.converged:
         return "Converged: every check passed."
     assert result.moments is not None
-    sizes = ravel(result.moments.sd, float) / np.fmax(ravel(result.moments.mcse, float), 1e-300)
-    least = np.fmin.reduce(sizes) ** 2
+    least = np.fmin.reduce(sizes_of(result.moments, result._periods))
     if least < _MIN_ESS:
         return f"Too few draws. The least ESS of a mean is {least:,.0f}."
     return f"Not checked: R-hat needs draws. The least ESS of a mean is {least:,.0f}."

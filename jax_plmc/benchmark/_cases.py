@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -16,12 +17,15 @@ from jax_plmc._types import Json, PyTree
 LEAPFROGS = 8
 """In a trajectory, ours or a peer's."""
 
-_ROWS = {"logistic": 1000, "tall_logistic": 100_000}  # Of the regressions' data.
+BATCH = 500
+"""The rows in a minibatch."""
+
+_ROWS = {"logistic": 1000, "tall_logistic": 100_000, "huge_logistic": 10**6}  # Of their data.
 _MAX_ENTRIES = 2**24  # In all chains: a few hundred MB for the hungriest contestant.
 _STEP_SIZE = 2**-10
 _LAYERS, _NETWORK_ROWS = (24, 512, 512, 1), 64
 _WEIGHTS = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(_LAYERS))
-_GRIDS = "full", "headline", "dimension", "devices", "calls", "quick"
+_GRIDS = "full", "headline", "dimension", "devices", "calls", "research", "quick"
 
 
 class Case(NamedTuple):
@@ -29,7 +33,8 @@ class Case(NamedTuple):
 
     `target` names a model, on which an eager `run` of `plmc` is timed. Another call follows a
     slash: `jit` is that run under `jit`, `step` is `kernel.step` in a loop of one's own, `draws`
-    keeps every draw, `malt` runs `projected_malt`, and `sample` is a whole call of `sample`.
+    keeps every draw, `malt` runs `projected_malt`, `kinetic` runs `projected_kinetic`, `batches`
+    gives each chain minibatches, `shared` gives all the same, and `sample` is a whole `sample`.
     """
 
     target: str
@@ -48,7 +53,12 @@ class Case(NamedTuple):
 
     @property
     def _rows(self) -> int:
-        return _ROWS.get(self._model, 0)
+        """Those that a gradient reads."""
+        return BATCH if self._batched else _ROWS.get(self._model, 0)
+
+    @property
+    def _batched(self) -> bool:
+        return self._call in ("batches", "shared")
 
     @property
     def _large(self) -> bool:
@@ -57,7 +67,8 @@ class Case(NamedTuple):
     @property
     def _bytes(self) -> int:
         """The least that a step moves: each gradient reads the data, and reads and writes x."""
-        entries = 2 * self.chains * self.dim + self._rows * (self.dim + 1)
+        readers = self.chains if self._call == "batches" else 1
+        entries = 2 * self.chains * self.dim + readers * self._rows * (self.dim + 1)
         gradients = LEAPFROGS if self._call == "malt" else 1
         return gradients * entries * np.dtype(self.dtype).itemsize
 
@@ -70,6 +81,11 @@ class Case(NamedTuple):
 HEADLINE = Case("double_well", 100, 4096)
 WHOLE_CALL = Case("double_well/sample", 100, 1024)
 LARGE_STATE = Case("double_well", 10_000, 2048)  # 82 MB, which no GPU's cache holds.
+_RESEARCH = (
+    Case("huge_logistic/batches", 25, 64),
+    Case("huge_logistic/shared", 25, 64),
+    Case("phi4/kinetic", 16**2, 256),
+)
 _ON_DEVICES = (  # The most telling first, since time may run out.
     HEADLINE,
     WHOLE_CALL,
@@ -77,6 +93,7 @@ _ON_DEVICES = (  # The most telling first, since time may run out.
     Case("ginzburg_landau", 32**3, 256),
     Case("tall_logistic", 25, 256),
     Case("double_well/malt", 100, 1024),
+    *_RESEARCH,
     Case("double_well", 1000, 1024),
     Case("double_well", 10, 4096),
     Case("double_well/sample", 10, 1024),
@@ -91,7 +108,8 @@ def cases(grid: str = "full") -> list[Case]:
 
     `"headline"`, `"dimension"` and `"quick"` time `plmc`. `"devices"` and `"full"` also time
     `projected_malt` and `sample` across dimension, and `"devices"` starts with the most telling
-    cases. `"calls"` has the other ways to call a kernel.
+    cases. `"calls"` has the other ways to call a kernel. `"research"` has minibatches and
+    `projected_kinetic`, which `"devices"` and `"full"` time too.
     """
 
     def by_dim(target: str, dims: tuple[int, ...], dtype: str = "float32") -> list[Case]:
@@ -104,6 +122,8 @@ def cases(grid: str = "full") -> list[Case]:
         return by_dim("double_well", (2, 10, 100, 1000, 10_000))
     if grid == "devices":
         return list(_ON_DEVICES)
+    if grid == "research":
+        return list(_RESEARCH)
     if grid == "calls":
         return [
             *by_dim("double_well", (100, 1000)),
@@ -149,6 +169,11 @@ def logistic_potential(w: Array, design: Array, labels: Array) -> Array:
     return jnp.sum(jnp.logaddexp(0, logits) - labels * logits) + jnp.sum(w**2) / 2
 
 
+def batch_potential(w: Array, batch: tuple[Array, Array], factor: float) -> Array:
+    """Return an estimate of that U from some rows, each of which stands for `factor` rows."""
+    return factor * logistic_potential(w, *batch) + (1 - factor) * jnp.sum(w**2) / 2
+
+
 def logistic_data(
     dim: int, dtype: str = "float32", rows: int = _ROWS["logistic"]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -168,18 +193,31 @@ def model(case: Case) -> Model:
         side = round(case.dim ** (1 / 3))
         potential = targets.ginzburg_landau(side).potential
         return Model(potential, (), functools.partial(_lattice_gradient, side), gamma=3)
+    if case._model == "phi4":
+        side = round(case.dim**0.5)
+        return Model(_phi4, (), None, 3, 0.05, np.zeros((side, side), case.dtype))
     if case._model == "network":
         return _network(case.dtype)
     if case._model not in _ROWS:
         raise ValueError(
-            "target must be double_well, ginzburg_landau, logistic, tall_logistic or network; "
-            f"got {case}."
+            "target must be double_well, ginzburg_landau, phi4, logistic, tall_logistic, "
+            f"huge_logistic or network; got {case}."
         )
-    data = logistic_data(case.dim, case.dtype, case._rows)
+    rows = _ROWS[case._model]
+    data = logistic_data(case.dim, case.dtype, rows)
+    if case._batched:  # The step is so short that the batches' noise widens the draws by 3%.
+        args = jax.device_put(data), rows / BATCH
+        return Model(batch_potential, args, None, 1, step_size=0.5 * case.dim * BATCH / rows**2)
     gradient = functools.partial(_logistic_gradient, *data)
     curvature = case._rows / case.dim / 4  # At w = 0, where it is largest.
     step_size = min(_STEP_SIZE, 0.25 / curvature)
     return Model(logistic_potential, data, gradient, gamma=1, step_size=step_size)
+
+
+def _phi4(field: Array) -> Array:
+    """A scalar field on a torus, near its critical point."""
+    kinetic = sum((field - jnp.roll(field, 1, axis)) ** 2 for axis in (0, 1))
+    return jnp.sum(kinetic - 4 * field**2 + 4.5 * field**4)
 
 
 def _network(dtype: str) -> Model:

@@ -5,7 +5,7 @@ from jax import Array
 
 import jax_plmc
 from jax_plmc._types import PyTree
-from jax_plmc.benchmark._cases import LEAPFROGS, Case, Model, model
+from jax_plmc.benchmark._cases import BATCH, LEAPFROGS, Case, Model, model
 from jax_plmc.benchmark._loops import Contestant, from_host, looped, on_each_chain, starts_of
 from jax_plmc.benchmark._peers import peers_for
 from jax_plmc.kernels import Kernel
@@ -21,10 +21,14 @@ def contestants_for(case: Case) -> dict[str, Contestant]:
 
 def _kernel(case: Case, target: Model) -> Kernel:
     # ϑ keeps the chains inside the ball; the cost does not depend on it.
-    options: PyTree = {"gamma": target.gamma, "theta": 64 if target.start else 2}
+    options: PyTree = {"gamma": target.gamma, "theta": 2 if target.start is None else 64}
     options |= {"num_leapfrogs": LEAPFROGS} if case._call == "malt" else {}
-    scheme = jax_plmc.projected_malt if case._call == "malt" else jax_plmc.plmc
-    return scheme(target.potential, target.step_size, args=target.args, **options)
+    schemes: PyTree = {"malt": jax_plmc.projected_malt, "kinetic": jax_plmc.projected_kinetic}
+    args = target.args
+    if case._batched:
+        args = jax_plmc.minibatches(args[0], BATCH, shared=case._call == "shared"), *args[1:]
+    scheme = schemes.get(case._call, jax_plmc.plmc)
+    return scheme(target.potential, target.step_size, args=args, **options)
 
 
 def _run(case: Case, target: Model) -> Contestant:
@@ -51,4 +55,5 @@ def _sample(case: Case, target: Model) -> Contestant:
     return from_host(draws, starts_of(case, target))
 
 
-_CALLS = {"run": _run, "jit": _run, "draws": _run, "step": _step, "malt": _run, "sample": _sample}
+_RUNS = "run", "jit", "draws", "malt", "kinetic", "batches", "shared"
+_CALLS = dict.fromkeys(_RUNS, _run) | {"step": _step, "sample": _sample}

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import importlib.util
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_plmc._types import Foreign, PyTree
-from jax_plmc.benchmark._cases import LEAPFROGS, Case, Model
+from jax_plmc.benchmark._cases import BATCH, LEAPFROGS, Case, Model
 from jax_plmc.benchmark._loops import BLOCK, Contestant, from_host, looped, on_each_chain, starts_of
 
 _NUTS_WARM_UP, _NUTS_DRAWS = 300, 100
@@ -32,13 +33,58 @@ def peers_for(case: Case, target: Model) -> dict[str, Contestant]:
     return found
 
 
+def _on_batches(case: Case, target: Model, step: Callable[..., PyTree]) -> Contestant:
+    """Loop `step(key, x, args)`, with a minibatch for each chain or for all if the case has any."""
+
+    def with_batch(key: Array, args: PyTree) -> PyTree:
+        data, *rest = args
+        rows = jax.random.randint(key, (BATCH,), 0, len(data[0]))
+        return jax.tree.map(lambda column: column[rows], data), *rest
+
+    def batched(step: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        def step_on_batch(key: Array, x: PyTree, args: PyTree) -> PyTree:
+            for_batch, for_noise = jax.random.split(key)
+            return step(for_noise, x, with_batch(for_batch, args))
+
+        return step_on_batch
+
+    step_all = on_each_chain(case, batched(step) if case._call == "batches" else step)
+    return looped(case, target, batched(step_all) if case._call == "shared" else step_all)
+
+
 def _blackjax_langevin(case: Case, target: Model) -> Contestant:
     def log_density_gradient(x: PyTree, args: PyTree) -> PyTree:
         return jax.tree.map(jnp.negative, jax.grad(target.potential)(x, *args))
 
     sgld = importlib.import_module("blackjax").sgld(log_density_gradient)
     step = functools.partial(sgld.step, step_size=target.step_size)
-    return looped(case, target, on_each_chain(case, step))
+    return _on_batches(case, target, step)
+
+
+def _plain_sgld(case: Case, target: Model) -> Contestant:
+    def step(key: Array, x: Array, args: PyTree) -> Array:
+        h, noise = target.step_size, jax.random.normal(key, x.shape, x.dtype)
+        return x - h * jax.grad(target.potential)(x, *args) + (2 * h) ** 0.5 * noise
+
+    return _on_batches(case, target, step)
+
+
+def _plain_baoab(case: Case, target: Model) -> Contestant:
+    """With unit friction. It keeps the force between steps, and draws all noise at once."""
+    h = target.step_size
+    keep = math.exp(-h)
+    gradient = jax.vmap(jax.grad(target.potential))
+
+    def step(key: Array, state: tuple[Array, ...], _: PyTree) -> tuple[Array, ...]:
+        x, velocity, force = state
+        velocity -= h / 2 * force
+        x += h / 2 * velocity
+        velocity = keep * velocity + (1 - keep**2) ** 0.5 * jax.random.normal(key, x.shape, x.dtype)
+        x += h / 2 * velocity
+        force = gradient(x)
+        return x, velocity - h / 2 * force, force
+
+    return looped(case, target, step, lambda x: (x, 0 * x, gradient(x)), lambda state: state[0])
 
 
 def _plain_langevin(case: Case, target: Model) -> Contestant:
@@ -147,7 +193,11 @@ def _nuts(adapt: Callable[..., _Adapted], case: Case, target: Model) -> Contesta
 
 _Builders = dict[str, Callable[[Case, Model], Contestant]]
 _LANGEVIN: _Builders = {"blackjax": _blackjax_langevin, "plain jax": _plain_langevin}
+_SGLD: _Builders = {"blackjax": _blackjax_langevin, "plain jax": _plain_sgld}
 _PEERS: dict[str, _Builders] = {
+    "batches": _SGLD,
+    "shared": _SGLD,
+    "kinetic": {"plain jax": _plain_baoab},
     "malt": {"blackjax": _blackjax_hmc, "plain jax": _plain_hmc},
     "sample": {
         "blackjax": functools.partial(_nuts, _blackjax_nuts),

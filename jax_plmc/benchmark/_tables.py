@@ -11,6 +11,9 @@ from jax_plmc.benchmark._cases import HEADLINE, LARGE_STATE, WHOLE_CALL, Case
 from jax_plmc.benchmark._report import case_of, crossovers, title_of
 
 _STEPS = {
+    "batches": "one on 500 rows for each chain, and the peer is SGLD",
+    "shared": "one on the same 500 rows for all chains, and the peer is SGLD",
+    "kinetic": "one of `projected_kinetic`, and the peer is BAOAB",
     "malt": "a trajectory of 8 gradients, and the peer is HMC",
     "sample": "an effective draw of a whole call, warm-up included, and the peer is NUTS",
 }

@@ -53,10 +53,10 @@ def sample_model(
     further_starts: Sequence[Position] = (),
 ) -> Result:
     """Sample with the options of `sample`. `terms` has the advice that suits the library."""
-    if options.get("num_draws") == 0 or options.keys() & {"moments", "period"}:
+    if options.get("num_draws") == 0:
         raise ValueError(
-            "num_draws=0, moments and period are for a potential of your own: a model is sampled "
-            "in other variables than it shows. Pass observables for averages of its variables."
+            "num_draws must be at least 1 for a model, which is sampled in other variables than "
+            "it shows. For averages with few draws, pass observables."
         )
     if isinstance(options.get("observables"), dict):
         options["observables"] = {

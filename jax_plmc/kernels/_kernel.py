@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jax_plmc._checks import is_traced, number
-from jax_plmc._context import check_batches
+from jax_plmc._minibatches import check_batches
 from jax_plmc._noise import Stream, normal_at, normal_of_step, seed_from
 from jax_plmc._potential import Function, Potential
 from jax_plmc._space import (

@@ -86,15 +86,17 @@ class Stepper(Tuning):
         """Return the potential of y, but for the constant ln det L."""
         return jnp.asarray(pulled_back(self.energy.value, self.maps)(self.geometry.forward(y)))
 
-    def value_and_gradient(self, y: Array) -> tuple[Array, Array]:
-        """Return that potential and its gradient."""
+    def value_and_gradient(
+        self, y: Array, known: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """Return that potential and its gradient. `known` is a y with its u = c + L y."""
 
         def apart(x: Numbers) -> tuple[Array, Array]:
             # XLA would repeat the map inside each use of x, and then fail to vectorise the lot.
             return optimization_barrier(self.energy.value_and_gradient(optimization_barrier(x)))
 
         both = self.maps.differentiated(apart) if self.maps else self.energy.value_and_gradient
-        value, gradient = both(self.geometry.forward(y))
+        value, gradient = both(known[1] if known and y is known[0] else self.geometry.forward(y))
         return value, self.geometry.pull(gradient)
 
     def dynamics(self, step: Count, **known: PyTree) -> StepDynamics:
