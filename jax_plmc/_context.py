@@ -113,7 +113,7 @@ def in_context(args: PyTree, context: Context) -> PyTree:
         words = context.shared_key if argument.shared else context.own_key
         if number:  # The counter is one that neither `jax.random` nor `integers` reaches.
             words = jnp.stack(threefry(words, (~np.uint32(0), np.uint32(number))))
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
         nodes[place] = argument.function(key, context.step)
     return jax.tree.unflatten(structure, nodes)
 

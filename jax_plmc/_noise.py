@@ -21,9 +21,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jax_plmc._arrays import array_module
-from jax_plmc._types import Count, Numbers, Unchecked
+from jax_plmc._types import Count, Numbers, PyTree, Unchecked
 
-Words: TypeAlias = Numbers | Sequence[Numbers]
+Words: TypeAlias = Numbers | Sequence[PyTree]
 """A pair of uint32 arrays."""
 
 MAX_STEPS = 2**31 - 2**16  # An int32, as Optax's schedules expect, with room for a last block.

@@ -86,7 +86,7 @@ class Energy:
 
     def at(self, context: Context) -> "Energy":
         """Return the potential as one step of one chain sees it."""
-        data = list(self.data)
+        data: list[PyTree] = list(self.data)
         for reader in self.readers if self.varies else ():
             for place, part in zip(reader.places, context, strict=False):
                 data[place] = part

@@ -235,6 +235,8 @@ def _entries(
     """Return the chosen entries of the chains that did not diverge, by name."""
     layout = Layout.of(result.draws, batch_axes=2)
     names, draws, chosen = layout.entry_names(), layout.ravel(result.draws, batch_axes=2), {}
+    if not draws.shape[1]:
+        raise ValueError("num_draws=0 has kept no draws to plot. See result.moments.")
     labelled = layout.entry_names(labels_of(result))  # As the summary shows them.
     for entry in names[:default] if entries is None else entries:
         entry = labelled.index(entry) if entry in labelled and entry not in names else entry

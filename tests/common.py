@@ -29,6 +29,7 @@ KERNELS = {
     "mtlmc": functools.partial(jax_plmc.mtlmc, gamma=3),
     "tula": jax_plmc.tula,
     "projected_lm": functools.partial(jax_plmc.projected_lm, gamma=3),
+    "projected_kinetic": functools.partial(jax_plmc.projected_kinetic, gamma=3),
     "projected_mala": functools.partial(jax_plmc.projected_mala, gamma=3),
     "projected_malt": functools.partial(jax_plmc.projected_malt, gamma=3),
 }

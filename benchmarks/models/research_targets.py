@@ -18,7 +18,8 @@ class Research(NamedTuple):
     observe: Callable  # From a position to a vector,
     mean: Any  # whose true mean is this,
     error: Any = 0.0  # to within these standard errors.
-    bounds: Any = None
+    period: float | None = None
+    log_z: float | None = None
 
 
 def phi4():
@@ -43,7 +44,7 @@ def _winding(differences, shape, count, beta=2.0):
 
     # The chance of a charge is a Fourier transform of the product of characteristic functions.
     angle = np.linspace(-np.pi, np.pi, 2001)
-    frequency = np.linspace(-4, 4, 1601)
+    frequency = np.linspace(-8, 8, 3201)
     of_one = np.trapezoid(np.exp(beta * np.cos(angle)) * np.cos(np.outer(frequency, angle)), angle)
     chances = np.cos(2 * np.pi * np.outer(orders, frequency)) @ (of_one / of_one.max()) ** count
 
@@ -57,13 +58,14 @@ def _winding(differences, shape, count, beta=2.0):
         start=np.random.default_rng(0).normal(0, 0.3, shape).astype("f4"),
         observe=observe,
         mean=[mean_cosine, np.average(orders**2, weights=chances)],
-        bounds=(-np.pi, np.pi),
+        period=2 * np.pi,
+        log_z=np.log(np.sum(bessel**count)) + np.prod(shape) * np.log(2 * np.pi),
     )
 
 
-def xy_ring():
-    """32 planar spins on a ring."""
-    return _winding(lambda spins: spins - jnp.roll(spins, 1), (32,), 32)
+def xy_ring(spins=32, beta=2.0):
+    """Planar spins on a ring."""
+    return _winding(lambda angles: angles - jnp.roll(angles, 1), (spins,), spins, beta)
 
 
 def gauge_u1():

@@ -247,13 +247,14 @@ def _free_labels():
     return Target(_sampler_of(*applied_models.mixture()), observe, 1 / 6)
 
 
-def _research(name):
+def _research(name, **options):
     task = getattr(research_targets, name)()
 
     def sample(key):
-        return jax_plmc.sample(key, task.potential, task.start, bounds=task.bounds, min_ess=2500)
+        settings = {"period": task.period, "min_ess": 2500} | options
+        return jax_plmc.sample(key, task.potential, task.start, **settings)
 
-    return Target(sample, task.observe, task.mean, task.error)
+    return Target(sample, task.observe, task.mean, task.error, log_z=task.log_z)
 
 
 def _each(make, *names):
@@ -295,7 +296,10 @@ GROUPS = {
         "slope_beside_a_funnel": _slope_beside_a_funnel,
         "student": _student,
     },
-    "research": _each(_research, "phi4", "cox_process", "double_wells_4", "lennard_jones"),
+    "research": {
+        **_each(_research, "phi4", "xy_ring", "gauge_u1"),
+        **_each(_research, "cox_process", "double_wells_4", "lennard_jones"),
+    },
     "more": {
         **_each(_posterior, *sorted(set(posteriordb_models.POSTERIORS) - set(_POSTERIORS))),
         **_each(_hard, "few_directions", "large_double_well", "stiff_springs"),
@@ -312,11 +316,12 @@ GROUPS = {
     "evidence": {
         **_tempered(*evidence.EVIDENCE),
         **_tempered("correlated_gaussian", "noncentred_schools", "centred_schools"),
+        "xy_ring_log_z": functools.partial(_research, "xy_ring", tempering=True),
         "slope_log_z": functools.partial(_slope, 5, tempering=True),
     },
     "mixtures": {f"mixture_{i}": functools.partial(_mixture, i) for i in range(_MIXTURES)},
     "opaque": {f"opaque_{i}": functools.partial(_opaque_mixture, i) for i in range(_MIXTURES)},
-    "long": _each(_research, "xy_ring", "gauge_u1", "deblur"),
+    "long": _each(_research, "deblur"),
 }
 ON_REQUEST = "more", "evidence", "mixtures", "opaque", "long"
 TARGETS = {name: make for group in GROUPS.values() for name, make in group.items()}

@@ -150,7 +150,7 @@ def advance(
     carry, kept = lax.fori_loop(0, -(-steps // plan.block), tile.take_block, (carry, kept))
     if carry.tally:
         last = plan.over_chains(shared.stepper.map.forward)(carry.y)
-        carry = tile.count(carry, last, clock.stop, due=clock.stop == clock.total)
+        carry = tile.count(carry, last, clock.stop, due=jnp.equal(clock.stop, clock.total))
 
     kept = kept.at[-1].set(carry.y)
     if not geometry.trivial:

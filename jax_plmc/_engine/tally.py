@@ -135,7 +135,8 @@ class Stretches(NamedTuple):
 
     def centred(self, live: Numbers) -> "Stretches":
         """Return the sums about the mean of the live chains, as near as a float is to that."""
-        some_origin = array_module(self, live).take(self.origin, live.argmax()[None], axis=0)
+        xp = array_module(self, live)
+        some_origin = xp.take(self.origin, xp.argmax(live, keepdims=True), axis=0)
         return self.about(self.about(some_origin).summed_up(live)[0])
 
     @np.errstate(all="ignore")

@@ -132,9 +132,9 @@ WARNINGS = {
     "so their draws are wrong. Nearly all of their steps in the run's second half were projected, "
     "as when each overshoots to the ball's far side. Lower step_size, or start them nearer to the "
     "mass.",
-    "gradient_noise": "The noise of the minibatches, or of other random arguments, widens the draws "
-    "by up to about {widening:.0%}, as in {entry}. Lower step_size or enlarge the batch: the added "
-    "variance is in proportion to their ratio. estimate_bias measures it.",
+    "gradient_noise": "The noise of the minibatches, or of other random arguments, widens the "
+    "draws by up to about {widening:.0%}, as in {entry}. Lower step_size or enlarge the batch: the "
+    "added variance follows the step over the batch's size. estimate_bias measures it.",
     "coarse_test": "The potential is about {value:.2g}, which {dtype} rounds too coarsely for the "
     "Metropolis–Hastings test. Subtract a constant from each of its terms, use float64, or use "
     "projected_lm, which needs only the gradient.",

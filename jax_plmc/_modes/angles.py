@@ -25,7 +25,7 @@ _ROUGH = 3.0  # The error of a mode's ln mass.
 
 
 def look_on_circles(multistart: Multistart, state: Adaptation) -> Modes:
-    """Descend from angles all round their circles. Keep the lowest levels, and the farthest ends."""
+    """Descend from angles all round their circles. Keep the lowest levels and the farthest ends."""
     setup = multistart.setup
     geometry = state.tuning.geometry
     ends = minima(setup, state, multistart.around(state))

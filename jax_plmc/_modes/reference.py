@@ -58,7 +58,7 @@ def fit_circles(periods: Numbers, y: Numbers) -> Circles:
 
 
 def straightened(rng: np.random.Generator, circles: Circles | None, y: np.ndarray) -> np.ndarray:
-    """Put standard normal noise in the place of the angles, so that a fit learns nothing of them."""
+    """Put standard normal noise in the place of the angles, so a fit learns nothing of them."""
     return np.where(circles.angles, rng.standard_normal(y.shape), y) if circles else y
 
 

@@ -43,7 +43,8 @@ def flat_start(
         layout, doubt = domain_of(kernel, layout, x)
         for message in messages({"ambiguous_bounds": finding(bool(doubt), **doubt)}, layout):
             warn(message)
-    x = array_module(x).broadcast_to(released(x, layout), (num_chains or len(x), layout.dim))
+    x = released(x, layout)
+    x = array_module(x).broadcast_to(x, (num_chains or len(x), layout.dim))
     return layout, dataclasses.replace(start, positions=x)
 
 

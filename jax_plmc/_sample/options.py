@@ -56,8 +56,8 @@ class Settings:
             )
         if self.kind not in (None, "diagonal", "low_rank", "dense"):
             raise ValueError(
-                'preconditioner must be "diagonal", "low_rank", "dense", "coupling", an array or an '
-                f"Operator; got {self.kind!r}."
+                'preconditioner must be "diagonal", "low_rank", "dense", "coupling", an array or '
+                f"an Operator; got {self.kind!r}."
             )
         if self.tempering not in (None, True, False):
             raise TypeError(f"tempering must be None, True or False; got {self.tempering!r}.")

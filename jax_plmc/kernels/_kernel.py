@@ -236,7 +236,6 @@ def kernel_of(
     """
     tuning = tuning.flattened(layout)
     geometry = tuning.geometry
-    period = layout.periods and np.where(layout.angles, layout.periods.lengths, np.inf)
     kernel = Kernel(
         tuning.scheme,
         potential,
@@ -246,7 +245,7 @@ def kernel_of(
         args=args,
         centre=layout.plain.unravel(geometry.centre),
         preconditioner=operator if geometry.is_operator else geometry.preconditioner,
-        period=None if period is None else _of_sampled(layout, period),
+        period=_period_of(layout),
     )
     checked = kernel._tuning.geometry
     if is_traced(geometry.inverse):  # It is known, and a trace should not invert L again.
@@ -258,9 +257,12 @@ def kernel_of(
     return kernel
 
 
-def _of_sampled(layout: Layout, flat: Numbers) -> PyTree:
-    """Return a pytree like the position, with None for each leaf that is not sampled."""
-    return dataclasses.replace(layout.plain, carried=dict.fromkeys(layout.carried)).unravel(flat)
+def _period_of(layout: Layout) -> PyTree:
+    """Return a layout's periods as a user would give them."""
+    if layout.periods is None:
+        return None
+    sampled = dataclasses.replace(layout.plain, carried=dict.fromkeys(layout.carried))
+    return sampled.unravel(np.where(layout.angles, layout.periods.lengths, np.inf))
 
 
 def stepper_of(kernel: Kernel, layout: Layout) -> Stepper:

@@ -59,7 +59,7 @@ class Circles(NamedTuple):
         """Turn standard normal noise into angles."""
         half = np.pi * (jax.scipy.special.ndtr(noise) - 0.5)
         half = jnp.arctan2(self.widths * jnp.sin(half), jnp.cos(half))
-        return self.means + self.periods * half / np.pi
+        return jnp.add(self.means, self.periods * half / np.pi)
 
     def wrap(self, y: Array) -> Array:
         """Move each angle by whole periods, to within half of one of 0."""

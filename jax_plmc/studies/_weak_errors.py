@@ -64,7 +64,8 @@ def weak_errors(
 
     Args:
         key: A JAX random key.
-        kernel: An unadjusted kernel, with any number of normals in a step. Its own step size is the reference.
+        kernel: An unadjusted kernel, with any number of normals in a step. Its own step size is
+            the reference.
         start: One position, or a `Chains`.
         step_sizes: Whole multiples of the reference, each of which divides `time`.
         test_functions: Named scalar functions of a position.

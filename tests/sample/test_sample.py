@@ -199,7 +199,7 @@ def test_too_few_draws_warn():
     [
         ({"method": "nuts"}, ValueError, "method='nuts'"),
         ({"tolerance": 0}, ValueError, "tolerance=0"),
-        ({"num_draws": 0}, ValueError, "num_draws=0"),
+        ({"num_draws": -1}, ValueError, "num_draws=-1"),
         ({"num_draws": 10**9}, MemoryError, "thin"),
         ({"num_steps": 10}, TypeError, "unknown option 'num_steps'"),
         ({"min_ess": 10**6, "num_draws": 10}, ValueError, "min_ess=1,000,000 is more than"),
