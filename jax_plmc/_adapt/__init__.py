@@ -19,7 +19,15 @@ from jax_plmc._adapt.curvature import Curvature
 from jax_plmc._adapt.fisher import CHEAPLY_DENSE, MAX_DENSE, in_widest_form, refit
 from jax_plmc._adapt.lbfgs import Descent, Objective, descend, descend_each
 from jax_plmc._adapt.mixing import Mixing, mixing_in
-from jax_plmc._adapt.population import DRAWS, Population, Window, typical, window_of
+from jax_plmc._adapt.population import (
+    DRAWS,
+    FEWEST_DRAWS,
+    Population,
+    Window,
+    draws_for,
+    typical,
+    window_of,
+)
 from jax_plmc._adapt.setup import Fixed, Setup
 from jax_plmc._adapt.start import first_geometry, first_positions, mirrored_cloud
 from jax_plmc._adapt.window import Adaptation, arrive, run_window, settle

@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_plmc._arrays import spaced
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings import LARGE, PROBES, STRIDE
+from jax_plmc._findings import LARGE, PROBES, STRIDE, VAST, affordable
 from jax_plmc._space import Geometry
 from jax_plmc._types import Count, Numbers, Scalar
 from jax_plmc.kernels import Scheme
@@ -36,7 +36,8 @@ def measure_curvature(
 ) -> Curvature:
     """Measure it at some of the draws `x`, at the steepest of them, and at all of `far`."""
     xp = target.xp
-    size = PROBES if x.shape[1] > LARGE else min(4 * PROBES, len(x) // 6)
+    dim = x.shape[1]
+    size = affordable(PROBES, dim, 4, least=8) if dim > LARGE else min(4 * PROBES, len(x) // 6)
     steepest = xp.argsort(xp.linalg.norm(geometry.pull(gradient), axis=1))[-(size // 4) :]
     points = xp.concatenate([spaced(x, size), x[steepest]])
     gradients = xp.concatenate([spaced(gradient, size), gradient[steepest]])
@@ -47,7 +48,8 @@ def measure_curvature(
 
     largest = _largest_eigenvalues(rng, target, geometry, points, gradients)
     # Where U is flat or linear, the cloud's own width must set the step.
-    least = 0.5 / xp.fmax(geometry.backward(points[:size]).var(axis=0).min(), 1e-6)
+    variances = geometry.backward(points[:size]).var(axis=0)
+    least = 0.5 / xp.fmax(variances.mean() if dim > VAST else variances.min(), 1e-6)
     largest = xp.maximum(largest, least)
     typical, high = xp.quantile(largest[:size], np.array([0.5, 0.98]))
     # The range of steps allows for the square of the variation, and the far points need no margin.

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from jax_plmc._arrays import array_module, iterate, spaced
-from jax_plmc._findings import PROBES
+from jax_plmc._findings import PROBES, VAST, affordable
 from jax_plmc._space import Geometry
 from jax_plmc._types import Count, Numbers, Scalar
 
@@ -22,12 +22,15 @@ _MIN_SPREAD = 1e-4  # Of the last fit's variance, so that chains that are stuck 
 _RANK = 24  # At most.
 _RANK_STEP = 8  # On the host it grows by so much, since each rank is a compilation.
 _UNLIKE = 2.5  # A direction gets an axis if its variance is off by more than this factor.
+_TAILS = 2  # Times as far as a Gaussian's, the noise of a fit to few chains can reach.
 _OUTLIER = 3  # Times the median length.
 
 
 def points_for(geometry: Geometry) -> int:
     """Return how many points a fit of this kind should have."""
-    return max(1024, 4 * len(geometry.scale)) if geometry.dense else 512
+    if geometry.dense:
+        return max(1024, 4 * len(geometry.scale))
+    return affordable(512, len(geometry.centre), least=48)
 
 
 def first_of_kind(geometry: Geometry, kind: str | None, chains: int, work: int) -> Geometry:
@@ -40,7 +43,7 @@ def first_of_kind(geometry: Geometry, kind: str | None, chains: int, work: int) 
     dim = len(geometry.centre)
     if xp is np:
         dense_up_to = work**0.5
-        rank = work // dim // _RANK * _RANK_STEP
+        rank = work // dim // _RANK * _RANK_STEP if dim <= VAST else 0
     else:
         dense_up_to = 6 * chains
         rank = _RANK
@@ -69,7 +72,8 @@ def refit(
     g = (gradient * geometry.scale).astype(np.float32)
     y, g = _centred(y, g)
     old_axes = np.zeros((0, len(centre))) if geometry.axes is None else geometry.axes
-    factors = _diagonal_factors(y, g, old_axes.astype(y.dtype))
+    fit = _agreed_factors if len(centre) > VAST else _diagonal_factors
+    factors = fit(y, g, old_axes.astype(y.dtype))
     fitted = Geometry(centre, geometry.scale * factors)
     if kind == "diagonal":
         return fitted, _change(factors)
@@ -107,6 +111,23 @@ def _diagonal_factors(y: Numbers, g: Numbers, axes: Numbers) -> Numbers:
     return spread**0.5 / xp.maximum(spread * variance(g), _MIN_PRODUCT) ** 0.25
 
 
+def _agreed_factors(y: Numbers, g: Numbers, axes: Numbers) -> Numbers:
+    """Return those factors, less the part of their spread on which two halves of the rows differ.
+
+    A factor that is further from the rest than noise could put any keeps that excess.
+    """
+    xp = array_module(y, g)
+    half = len(y) // 2
+    first = xp.log(_diagonal_factors(y[:half], g[:half], axes))
+    second = xp.log(_diagonal_factors(y[half:], g[half:], axes))
+    both = xp.log(_diagonal_factors(y, g, axes))
+    noise = xp.std(first - second) / 2
+    offsets = both - both.mean()
+    signal = xp.clip(1 - noise**2 / xp.maximum(offsets.var(), 1e-12), 0, 1)
+    by_chance = _TAILS * noise * math.sqrt(2 * math.log(len(both)))
+    return xp.exp(both - (1 - signal) * xp.clip(offsets, -by_chance, by_chance))
+
+
 def in_widest_form(geometry: Geometry) -> Geometry:
     """Return a map of low rank in a form that holds any later fit, which then needs no new program.
 
@@ -128,12 +149,15 @@ def _cheapest(
     """Drop the axes that are not used, or go dense if that saves more steps than it costs."""
     dim = len(fitted.centre)
     used = int(np.sum(fitted.stretches != 1))
-    rank = max(rank, math.ceil(used / _RANK_STEP) * _RANK_STEP)
+    spare = rank if used or dim <= VAST else 0  # Idle axes save a compilation, but cost each step.
+    rank = max(spare, math.ceil(used / _RANK_STEP) * _RANK_STEP)
     if not rank:
         return Geometry(fitted.centre, fitted.scale), change
     runs_out_of_axes = used > _RANK / 2 and dim <= MAX_DENSE
     may_be_dense = kind is None and (dim <= CHEAPLY_DENSE or runs_out_of_axes)
     condition = (fitted.stretches.max(initial=1) / fitted.stretches.min(initial=1)) ** 2
+    if used and dim > CHEAPLY_DENSE:  # The axes have seen to the worst directions already.
+        condition = np.exp(4 * np.median(abs(np.log(fitted.stretches[fitted.stretches != 1]))))
     if may_be_dense and condition > 3 + (dim / 64) ** 2:  # Steps go as its root.
         return fitted.as_dense(), np.inf
     kept = np.argsort(fitted.stretches == 1, stable=True)[:rank]
@@ -191,8 +215,28 @@ def _unlike_axes(y: Numbers, g: Numbers) -> tuple[Numbers, Numbers]:
         return xp.linalg.qr(misfit.T @ left).Q
 
     basis = iterate(xp, 3, turned, spaced(misfit, min(_RANK, y.shape[1])).T)
+    if y.shape[1] > VAST:
+        return _outstanding_axes(y, g, basis)
     axes, widths = _fisher((y[half:] @ basis).astype(float), (g[half:] @ basis).astype(float))
     unlike = abs(xp.log(widths**2)) > np.log(_UNLIKE)
+    return (basis @ axes * unlike).T, xp.where(unlike, widths, 1)
+
+
+def _outstanding_axes(y: Numbers, g: Numbers, basis: Numbers) -> tuple[Numbers, Numbers]:
+    """Turn the basis by the first half of the rows too, since the chains are few for so many.
+
+    An axis gains nothing if more directions are like it than there are axes. So it must stand out
+    from most of the others, and by more than elsewhere, since so few chains are noisy.
+    """
+    xp = array_module(y, g)
+    half = len(y) // 2
+    y, g = (y @ basis).astype(float), (g @ basis).astype(float)
+    axes, _ = _fisher(y[:half], g[:half])
+    spread = xp.maximum(xp.mean((y[half:] @ axes) ** 2, axis=0), _MIN_SPREAD)
+    product = xp.maximum(spread * xp.mean((g[half:] @ axes) ** 2, axis=0), _MIN_PRODUCT)
+    widths = spread**0.5 / product**0.25
+    oddness = abs(xp.log(widths**2))
+    unlike = oddness > 2 * np.log(_UNLIKE) + xp.quantile(oddness, 0.25)
     return (basis @ axes * unlike).T, xp.where(unlike, widths, 1)
 
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_plmc._adapt.population import FEWEST_DRAWS
 from jax_plmc._arrays import array_module, iterate
-from jax_plmc._findings import MAX_DRIFT, moments_of
+from jax_plmc._findings import MAX_DRIFT, moments_of, worst_of
 from jax_plmc._space import Geometry
 from jax_plmc._types import Count, Flag, Numbers, Scalar
 
@@ -32,8 +33,10 @@ def mixing_in(geometry: Geometry, draws: Numbers, length: Count) -> Mixing:
     other_half = 1 - 2 * np.arange(len(y)) // len(y)
     along = xp.vecdot(y, axes[other_half, None])
     extra = xp.stack([along, xp.vecdot(y, y) ** 0.5], axis=2)
-    found = moments_of(xp.concatenate([draws, extra], axis=2))
-    between = xp.nan_to_num(found.between, nan=1.0).max()
+    del y, halves
+    found = moments_of(xp.concatenate([draws, extra], axis=2), shortest=FEWEST_DRAWS)
+    shares = xp.nan_to_num(found.between, nan=1.0)
+    between = xp.maximum(worst_of(shares[:, :-2], found.pieces), shares[:, -2:].max())
     settled = (between < _MAX_BETWEEN) & (xp.nan_to_num(found.drift).max() < MAX_DRIFT)
     piece = len(draws) / found.pieces  # As a share of the window.
     understated = xp.maximum(1 - between / 1.5, 0.1)  # By so much, in a short window.

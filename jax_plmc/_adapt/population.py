@@ -7,6 +7,7 @@ import numpy as np
 
 from jax_plmc._arrays import array_module, spaced, stand_ins
 from jax_plmc._engine import Evaluator, Job, Outcome
+from jax_plmc._findings import affordable
 from jax_plmc._space import Maps
 from jax_plmc._tracing import thaw
 from jax_plmc._types import Count, Flag, Numbers, PyTree
@@ -14,6 +15,14 @@ from jax_plmc.kernels import TEMPERED, Rungs
 
 DRAWS = 32
 """Of each chain, in a window. The first windows have as many steps."""
+
+FEWEST_DRAWS = 8
+"""Of a chain, to show its autocorrelation."""
+
+
+def draws_for(chains: int, dim: int) -> int:
+    """Return how many draws of each chain a window keeps: fewer, of a very large position."""
+    return 2 ** int(np.log2(affordable(DRAWS, dim // 4 + 1, chains, least=FEWEST_DRAWS)))
 
 
 class Window(NamedTuple):
@@ -46,8 +55,8 @@ class Population(NamedTuple):
     @classmethod
     def at(cls, x: Numbers, points: int, steps: Count = 0) -> "Population":
         """Start chains, with a cloud of the size that windows will give."""
-        copies = x.repeat(DRAWS - DRAWS // 4, axis=0)
-        return cls(x, spaced(copies, points), np.full(x.shape, np.nan, x.dtype), steps)
+        copies = np.arange(len(x)).repeat(DRAWS - DRAWS // 4)
+        return cls(x, x[spaced(copies, points)], np.full(x.shape, np.nan, x.dtype), steps)
 
     def remapped(self, old: Maps, new: Maps) -> "Population":
         """Return the same chains in the variables of other maps."""

@@ -24,6 +24,7 @@ _LANES = 16  # float32 entries in the widest vector register.
 _NARROW = 32  # Up to this width, a vector register is better filled across chains.
 _TINY = 2**7  # Entries in a tile.
 _TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
+_BATCH_ENTRIES = 2**18
 _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
 _TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
 _LONG_BLOCK, _UNROLL, _LEAPFROGS = 64, 8, 16
@@ -87,6 +88,9 @@ _THOROUGH_OPTIONS: dict[str, Option] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
+_LONG_SUM = (
+    2**15
+)  # Terms. Added one by one, more of them round U enough to spoil a Metropolis test.
 _COSTLY_STEP = 5e7  # Nanoseconds, for all chains.
 
 
@@ -95,9 +99,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def quick_options(platform: str) -> dict[str, Option]:
-    """Return XLA's options for a program that runs only briefly."""
-    return QUICK_OPTIONS if platform == "cpu" else _QUICK_GPU_OPTIONS
+def quick_options(platform: str, width: int = 0) -> dict[str, Option]:
+    """Return XLA's options for a program that runs only briefly, and has arrays of this width."""
+    if platform != "cpu":
+        return _QUICK_GPU_OPTIONS
+    if width <= _LONG_SUM:
+        return QUICK_OPTIONS
+    return QUICK_OPTIONS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def evaluator_batch(cost: Cost, platform: str) -> int:
@@ -133,8 +141,10 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
         return _shared_on_gpu(cost, most_chains, platform, num_devices)
     plan = make_plan(cost, most_chains, _SHARED_DRAWS, platform, num_devices, eager=True)
     cached = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
-    tile = min(max(min(cached, _SHARED_TILE), _LANES), max(most_chains, _LANES))
+    fewest = 2 ** math.ceil(math.log2(_fewest(cost))) if cost.dim > _TILE_ENTRIES // 8 else _LANES
+    tile = min(max(min(cached, _SHARED_TILE), fewest), max(most_chains, _LANES))
     costly = _is_costly(cost, most_chains, platform)
+    options = _THOROUGH_OPTIONS if costly else quick_options(platform, cost.width)
     tiles = 2 ** math.ceil(math.log2(tile / min(tile, cost.fitting("cpu", cores()))))
     return dataclasses.replace(
         plan,
@@ -145,7 +155,7 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
         tiny=False,
         staged=False,
         capacity=min(max(2**18 // (tile * cost.dim), 4), _SHARED_DRAWS),
-        compiler_options=tuple((_THOROUGH_OPTIONS if costly else QUICK_OPTIONS).items()),
+        compiler_options=tuple(options.items()),
     )
 
 
@@ -229,16 +239,24 @@ def _entries(cost: Cost) -> int:
     return max(cost.dim, cost.width // 8, cost.noise_size // 6, cost.memory // 2 * cost.loops)
 
 
+def _fewest(cost: Cost) -> int:
+    """Return the chains that a tile needs, to repay its pass over the arrays that they share."""
+    return min(max(cost.reread // (2 * cost.dim), 1), _LANES)
+
+
 def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int]:
     """Return the number of batches, of tiles in a batch and of chains in a tile."""
     entries = max(_entries(cost), cost.width // 4)
     batches = max(min(threads, num_chains * entries // _SMALLEST_TILE, num_chains), 1)
     chains = math.ceil(num_chains / batches)
     most = cost.fitting("cpu", threads)
-    fewest = min(
-        max(cost.reread // (2 * cost.dim), 1), _LANES
-    )  # To repay a pass over what they share.
-    tiles, tile = _even(chains, min(max(_TILE_ENTRIES // entries, fewest), most))
+    tiles, tile = _even(chains, min(max(_TILE_ENTRIES // entries, _fewest(cost)), most))
+    # A call holds its batch's state twice, so large chains go in many batches.
+    tiles = (
+        min(tiles, max(_BATCH_ENTRIES // (tile * cost.dim), 1))
+        if cost.dim > _TILE_ENTRIES
+        else tiles
+    )
     if cost.width <= _NARROW and 4 * _LANES < tile <= most - _LANES:
         tile = math.ceil(tile / _LANES) * _LANES
     return math.ceil(num_chains / (tiles * tile)), tiles, tile

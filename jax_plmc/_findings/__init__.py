@@ -2,13 +2,23 @@
 
 from jax_plmc._findings.draws import Review, most_by_chance, review
 from jax_plmc._findings.improper import check_bounded, check_support, check_tails
-from jax_plmc._findings.moments import MAX_DRIFT, Moments, moments_of, stretches_for
+from jax_plmc._findings.moments import MAX_DRIFT, Moments, moments_of, stretches_for, worst_of
 from jax_plmc._findings.periods import check_periods
 from jax_plmc._findings.precision import check_integers, check_precision
 from jax_plmc._findings.record import Record
 from jax_plmc._findings.rounding import Variables, check_rounding
 from jax_plmc._findings.run import MIN_ACCEPTED, check_chains, check_run
-from jax_plmc._findings.sizes import LARGE, MAX_ROUNDS, MAX_WIDTH, NEGLIGIBLE, PROBES, STRIDE, WALL
+from jax_plmc._findings.sizes import (
+    LARGE,
+    MAX_ROUNDS,
+    MAX_WIDTH,
+    NEGLIGIBLE,
+    PROBES,
+    STRIDE,
+    VAST,
+    WALL,
+    affordable,
+)
 from jax_plmc._findings.smoothness import check_coarseness, check_edge, check_smoothness, trusted
 from jax_plmc._findings.table import (
     NOTES,

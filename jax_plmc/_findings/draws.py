@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jax_plmc._arrays import array_module
 from jax_plmc._engine import Stretches
-from jax_plmc._findings.moments import MAX_DRIFT, moments_in, moments_of
+from jax_plmc._findings.moments import MAX_DRIFT, moments_in, moments_of, worst_of
+from jax_plmc._findings.sizes import VAST
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._types import Numbers, Scalar
 
@@ -31,12 +34,14 @@ def review(draws: Numbers | Stretches, groups: int | None, min_ess: float) -> Re
     """
     xp = array_module(draws)
     found = moments_in(draws, groups) if isinstance(draws, Stretches) else moments_of(draws, groups)
-    ess = xp.nan_to_num(found.ess).min()
+    between = xp.nan_to_num(found.between, nan=np.inf, posinf=np.inf)
+    ess = found.pieces / xp.maximum(worst_of(between, found.pieces), 1e-12)
     drift = xp.nan_to_num(found.drift).max()
     shares = xp.nan_to_num(found.runaway)
     nested = xp.ones(1) if found.nested_r_hat is None else xp.nan_to_num(found.nested_r_hat)
     runaways = shares.max() > _MAX_RUNAWAY
-    apart = nested.max() > most_by_chance((groups or 0) / xp.maximum(ess, 1))
+    worst_nested = (1 + worst_of(nested**2 - 1, groups or 0, allowed_for=VAST)) ** 0.5
+    apart = worst_nested > most_by_chance((groups or 0) / xp.maximum(ess, 1))
     findings = {
         "runaways": finding(runaways, entry=shares.argmax()),
         "not_mixed": finding(apart & ~runaways, entry=nested.argmax(), r_hat=nested.max()),

@@ -10,7 +10,7 @@ import numpy as np
 
 from jax_plmc._arrays import array_module, spaced, stand_ins, when
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings.sizes import LARGE, MAX_WIDTH, PROBES
+from jax_plmc._findings.sizes import LARGE, MAX_WIDTH, PROBES, affordable
 from jax_plmc._findings.smoothness import trusted
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._findings.tails import (
@@ -68,7 +68,7 @@ def check_support(rng: np.random.Generator, target: Evaluator, geometry: Geometr
 def _check_periodic(rays: Rays) -> Findings:
     """Look for a potential that still goes up and down far out along an axis, both ways."""
     xp = array_module(rays)
-    axes = min(rays.dim, PROBES)
+    axes = rays.axes
     rise = rays.rise[:, -2 * axes :].reshape(-1, 2, axes)  # (distance, way, axis)
     near = rise[:-_FAR]
     far = rise[-_FAR:]
@@ -154,7 +154,9 @@ def _check_ends(target: Evaluator, geometry: Geometry) -> Findings:
         return {}
     units = xp.asarray(bounds.units(dtype))
     centre = geometry.centre.astype(dtype)
-    entries = xp.argsort(-geometry.widths * units)[:PROBES]
+    entries = xp.argsort(-geometry.widths * units)[
+        : affordable(PROBES, len(centre), points_each=18)
+    ]
     largest = np.finfo(dtype).max / 64
     ends = bounds.backward(xp.clip(bounds.extremes(dtype), -largest, largest))[:, entries]
     has_room = xp.abs(ends[1] - ends[0]) * units[entries] > _ROOM  # No unbounded entry has.

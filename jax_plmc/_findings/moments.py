@@ -8,9 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from jax_plmc._arrays import array_module, when
 from jax_plmc._engine import Placement, Stretches
+from jax_plmc._findings.sizes import VAST
 from jax_plmc._types import Count, Numbers
 
 MAX_DRIFT = 0.05
@@ -18,6 +20,7 @@ _MIN_PIECES = 64  # Fewer chains are cut up, so that the spread of their means s
 _SMALL = 2**22  # Entries. NumPy does this many sooner than JAX compiles for them.
 _SLAB = 2**20  # Entries at a time, so that all passes over them stay in the cache.
 _SLABS = 64  # In flight at a time.
+_SURE = 4.0  # Standard errors.
 _FAR = 20  # Typical spreads from the bulk.
 
 
@@ -42,17 +45,34 @@ class Moments(NamedTuple):
     r_hat: Numbers
     nested_r_hat: Numbers | None
 
-    @property
-    def ess(self) -> Numbers:
-        """The effective sample sizes, in the shape of `between`."""
-        return self.pieces / array_module(self).maximum(self.between, 1e-12)
+
+def worst_of(variances: Numbers, samples: int, allowed_for: int = 2) -> Numbers:
+    """Return the largest of the entries' variances, each from so many samples, on the last axis.
+
+    Among more than `VAST` entries it is lowered by what chance adds, but not below their mean. The
+    caller may have `allowed_for` the chance among some number of entries.
+    """
+    entries = variances.shape[-1]
+    if entries <= VAST or samples < 2:
+        return variances.max()
+    chances = [1 / entries, 1 / allowed_for]
+    among_all, among_few = scipy.special.chdtri(samples - 1, chances).tolist()
+    lowered = variances.max() * (among_few / among_all)
+    return array_module(variances).maximum(lowered, variances.mean(axis=-1).max())
+
+
+def _sure(samples: int, entries: int) -> float:
+    """Return the standard errors by which no entry's mean strays by chance."""
+    if entries <= VAST or samples < 2:
+        return _SURE
+    return float(-scipy.special.stdtrit(samples - 1, scipy.special.ndtr(-_SURE) * VAST / entries))
 
 
 @np.errstate(all="ignore")  # Constant draws give NaN.
-def moments_of(draws: Numbers, num_superchains: int | None = None) -> Moments:
-    """Measure draws shaped (chains, draws, d)."""
+def moments_of(draws: Numbers, num_superchains: int | None = None, shortest: int = 4) -> Moments:
+    """Measure draws shaped (chains, draws, d). No chain is cut into pieces below the `shortest`."""
     xp = array_module(draws)
-    pieces = _in_pieces(draws)
+    pieces = _in_pieces(draws, shortest)
     centre = _rough_centre(pieces)
     if xp is not np or pieces.size <= _SMALL:
         sums = _half_means(pieces, centre, xp)
@@ -62,7 +82,8 @@ def moments_of(draws: Numbers, num_superchains: int | None = None) -> Moments:
     grand = ((features[:, 0] + features[:, 1]) / 2).mean(axis=1, dtype=float)
     variances = sums[2].mean(axis=(0, 1), dtype=float) - grand**2
     half = max(pieces.shape[1] // 2, 1)
-    return _compared(features, sums[2], variances, centre + grand[0], half, num_superchains)
+    mean = centre + grand[0]
+    return _compared(features, sums[2], variances, mean, half, num_superchains, len(mean))
 
 
 def stretches_for(num_chains: int) -> int:
@@ -77,7 +98,7 @@ def moments_in(stretches: Stretches, num_superchains: int | None = None) -> Mome
     The second feature is then the square, and is taken to vary as a Gaussian's does. For an angle
     that is a wrapped Gaussian.
     """
-    chains, count = stretches.first.shape[:2]
+    chains, count, dim = stretches.first.shape
     live = np.ones(chains, bool)
 
     def measure(some: Stretches) -> Moments:
@@ -89,7 +110,8 @@ def moments_in(stretches: Stretches, num_superchains: int | None = None) -> Mome
         features = features.reshape(2, chains * count // 2, 2, -1).swapaxes(1, 2)
         of_first = variance * (1 + some.resultant_squared(variance)) / 2
         variances = xp.stack([of_first, 2 * variance**2])
-        return _compared(features, features[1], variances, mean, some.lengths[0], num_superchains)
+        half = some.lengths[0]
+        return _compared(features, features[1], variances, mean, half, num_superchains, dim)
 
     return stretches.by_entry(measure)
 
@@ -101,6 +123,7 @@ def _compared(
     mean: Numbers,
     half: Count,
     num_superchains: int | None,
+    entries: int,
 ) -> Moments:
     """Compare the pieces and their halves, which have this length. Each feature has a variance."""
     xp = array_module(features)
@@ -113,16 +136,16 @@ def _compared(
         mean=mean,
         sd=xp.sqrt(variances[0]),
         between=xp.stack([_variance(feature) for feature in means]) / variances,
-        drift=xp.max(_drift(features) / xp.sqrt(variances), axis=0),
+        drift=xp.max(_drift(features, entries) / xp.sqrt(variances), axis=0),
         runaway=_runaway(deviations[1], within_halves[1]) / variances[0],
         r_hat=_split_r_hat(deviations, within_halves, half),
         nested_r_hat=nested,
     )
 
 
-def _in_pieces(draws: Numbers) -> Numbers:
+def _in_pieces(draws: Numbers, shortest: int) -> Numbers:
     chains, length, dim = draws.shape
-    cuts = max(min(math.ceil(_MIN_PIECES / chains), length // 4), 1)
+    cuts = max(min(math.ceil(_MIN_PIECES / chains), length // shortest), 1)
     return draws[:, length % cuts :].reshape(chains * cuts, -1, dim)
 
 
@@ -132,10 +155,13 @@ def _rough_centre(pieces: Numbers) -> Numbers:
     return some.mean(axis=(0, 1), dtype=float).astype(pieces.dtype)
 
 
-def _drift(features: Numbers) -> Numbers:
-    """Return the mean change from the first halves to the second, less four standard errors."""
+def _drift(features: Numbers, entries: int) -> Numbers:
+    """Return the mean change from the first halves to the second, less what chance gives."""
     change = features[:, 1] - features[:, 0]
-    return abs(change.mean(axis=1)) - 4 * change.std(axis=1) / math.sqrt(change.shape[1])
+    pieces = change.shape[1]
+    return abs(change.mean(axis=1)) - _sure(pieces, entries) * change.std(axis=1) / math.sqrt(
+        pieces
+    )
 
 
 def _split_r_hat(means: Numbers, variances: Numbers, length: Count) -> Numbers:

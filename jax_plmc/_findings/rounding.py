@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._arrays import array_module, spaced, stand_ins, when
-from jax_plmc._findings.sizes import NEGLIGIBLE, PROBES, STRIDE
+from jax_plmc._findings.sizes import NEGLIGIBLE, PROBES, STRIDE, affordable
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._space import Layout
 from jax_plmc._types import Numbers
@@ -47,7 +47,7 @@ def check_rounding(
     xp = array_module(points)
     dim = points.shape[-1]
     most = 2**15 if xp is np else 2**12  # XLA sorts slowly.
-    size = int(np.clip(2**22 // dim, 1 / NEGLIGIBLE, most))
+    size = affordable(most, dim, least=int(1 / NEGLIGIBLE))
     rows = spaced(points.reshape(-1, dim), size)
     finite = xp.isfinite(rows).all(axis=1)
     rows = rows[stand_ins(finite)]
@@ -59,7 +59,9 @@ def check_rounding(
         at_least_floats = _underflowing(spaced(rows, 2**12), variables)
         return xp.maximum(at_least_floats, _cut_off(rows, variables, potential))
 
-    still = for_each_entry(lambda: _unresolved(spaced(rows, 8 * PROBES), variables))
+    still = for_each_entry(
+        lambda: _unresolved(spaced(rows, affordable(8 * PROBES, dim, least=PROBES)), variables)
+    )
     unresolved = still.max() > 0.5
     lost = when(variables.bounded.any(), lambda: for_each_entry(lost_mass), 0 * still)
     return {

@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_plmc._arrays import array_module, spaced
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings.sizes import LARGE, NEGLIGIBLE, PROBES, STRIDE, WALL
+from jax_plmc._findings.sizes import LARGE, NEGLIGIBLE, PROBES, STRIDE, WALL, affordable
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
@@ -31,15 +31,16 @@ def check_smoothness(
 ) -> Findings:
     """Follow paths as long as a bold step, and look closer at those where U disagrees most."""
     dim = target.layout.dim
-    start = draws[rng.integers(len(draws), size=PROBES if dim > LARGE else 4 * PROBES)]
+    paths = affordable(PROBES if dim > LARGE else 4 * PROBES, dim, points_each=3)
+    start = draws[rng.integers(len(draws), size=paths)]
     step = geometry.stretch(rng.standard_normal(start.shape))
 
     rough = _follow(target, start, step, points=3)
     excuse = 1 + rough.steepest / 4  # One stretch of Simpson's rule errs more on a steep path.
-    worst = np.argsort(-np.abs(rough.gaps[0]) / excuse)[: PROBES // 4]
-    paths = _follow(target, start[worst], step[worst], points=PROBES + 1)
-    value = paths.value
-    gaps = np.sign(paths.gaps) * np.maximum(np.abs(paths.gaps) - paths.errors, 0)
+    worst = np.argsort(-np.abs(rough.gaps[0]) / excuse)[: affordable(PROBES // 4, dim, PROBES)]
+    close = _follow(target, start[worst], step[worst], points=PROBES + 1)
+    value = close.value
+    gaps = np.sign(close.gaps) * np.maximum(np.abs(close.gaps) - close.errors, 0)
     rounding = 4 * target.epsilon * np.abs(value[0])
 
     finite_gaps = np.where(np.isfinite(gaps), gaps, 0)
@@ -117,7 +118,7 @@ def check_edge(target: Evaluator, draws: Numbers) -> Findings:
     when pushed outwards as are missing behind it.
     """
     dim = target.layout.dim
-    rows = spaced(draws.reshape(-1, dim), PROBES**2 * (1 if dim > LARGE else 4))
+    rows = spaced(draws.reshape(-1, dim), affordable(PROBES**2 * (1 if dim > LARGE else 4), dim))
     pushed = rows + STRIDE * (rows - np.median(rows, axis=0))
     value, _ = target(pushed)
     return {"infinite_density": finding(np.mean(value == -np.inf) > NEGLIGIBLE)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_plmc._arrays import array_module
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings.sizes import PROBES
+from jax_plmc._findings.sizes import PROBES, affordable
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers, Scalar
@@ -30,6 +30,7 @@ class Rays(NamedTuple):
     power: Numbers  # Far out, the density falls as distance^−power.
     entry: Numbers  # Whose axis the ray follows, or −1.
     dim: int  # Of the space that they span.
+    axes: int  # That the last rays follow.
 
 
 def cast_rays(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -> Rays:
@@ -38,8 +39,9 @@ def cast_rays(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -
     dim = target.layout.dim
     straight = ~target.layout.angles
     widths = geometry.widths * straight
-    entries = xp.argsort(-widths)[: min(PROBES, straight.sum())]
-    random = geometry.stretch(rng.standard_normal((PROBES // 4, dim))) * straight
+    probes = affordable(PROBES, dim, points_each=3 * len(DISTANCES))
+    entries = xp.argsort(-widths)[: min(probes, straight.sum())]
+    random = geometry.stretch(rng.standard_normal((math.ceil(probes / 4), dim))) * straight
     axes = xp.where(entries[:, None] == np.arange(dim), widths, 0)
     directions = xp.concatenate([random, -random, axes, -axes])
     # A ray through the centre itself could follow a ridge that holds no mass.
@@ -56,6 +58,7 @@ def cast_rays(rng: np.random.Generator, target: Evaluator, geometry: Geometry) -
         power=(value[-1] - value[-4]) / math.log(DISTANCES[-1] / DISTANCES[-4]),
         entry=xp.concatenate([np.full(2 * len(random), -1), entries, entries]),
         dim=int(straight.sum()),
+        axes=len(entries),
     )
 
 

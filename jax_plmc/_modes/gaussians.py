@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._adapt import CHEAPLY_DENSE, Setup, first_positions, mirrored_cloud, refit, typical
-from jax_plmc._findings import MAX_ROUNDS, NEGLIGIBLE, PROBES, STRIDE, trusted
+from jax_plmc._findings import MAX_ROUNDS, NEGLIGIBLE, PROBES, STRIDE, affordable, trusted
 from jax_plmc._space import Geometry
 from jax_plmc._types import Numbers
 
@@ -165,7 +165,8 @@ def nested(setup: Setup, like: Geometry, centres: Sequence[Numbers]) -> list[Mod
     cloud, E U − d ln s, over its scale s.
     """
     dim = len(like.centre)
-    clouds = _SCALES[:, None, None] * like.stretch(mirrored_cloud(setup.rng, PROBES // 8, dim))
+    size = 2 * affordable(PROBES // 16, dim, 2 * len(_SCALES), least=1)
+    clouds = _SCALES[:, None, None] * like.stretch(mirrored_cloud(setup.rng, size, dim))
     found = []
     for centre in centres:
         value, _ = setup.target.where_valid(centre + clouds)
@@ -226,5 +227,7 @@ def draws_in(setup: Setup, modes: Sequence[Mode], size: int) -> np.ndarray:
 
 
 def _shrunk(geometry: Geometry, factor: float) -> Geometry:
+    if geometry.is_operator:
+        geometry = Geometry(geometry.centre, geometry.widths)
     inverse = None if geometry.inverse is None else geometry.inverse * factor
     return geometry._replace(scale=geometry.scale / factor, inverse=inverse)

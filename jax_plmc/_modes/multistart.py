@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jax_plmc._adapt import Adaptation, Setup
+from jax_plmc._arrays import spaced
 from jax_plmc._engine import prices
-from jax_plmc._findings import LARGE, PROBES
+from jax_plmc._findings import LARGE, PROBES, affordable
 from jax_plmc._modes.branches import Branches
 from jax_plmc._modes.gaussians import Mode
 from jax_plmc._modes.screening import screened_starts
@@ -18,6 +19,7 @@ from jax_plmc._types import Numbers
 _FEWEST = 96  # Descents in a round.
 _MOST = 2048
 _DESCENT = 40  # Gradients, about.
+_HISTORY = 12  # Points that a descent remembers, about.
 _SHORT = 1000  # Operations. A quick search compiles no second form of a longer potential.
 
 
@@ -52,16 +54,20 @@ class Multistart:
         middle = starts.mean(axis=0)
         away = _growing(np.tile(middle - geometry.centre, (size, 1)), 0.5, 8)
         outliers = state.chains.outliers
-        return self._counted(
-            around_chains,
-            around_start,
-            middle + away,
-            geometry.centre - away[::2],
-            rng.permutation(starts)[: 2 * size],
-            outliers[np.isfinite(outliers).all(axis=1)][:PROBES],
-            self.prior(max(size, self._affordable // 2), geometry),
-            self._for_narrow_modes([geometry]),
+        points = np.concatenate(
+            [
+                around_chains,
+                around_start,
+                middle + away,
+                geometry.centre - away[::2],
+                rng.permutation(starts)[: 2 * size],
+                outliers[np.isfinite(outliers).all(axis=1)][:PROBES],
+                self.prior(max(size, self._affordable // 2), geometry),
+                self._for_narrow_modes([geometry]),
+            ]
         )
+        most = len(points) if self.thorough else affordable(len(points), dim, _HISTORY, least=4)
+        return self._counted(spaced(points, most))
 
     def among(self, found: Sequence[Mode]) -> np.ndarray:
         """Return points of the prior, between and around the modes, and made of their entries."""

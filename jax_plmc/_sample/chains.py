@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jax_plmc._adapt import DRAWS, Population, Window, window_of
+from jax_plmc._adapt import Population, Window, draws_for, window_of
 from jax_plmc._engine import Ensemble, Job, errors_unlogged, prices, raised_by_potential
 from jax_plmc._findings import MAX_ROUNDS
 from jax_plmc._run import run_chunks
@@ -42,7 +42,8 @@ class HostChains:
             state = first_state(problem.target, tuning, self.rng, x)
         else:
             state = tuning.map.backward(x), chains.rungs
-        job = problem.job(fresh_key(self.rng), tuning, x, length, 0, length // DRAWS, window=True)
+        thin = length // draws_for(*x.shape)
+        job = problem.job(fresh_key(self.rng), tuning, x, length, 0, thin, window=True)
         try:
             with errors_unlogged():
                 outcome = run_chunks(started(job, problem, state))

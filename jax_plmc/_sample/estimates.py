@@ -19,7 +19,7 @@ from jax_plmc._engine import (
     Placement,
     segment_length,
 )
-from jax_plmc._findings import NEGLIGIBLE, cast_rays, finding, growth_order, messages
+from jax_plmc._findings import NEGLIGIBLE, VAST, cast_rays, finding, growth_order, messages
 from jax_plmc._noise import seed_from
 from jax_plmc._potential import Function, Potential, trace_observables
 from jax_plmc._run import check_start, flat_start, run_chunks
@@ -138,19 +138,24 @@ def coupled_job(job: Job) -> Job:
 def read_bias(job: Job, outcome: Outcome, scheme: Scheme) -> Bias:
     """Extrapolate the difference between the two levels of a coupled job."""
     layout = job.layout.plain
-    sums = np.array(outcome.carry.statistics[0], float)  # (power, chain, segment, level, entry)
-    live = ~outcome.diverged & np.isfinite(sums).all(axis=(0, 2, 3, 4))
+    sums = outcome.carry.statistics[0]  # For each power: (chain, segment, level, entry).
+    finite = [np.isfinite(power).all(axis=(1, 2, 3)) for power in sums]
+    live = ~outcome.diverged & finite[0] & finite[1]
     if live.mean() < 0.99:
         return Bias(math.inf, 0.0, *map(layout.unravel, np.full((2, layout.dim), np.nan)))
 
     steps = job.num_steps - job.burn_in
-    length = segment_length(steps, sums.shape[2])
-    pieces = sums[:, live, : steps // length] / length
-    means, squares = pieces.reshape(2, -1, 2, layout.dim)
+    length = segment_length(steps, sums[0].shape[1])
     order = 1 if job.stepper.energy.varies & Varies.AT_RANDOM else scheme.order
-    changes = _changes(means, squares) / (1 - 2.0**-order)
-    bias = changes.mean(axis=1)
-    error = changes.std(axis=1, ddof=1) / math.sqrt(len(means))
+
+    def with_error(entries: slice) -> np.ndarray:
+        pieces = np.array([power[live, : steps // length, :, entries] for power in sums], float)
+        means, squares = pieces.reshape(2, -1, *pieces.shape[3:]) / length
+        changes = _changes(means, squares) / (1 - 2.0**-order)
+        return np.stack([changes.mean(axis=1), changes.std(axis=1, ddof=1) / math.sqrt(len(means))])
+
+    slabs = (slice(first, first + VAST) for first in range(0, layout.dim, VAST))
+    bias, error = np.concatenate(list(map(with_error, slabs)), axis=2)
     bias[1] = np.expm1(bias[1])  # From ln sd to sd.
     return Bias(
         value=_worst(bias, error),

@@ -77,9 +77,13 @@ class EagerWarmUp(WarmUp):
 def first_setup(
     problem: Problem, rng: np.random.Generator, report: Callable[[int], object]
 ) -> Setup:
-    """Nothing that the user has fixed binds the chains on their way in, and they have no ball."""
+    """On their way in, the chains have no ball, and of the user's settings only an operator.
+
+    No fit could take the place of that.
+    """
     budget = problem.budget(dense=False)._replace(cheap=np.inf)
-    free = Fixed(kind=problem.settings.kind, gamma=1.0)
+    operator = Geometry(scale=problem.given.scale if problem.given.is_operator else None)
+    free = Fixed(kind=problem.settings.kind, geometry=operator, gamma=1.0)
     run = HostChains(problem, rng, report)
     return Setup(problem.target, run, rng, problem.distinct_starts, budget, free)
 

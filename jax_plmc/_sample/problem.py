@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_plmc._adapt import Budget, Fixed, in_widest_form
+from jax_plmc._adapt import FEWEST_DRAWS, Budget, Fixed, in_widest_form
 from jax_plmc._arrays import array_module
 from jax_plmc._checks import is_traced, setting, warn
 from jax_plmc._engine import (
@@ -25,6 +25,7 @@ from jax_plmc._findings import (
     PLAIN,
     Findings,
     Terms,
+    affordable,
     check_integers,
     check_periods,
     check_precision,
@@ -161,7 +162,9 @@ class Problem:
 
     @property
     def warm_up_chains(self) -> int:
-        return int(np.clip(len(self.starts), _WARM_UP_CHAINS // 4, _WARM_UP_CHAINS))
+        fewest = _WARM_UP_CHAINS // 4
+        most = affordable(_WARM_UP_CHAINS, self.layout.dim, FEWEST_DRAWS, least=fewest)
+        return int(np.clip(len(self.starts), fewest, most))
 
     @functools.cached_property
     def distinct_starts(self) -> Numbers:

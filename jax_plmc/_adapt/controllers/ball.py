@@ -9,6 +9,7 @@ EXACT_BALL = 16
 """A trajectory's ball is so many times as wide: it cannot blow up, and goes far down the tails."""
 
 _MARGIN = 4  # Standard deviations of the draws' distances, between the farthest and the ball.
+_LEAST_ROOM = 1.2  # In many dimensions those distances vary less than a new step changes them.
 _ENTRIES = 2**16  # Of the draws that are looked at.
 
 
@@ -20,6 +21,7 @@ def around(tuning: Tuning, draws: Numbers, fixed_theta: Scalar | None) -> Tuning
     dim = draws.shape[1]
     y = tuning.geometry.backward(spaced(draws, max(_ENTRIES // dim, 8)))
     radii = xp.linalg.norm(tuning.confined(y) if tuning.confined else y, axis=1)
-    radius = (radii.max() + _MARGIN * radii.std()) * (EXACT_BALL if tuning.scheme.loops else 1)
+    radius = xp.maximum(radii.max() + _MARGIN * radii.std(), _LEAST_ROOM * radii.max())
+    radius = radius * (EXACT_BALL if tuning.scheme.loops else 1)
     theta = radius / projection_radius(dim, tuning.step_size, tuning.gamma)
     return tuning.but(theta=xp.where(theta > 0, theta, 1.0))

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings import PROBES
+from jax_plmc._findings import PROBES, VAST
 from jax_plmc._space import Coupling
 from jax_plmc._types import Numbers
 
 _LINKED = 10  # Standard deviations of a score that chance alone would give.
+_STIFF = 10  # Times the median stiffness. A hub with thousands of entries has far more.
 
 
 class Cloud(NamedTuple):
@@ -60,13 +61,23 @@ class Cloud(NamedTuple):
         if hubs:
             links.append((u[:, stiffest], u))
 
+        stands_out = self._stiffer_than_most() if u.shape[1] > 2 * VAST else True
+
         found = set[int]()
         for effects, causes in links:
             score = _link_scores(effects, causes, stiffest)
-            linked = needed | (score > np.quantile(score, 0.25) + _LINKED)
+            linked = needed | (stands_out & (score > np.quantile(score, 0.25) + _LINKED))
             ranked = [int(i) for i in np.argsort(-score) if linked[i] and i not in hubs]
             found.update(ranked[:2])
         return sorted(found)
+
+    def _stiffer_than_most(self) -> np.ndarray:
+        """Mark the entries that stand out in both halves of the chains.
+
+        Among thousands of entries chance links some, and each takes seconds to try as a hub.
+        """
+        halves = [half.stiffness for half in self.halves()]
+        return np.all([own > _STIFF * np.median(own) for own in halves], axis=0)
 
     def divergences(self, maps: Sequence[Coupling | None]) -> list[float]:
         """Return the Fisher divergence that each map leaves to the best dense preconditioner.
