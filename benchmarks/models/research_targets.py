@@ -78,16 +78,25 @@ def gauge_u1():
     return _winding(plaquettes, (2, 6, 6), 36)
 
 
-def deblur(side=128, blur=1.5, noise=0.02, smoothness=30.0):
+class Image(NamedTuple):
+    potential: Callable
+    seen: np.ndarray
+    mean: np.ndarray  # Of the posterior,
+    sd: float
+    precision: np.ndarray  # and on the grid of `rfft2`.
+
+
+def filtered(gains, image, xp=np):
+    return xp.fft.irfft2(gains.astype("f4") * xp.fft.rfft2(image))
+
+
+def blurred_image(side, blur=1.5, noise=0.02, smoothness=30.0):
     """A blurred disc under a Gaussian prior, whose posterior the Fourier transform diagonalises."""
     frequency = np.fft.fftfreq(side)
     fx, fy = np.meshgrid(frequency[: side // 2 + 1], frequency)
     response = np.exp(-2 * (np.pi * blur) ** 2 * (fx**2 + fy**2))
     laplacian = 4 * (np.sin(np.pi * fx) ** 2 + np.sin(np.pi * fy) ** 2)
     precision = (response / noise) ** 2 + smoothness * laplacian
-
-    def filtered(gains, image, xp=np):
-        return xp.fft.irfft2(gains.astype("f4") * xp.fft.rfft2(image))
 
     place = np.arange(side) / side - 0.5
     disc = 0.2 + 0.6 * (np.hypot(place, place[:, None]) < 0.3)
@@ -101,11 +110,18 @@ def deblur(side=128, blur=1.5, noise=0.02, smoothness=30.0):
         misfit = jnp.sum((filtered(response, image, jnp) - seen) ** 2) / noise**2
         return (misfit + smoothness * roughness) / 2
 
+    return Image(potential, seen, mean, sd, precision)
+
+
+def deblur(side=128):
+    """That image, judged by its pixels' spread and by its centre."""
+    exact = blurred_image(side)
+
     def spread_and_centre(image):
-        standard = (image - mean) / sd
+        standard = (image - exact.mean) / exact.sd
         return jnp.stack([jnp.mean(standard**2), standard[side // 2, side // 2]])
 
-    return Research(potential, seen, spread_and_centre, [1, 0])
+    return Research(exact.potential, exact.seen, spread_and_centre, [1, 0])
 
 
 def cox_process(side=32):

@@ -120,6 +120,10 @@ class Job:
     def _y_is_x(self) -> bool:
         return self.stepper.geometry.trivial and not self.layout.periods
 
+    def some_steps(self, size: int) -> np.ndarray:
+        """Return the counts of so many steps, from the first to the last."""
+        return np.linspace(0, self.num_steps - 1, size).astype(np.int32) + np.int32(self.start.step)
+
     def draws_by(self, step: int) -> int:
         """Return the number of thinned draws that the first `step` steps complete."""
         return max(step - self.burn_in, 0) // self.thin if self.thin else 0

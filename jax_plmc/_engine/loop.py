@@ -296,7 +296,9 @@ class _Tile:
         plan, stepper, clock, index = self.plan, self.stepper, self.clock, step - self.clock.origin
         length = segment_length(clock.total - clock.burn_in, plan.segments)
         segment = 0 if plan.segments == 1 else (index - clock.burn_in) // length
-        where = clock.running(index, clock.burn_in) & (jnp.arange(plan.segments) == segment)
+        where = clock.running(index, clock.burn_in) & (
+            jnp.arange(plan.segments, dtype=jnp.int32) == segment
+        )
 
         def add_one(carry: Carry, chain: Array) -> Carry:
             observed = self.observables(stepper.map.forward(carry.y))

@@ -24,7 +24,7 @@ _LANES = 16  # float32 entries in the widest vector register.
 _NARROW = 32  # Up to this width, a vector register is better filled across chains.
 _TINY = 2**7  # Entries in a tile.
 _TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
-_BATCH_ENTRIES = 2**18
+_BATCH_ENTRIES = 2**18  # Of large positions, in one call.
 _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
 _TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
 _LONG_BLOCK, _UNROLL, _LEAPFROGS = 64, 8, 16
@@ -88,9 +88,7 @@ _THOROUGH_OPTIONS: dict[str, Option] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
-_LONG_SUM = (
-    2**15
-)  # Terms. Added one by one, more of them round U enough to spoil a Metropolis test.
+_LONG_SUM = 2**15  # Terms. To add more one by one rounds U enough to spoil a Metropolis test.
 _COSTLY_STEP = 5e7  # Nanoseconds, for all chains.
 
 
@@ -251,12 +249,8 @@ def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int
     chains = math.ceil(num_chains / batches)
     most = cost.fitting("cpu", threads)
     tiles, tile = _even(chains, min(max(_TILE_ENTRIES // entries, _fewest(cost)), most))
-    # A call holds its batch's state twice, so large chains go in many batches.
-    tiles = (
-        min(tiles, max(_BATCH_ENTRIES // (tile * cost.dim), 1))
-        if cost.dim > _TILE_ENTRIES
-        else tiles
-    )
+    if cost.dim > _TILE_ENTRIES:  # A call holds its batch's state twice.
+        tiles = min(tiles, max(_BATCH_ENTRIES // (tile * cost.dim), 1))
     if cost.width <= _NARROW and 4 * _LANES < tile <= most - _LANES:
         tile = math.ceil(tile / _LANES) * _LANES
     return math.ceil(num_chains / (tiles * tile)), tiles, tile

@@ -7,7 +7,7 @@ LARGE = 256
 """Above this dimension a measurement takes fewer probes, or leaves out what costs d² or more."""
 
 VAST = 1024
-"""Above this dimension the entries far outnumber the draws, and the worst of them is mostly noise."""
+"""Above this dimension the entries far outnumber the draws, and the worst is mostly noise."""
 
 MAX_ROUNDS = 40
 """Of an iteration that should end by itself. It is enough to cross thirty orders of magnitude."""

@@ -56,7 +56,7 @@ def check_schedule(job: Job) -> None:
     schedule = job.stepper.step_size
     if not callable(schedule):
         return
-    steps = np.linspace(0, job.num_steps - 1, 256).astype(np.int32) + np.int32(job.start.step)
+    steps = job.some_steps(256)
     sizes = np.asarray(jax.vmap(schedule)(steps), float)
     at_end = ((steps == steps[0]) | (steps == steps[-1])) & sizes.any()
     bad = ~np.isfinite(sizes) | (sizes < 0) | ((sizes == 0) & ~at_end)

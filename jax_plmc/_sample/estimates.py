@@ -105,8 +105,8 @@ def _check_stationary(job: Job) -> None:
     """Refuse a target that still changes with the step count, and so has no long-run law."""
     if Varies.WITH_STEP not in job.stepper.energy.varies:
         return
-    offsets = np.union1d(np.arange(8), np.linspace(0, job.num_steps - 1, 24).astype(int))
-    steps = np.int32(job.start.step) + offsets.astype(np.int32)
+    spread = job.some_steps(24)
+    steps = np.append(spread, spread[0] + np.arange(8, dtype=np.int32))  # A cycle may be short.
     gradients = np.asarray(
         gradients_at_steps(job.stepper, job.start.positions[0], steps, 0 * steps)
     )

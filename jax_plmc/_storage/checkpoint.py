@@ -60,7 +60,8 @@ class Checkpoint:
         self._check_potential(arrays)
         carry = ensemble.carry()
         try:
-            leaves = [arrays[name] for name in files.named(carry)]
+            named = files.named(carry).items()
+            leaves = [arrays[name].astype(like.dtype, copy=False) for name, like in named]
             if facts["draws"]:
                 with self._draws.open("rb") as file:
                     for part in _parts(draws, 0, facts["draws"]):

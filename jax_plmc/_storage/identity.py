@@ -47,8 +47,7 @@ def identity_of(job: Job, kernel: Kernel, on_device: Energy | None = None) -> di
     read = [leaf for leaf in stepper.energy.value.data if np.ndim(leaf)]
     step_size = kernel.step_size
     if callable(step_size):
-        steps = np.linspace(0, job.num_steps - 1, 64).astype(np.int32) + np.int32(job.start.step)
-        step_size = np.asarray(jax.vmap(step_size)(steps), float)[:, None]
+        step_size = np.asarray(jax.vmap(step_size)(job.some_steps(64)), float)[:, None]
     return {
         "key": digest(seed_from(job.key)),
         "scheme": kernel.scheme.name,
@@ -103,10 +102,10 @@ def _image_of(geometry: Geometry, offsets: np.ndarray) -> np.ndarray | None:
 
 
 def _in_contexts(stepper: Stepper, job: Job, x: np.ndarray) -> np.ndarray | None:
-    """Return the start of the gradient for some chains, at steps from all over the run."""
+    """Return the start of the gradient, with other keys at steps from all over the run."""
     if not stepper.energy.varies:
         return None
-    steps = np.linspace(0, job.num_steps - 1, 16).astype(np.int32) + np.int32(job.start.step)
+    steps = job.some_steps(16)
     with nan_allowed():
         return np.asarray(gradients_at_steps(stepper, x, steps, steps)[:, :256], float)
 

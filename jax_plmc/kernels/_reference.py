@@ -118,7 +118,9 @@ class Mixture(NamedTuple):
         """Turn d standard normal numbers, a uniform one and d + 6 more normal ones into a draw."""
         unit = noise
         if self.degrees is not None:
-            unit /= jnp.sqrt(jnp.mean(more**2, where=jnp.arange(more.size) < self.degrees))
+            unit /= jnp.sqrt(
+                jnp.mean(more**2, where=jnp.arange(more.size, dtype=more.dtype) < self.degrees)
+            )
         draws = self.means + _each_times(self.roots, jnp.broadcast_to(unit, self.means.shape))
         if self.product:
             draws = jnp.vstack([draws, self.product.draw(noise, more[: noise.size])])

@@ -163,9 +163,8 @@ class Stepper(Tuning):
             rebound = -jnp.sum(dynamics.gradient(end) * direction) / jnp.sum(before * direction)
         heat = None
         if self.energy.varies & Varies.AT_RANDOM:
-            heat = (
-                step_for_drift(self.scheme, dynamics) / 2 * self._gradient_variance(origin, stream)
-            )
+            variance = self._gradient_variance(origin, stream)
+            heat = step_for_drift(self.scheme, dynamics) * variance / 2
         return Probe(seen.value(y, dynamics), jnp.isfinite(before).all(), rebound, heat)
 
     def _silent_end(self, y: Array, dynamics: StepDynamics) -> Array:

@@ -192,6 +192,26 @@ def test_sample_numpyro_with_an_index_into_groups():
     assert_mean(deviations**2, np.diag(covariance))
 
 
+def test_minibatches_and_an_angle_through_an_operator_with_moments():
+    data = np.random.default_rng(0).normal(5, 1, 1000).astype("f4")
+
+    def potential(x, batch):
+        return -4 * jnp.cos(x[0] - 3) + jnp.mean((x[1] - batch) ** 2) / 2
+
+    kernel = jax_plmc.projected_kinetic(
+        potential,
+        0.1,
+        gamma=2,
+        theta=2,
+        args=(jax_plmc.minibatches(data, 100),),
+        period=[2 * np.pi, None],
+        preconditioner=jax_plmc.Operator(jnp.cumsum, lambda v: jnp.diff(v, prepend=0)),
+    )
+    options = {"num_chains": 256, "burn_in": 500, "moments": True}
+    mean, _, error = jax_plmc.run(KEY, kernel, np.zeros(2), 1500, **options).moments
+    assert np.all(abs(mean - np.array([3, data.mean()])) < 4 * error) and error.max() < 0.02
+
+
 def test_sample_under_vmap(fit_all):
     result = fit_all.result()(KEYS, *BATCH.args)
     assert np.all(np.asarray(result.converged))
