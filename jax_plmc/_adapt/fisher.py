@@ -117,13 +117,20 @@ def _agreed_factors(y: Numbers, g: Numbers, axes: Numbers) -> Numbers:
     A factor that is further from the rest than noise could put any keeps that excess.
     """
     xp = array_module(y, g)
+
+    def logarithms(rows: slice) -> Numbers:
+        own_y = y[rows] - y[rows].mean(axis=0)
+        own_g = g[rows] - g[rows].mean(axis=0)
+        return xp.log(_diagonal_factors(own_y, own_g, axes))
+
     half = len(y) // 2
-    first = xp.log(_diagonal_factors(y[:half], g[:half], axes))
-    second = xp.log(_diagonal_factors(y[half:], g[half:], axes))
+    first = logarithms(slice(half))
+    second = logarithms(slice(half, None))
     both = xp.log(_diagonal_factors(y, g, axes))
-    noise = xp.std(first - second) / 2
     offsets = both - both.mean()
-    signal = xp.clip(1 - noise**2 / xp.maximum(offsets.var(), 1e-12), 0, 1)
+    agreed = xp.mean((first - first.mean()) * (second - second.mean()))
+    signal = xp.clip(agreed / xp.maximum(offsets.var(), 1e-12), 0, 1)
+    noise = xp.std(first - second) / 2
     by_chance = _TAILS * noise * math.sqrt(2 * math.log(len(both)))
     return xp.exp(both - (1 - signal) * xp.clip(offsets, -by_chance, by_chance))
 

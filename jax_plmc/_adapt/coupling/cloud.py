@@ -72,12 +72,13 @@ class Cloud(NamedTuple):
         return sorted(found)
 
     def _stiffer_than_most(self) -> np.ndarray:
-        """Mark the entries that stand out in both halves of the chains.
+        """Mark the entries that are among the very stiffest in both halves of the chains.
 
         Among thousands of entries chance links some, and each takes seconds to try as a hub.
         """
-        halves = [half.stiffness for half in self.halves()]
-        return np.all([own > _STIFF * np.median(own) for own in halves], axis=0)
+        halves = np.array([half.stiffness for half in self.halves()])
+        median, stiffest = np.sort(halves)[:, [halves.shape[1] // 2, -PROBES]].T
+        return np.all(halves > np.maximum(_STIFF * median, stiffest)[:, None], axis=0)
 
     def divergences(self, maps: Sequence[Coupling | None]) -> list[float]:
         """Return the Fisher divergence that each map leaves to the best dense preconditioner.
