@@ -32,23 +32,29 @@ class _RandomRows:
         return len(jax.tree.leaves(self.data)[0])
 
     def __call__(self, key: Array, step: Array) -> PyTree:
-        arrays = lax.stop_gradient(jax.tree.leaves(self.data))
+        arrays, structure = jax.tree.flatten(self.data)
         with with_kept_traces():
-            rows = _drawn(jax.random.key_data(key), arrays, self.size)
-        return jax.tree.map(lambda array: _taken(array, rows), self.data)
+            return jax.tree.unflatten(
+                structure, _batch(jax.random.key_data(key), arrays, self.size)
+            )
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _drawn(key: Array, arrays: list[Array], size: int) -> Array:
-    """Draw the rows' numbers by themselves, or XLA would draw them again for each column."""
+def _batch(key: Array, arrays: list[Array], size: int) -> list[Array]:
+    """Keep the stages apart. XLA would draw a row anew for each column, and vectorise nothing."""
 
     def draw() -> Array:
         return integers(key, size, len(arrays[0]))
 
-    return lax.platform_dependent(
-        cpu=lambda: _prefetched(arrays, apart(draw)),
-        default=lambda: lax.optimization_barrier(draw()),
-    )
+    def on_a_cpu() -> list[Array]:
+        rows = _prefetched(lax.stop_gradient(arrays), apart(draw))
+        return [apart(functools.partial(_taken, array, rows)) for array in arrays]
+
+    def elsewhere() -> list[Array]:
+        rows = lax.optimization_barrier(draw())
+        return [_taken(array, rows) for array in arrays]
+
+    return lax.platform_dependent(cpu=on_a_cpu, default=elsewhere)
 
 
 def _prefetched(arrays: list[Array], rows: Array) -> Array:

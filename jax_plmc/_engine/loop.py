@@ -21,6 +21,8 @@ from jax_plmc.kernels import Probe, StepDynamics, Stepper
 
 Counts: TypeAlias = dict[str, Array]
 
+_RARELY = 256  # Steps between looks at a U that changes. Each look draws its minibatch again.
+
 
 class Clock(NamedTuple):
     """Which steps to take. All but `origin` count from the start of the run."""
@@ -332,7 +334,8 @@ class _Tile:
         if not self.stepper.energy.has_value:
             return carry
         stop = self.clock.origin + self.clock.stop
-        due = (end % VALUE_CHECK_INTERVAL == 0) & (end <= stop)
+        interval = _RARELY if self.stepper.energy.varies else VALUE_CHECK_INTERVAL
+        due = (end % interval == 0) & (end <= stop)
         due |= (end >= stop) & (self.clock.stop == self.clock.total)
 
         def value_of_one(y: Array, chain: Array) -> Array:
