@@ -13,10 +13,11 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy
 
 import jax_plmc
-from jax_plmc._engine import HostEvaluator
+from jax_plmc._engine import Ensemble, HostEvaluator
 from jax_plmc._potential import Potential
 from jax_plmc._space import Layout
 
@@ -109,6 +110,22 @@ def killed_once(ready, *arguments):
     finally:
         process.kill()
         process.communicate()
+
+
+@contextlib.contextmanager
+def interrupted_after(steps):
+    """Have a run go in the shortest chunks, and press Ctrl-C once it is past so many steps."""
+
+    def advance(self, first, *rest, real=Ensemble.advance):
+        if first > steps:
+            raise KeyboardInterrupt
+        real(self, first, *rest)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("jax_plmc._run.chunks._FIRST_CHUNK_WORK", 0)
+        patch.setattr(Ensemble, "pace", None)
+        patch.setattr(Ensemble, "advance", advance)
+        yield
 
 
 def finish(process, timeout=600):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jax_plmc
 from jax_plmc import PerStep, from_gradient, minibatches
-from jax_plmc._engine import Ensemble, gpu_plan
+from jax_plmc._engine import gpu_plan
 from jax_plmc._noise import integers, threefry
 from jax_plmc.kernels import Kernel, Scheme
 
@@ -99,21 +99,13 @@ def test_keys_differ_by_chain_step_and_argument_and_not_by_how_a_run_is_cut():
         np.testing.assert_allclose(draws(np.zeros(3), 70, num_chains=5)[0], whole[:5], atol=1e-6)
 
 
-def test_the_step_count_goes_on_after_a_resume(tmp_path, monkeypatch):
+def test_the_step_count_goes_on_after_a_resume(tmp_path):
     def call(slope=0.5):
         kernel = showing(PerStep(lambda key, step: slope * step))
         options = {"thin": 1, "checkpoint": tmp_path, "checkpoint_interval": 0}
         return jax_plmc.run(KEY, kernel, np.zeros(1), 200, **options)
 
-    def interrupted(self, first, *rest, advance=Ensemble.advance):
-        if first:
-            raise KeyboardInterrupt
-        advance(self, first, *rest)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jax_plmc._run.chunks._FIRST_CHUNK_WORK", 0)
-        patch.setattr(Ensemble, "pace", None)
-        patch.setattr(Ensemble, "advance", interrupted)
+    with interrupted_after(0):
         call()
     with pytest.raises(ValueError, match="other settings"):
         call(slope=0.25)

@@ -8,7 +8,7 @@ from common import KEY, assert_same, bowl, with_warnings
 from scipy import stats
 
 import jax_plmc
-from jax_plmc._engine import Ensemble, Stretches, gpu_plan
+from jax_plmc._engine import Stretches, gpu_plan
 from jax_plmc._findings import failed, review
 from jax_plmc._space import Periods
 
@@ -56,22 +56,14 @@ def test_float32_loses_nothing_far_from_zero_or_in_a_long_run():
     assert low < moments.mcse / error < high
 
 
-def test_a_resume_gives_the_same_moments_and_a_lost_chain_counts_in_none(tmp_path, monkeypatch):
+def test_a_resume_gives_the_same_moments_and_a_lost_chain_counts_in_none(tmp_path):
     def call(**options):
         kernel = jax_plmc.ula(lambda x: jnp.sum(x["a"] ** 4), 0.01)
         start = jax_plmc.Chains({"a": np.float32([[1e3], [0], [1]])})
         options |= {"burn_in": 5, "thin": 1, "checkpoint_interval": 0}
         return with_warnings(jax_plmc.run, KEY, kernel, start, 300, **options)[0]
 
-    def interrupted(self, first, *rest, advance=Ensemble.advance):
-        if first > 100:
-            raise KeyboardInterrupt
-        advance(self, first, *rest)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jax_plmc._run.chunks._FIRST_CHUNK_WORK", 0)
-        patch.setattr(Ensemble, "pace", None)
-        patch.setattr(Ensemble, "advance", interrupted)
+    with interrupted_after(100):
         call(moments=True, checkpoint=tmp_path)
     whole = call(moments=True)
     assert_same(call(moments=True, checkpoint=tmp_path).moments, whole.moments)
