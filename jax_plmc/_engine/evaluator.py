@@ -111,7 +111,7 @@ class HostEvaluator(Evaluator):
         self.batch = evaluator_batch(self.cost, here.platform)
         self._function = here.put(self.energy.value_and_gradient, split=False)
         points = np.zeros((self.batch, layout.dim), layout.dtype)
-        options = quick_options(here.platform, self.cost.width)
+        options = quick_options(here.platform, layout.dim)
         self._program = compile_once(_evaluate, _evaluate, options, here, self._function, points)
 
     def _rows(self, points: Numbers) -> Numbers:

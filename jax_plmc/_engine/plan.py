@@ -97,11 +97,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def quick_options(platform: str, width: int = 0) -> dict[str, Option]:
-    """Return XLA's options for a program that runs only briefly, and has arrays of this width."""
+def quick_options(platform: str, dim: int = 0) -> dict[str, Option]:
+    """Return XLA's options for a program that runs only briefly, on a position of this size."""
     if platform != "cpu":
         return _QUICK_GPU_OPTIONS
-    if width <= _LONG_SUM:
+    if dim <= _LONG_SUM:
         return QUICK_OPTIONS
     return QUICK_OPTIONS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
@@ -142,7 +142,7 @@ def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -
     fewest = 2 ** math.ceil(math.log2(_fewest(cost))) if cost.dim > _TILE_ENTRIES // 8 else _LANES
     tile = min(max(min(cached, _SHARED_TILE), fewest), max(most_chains, _LANES))
     costly = _is_costly(cost, most_chains, platform)
-    options = _THOROUGH_OPTIONS if costly else quick_options(platform, cost.width)
+    options = _THOROUGH_OPTIONS if costly else quick_options(platform, cost.dim)
     tiles = 2 ** math.ceil(math.log2(tile / min(tile, cost.fitting("cpu", cores()))))
     return dataclasses.replace(
         plan,

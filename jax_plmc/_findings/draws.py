@@ -34,8 +34,7 @@ def review(draws: Numbers | Stretches, groups: int | None, min_ess: float) -> Re
     """
     xp = array_module(draws)
     found = moments_in(draws, groups) if isinstance(draws, Stretches) else moments_of(draws, groups)
-    between = xp.nan_to_num(found.between, nan=np.inf, posinf=np.inf)
-    ess = found.pieces / xp.maximum(worst_of(between, found.pieces), 1e-12)
+    ess = 1 / worst_of(xp.nan_to_num(1 / found.ess, nan=np.inf, posinf=np.inf), found.pieces)
     drift = xp.nan_to_num(found.drift).max()
     shares = xp.nan_to_num(found.runaway)
     nested = xp.ones(1) if found.nested_r_hat is None else xp.nan_to_num(found.nested_r_hat)

@@ -45,6 +45,11 @@ class Moments(NamedTuple):
     r_hat: Numbers
     nested_r_hat: Numbers | None
 
+    @property
+    def ess(self) -> Numbers:
+        """The effective sample sizes, in the shape of `between`."""
+        return self.pieces / array_module(self).maximum(self.between, 1e-12)
+
 
 def worst_of(variances: Numbers, samples: int, allowed_for: int = 2) -> Numbers:
     """Return the largest of the entries' variances, each from so many samples, on the last axis.

@@ -21,7 +21,8 @@ arviz = pytest.importorskip("arviz")
 @pytest.mark.parametrize("name", KERNELS)
 def test_blackjax_drives_every_kernel(name):
     util = pytest.importorskip("blackjax.util")
-    kernel = KERNELS[name](lambda p: bowl(p["x"] / 0.1), 1e-4)
+    step_size = 2e-4**0.5 if name == "projected_kinetic" else 1e-4  # Its step is a time step.
+    kernel = KERNELS[name](lambda p: bowl(p["x"] / 0.1), step_size)
     _, (states, _) = util.run_inference_algorithm(
         jax.random.key(0), kernel, 200_000, initial_position={"x": 0.0}
     )

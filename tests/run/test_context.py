@@ -4,7 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KERNELS, KEY, assert_mean, assert_same, bowl, quartic, with_warnings, z_score
+from common import (
+    KERNELS,
+    KEY,
+    assert_mean,
+    assert_same,
+    bowl,
+    interrupted_after,
+    quartic,
+    with_warnings,
+    z_score,
+)
 from scipy import stats
 
 import jax_plmc

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_same, bowl, with_warnings
+from common import KEY, assert_same, bowl, interrupted_after, with_warnings
 from scipy import stats
 
 import jax_plmc
