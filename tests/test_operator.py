@@ -37,6 +37,7 @@ def test_the_draws_of_a_walk_have_its_covariance_also_when_continued():
     )
 
 
+@pytest.mark.slow
 def test_sample_takes_an_operator_and_its_checkpoint_knows_it(tmp_path):
     def call(factor):
         operator = Operator(lambda v: factor * SUMS.apply(v), lambda v: SUMS.solve(v) / factor)

@@ -66,6 +66,7 @@ def test_a_step_of_a_ladder_copies_nothing():
     assert counts.launches > 0 and counts.copies == counts.waits == 0
 
 
+@pytest.mark.long
 def test_two_million_rows_fit_a_t4_even_with_tempering():
     sizes = gpu_counts.regression_memory(2_000_000, tempering=True)
     assert {"gradient", "run", "run under jit"} < sizes.keys() and 1e8 < max(sizes.values()) < 8e9

@@ -87,6 +87,7 @@ def test_the_error_of_a_mean_allows_for_a_shared_batch():
     assert low < result.moments.mcse / exact < high
 
 
+@pytest.mark.slow
 def test_keys_differ_by_chain_step_and_argument_and_not_by_how_a_run_is_cut():
     kernel = showing(PerStep(uniform), PerStep(uniform), PerStep(uniform, shared=True))
 
@@ -148,6 +149,7 @@ def test_steps_of_ones_own_loop_draw_new_batches():
     assert abs(z_score((ends - DATA.mean()) ** 2, VARIANCE)) < 4
 
 
+@pytest.mark.slow
 def test_a_run_has_the_derivative_of_its_own_mean_under_jit_vmap_and_grad():
     def mean_at_the_end(scale):
         gradient = from_gradient(lambda x, batch, t: x - batch.mean() - scale * t)

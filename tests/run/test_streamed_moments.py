@@ -38,6 +38,7 @@ def test_the_moments_are_those_of_every_step(kernel):
     np.testing.assert_allclose(result.moments.mcse, errors, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_so_they_are_under_jit_on_a_gpus_plan_and_with_fewer_steps_than_stretches():
     kernel = jax_plmc.plmc(bowl, 0.1, gamma=2, preconditioner=MIXING)
     with gpu_plan():

@@ -94,6 +94,7 @@ def test_a_ring_of_spins_needs_no_ladder():
     assert assert_right(research_targets.xy_ring(), num_chains=256).tempering is None
 
 
+@pytest.mark.slow
 def test_a_mode_that_only_a_difference_of_angles_shows_is_found(tmp_path):
     def potential(x):
         return -15 * jnp.cos(2 * (x[0] - x[1])) - jnp.cos(x[0] - x[1]) / 2 + (x[2] - 5) ** 2 / 2
@@ -111,6 +112,7 @@ def test_a_mode_that_only_a_difference_of_angles_shows_is_found(tmp_path):
     np.testing.assert_array_equal(call().draws, result.draws)
 
 
+@pytest.mark.slow
 def test_a_winding_number_that_the_chains_cannot_change_is_seen():
     task = research_targets.xy_ring(spins=16, beta=7.0)
     options = {"period": TURN, "num_chains": 64, "tempering": False}

@@ -139,7 +139,8 @@ def test_an_interval_that_holds_few_floats_warns():
     assert "resolved in float32" in text
 
 
-@pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [1, -1])
 def test_mass_within_rounding_of_a_bound_warns_and_a_mild_pole_does_not(sign):
     def run(power):
         options = {"args": (power, sign), "bounds": sorted([0, sign]), "tempering": True}
@@ -165,6 +166,7 @@ def test_bounds_that_read_two_ways_warn_and_keep_their_meaning(bounds):
     assert starts(([-1, 0], [1, 20])).layout.bounds.lower == (-1, 0)  # The start settles it.
 
 
+@pytest.mark.slow
 def test_tempering_behind_a_wall():
     result = sample(KEY, lambda x: jnp.where(x > 0, x, INF).sum(), np.ones(1), tempering=True)
     assert_law(result.draws[..., 0], stats.expon())

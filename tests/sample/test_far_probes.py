@@ -69,6 +69,7 @@ def test_an_error_near_the_mass_is_explained(start):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_solver_that_gives_up_far_out():
     diffrax = pytest.importorskip("diffrax")
 

@@ -96,6 +96,7 @@ def test_a_spike_inside_a_slab_is_found_unasked():
 
 
 @slow
+@pytest.mark.long
 def test_a_thin_ridge_gets_a_ladder_unasked_and_its_far_end_its_mass():
     result = of(evidence.rosenbrock(), jax.random.key(0))
     assert "as the target is curved" in result.summary() and result.num_gradients < 1e7

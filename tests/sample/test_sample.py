@@ -108,6 +108,7 @@ def test_improper_targets_are_refused(name):
         on_plane(name)
 
 
+@pytest.mark.slow
 def test_the_tuned_ball_stops_a_runaway_and_leaves_the_mass_alone():
     """An exact kernel cannot blow up, and has a far wider ball."""
     kernel, chains = on_plane("double well", function=jax_plmc.warmup, method="projected_lm")

@@ -47,6 +47,7 @@ def test_separate_modes_turn_tempering_on(capsys):
 
 
 @slow
+@pytest.mark.long
 def test_the_error_of_log_z_is_honest():
     scores = [z_scores(tempered(np.uint32([7, seed])))[1] for seed in range(20)]
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 2

@@ -43,6 +43,7 @@ def clean_regressions():
 
 
 @slow
+@pytest.mark.long
 def test_badly_scaled_regressions_converge_and_are_right():
     batch = batches.linear(256)
     result = clean_regressions()
@@ -222,6 +223,7 @@ def test_the_strict_modes_and_fixed_settings_with_float64_enabled(x64, dtype):
 
 
 @slow
+@pytest.mark.long
 def test_simulation_based_calibration():
     """The rank of the true weight among the draws is uniform, if model and sampler are right."""
     batch, bins = batches.logistic(400, rows=30, spread=0.5), 17
