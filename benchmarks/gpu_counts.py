@@ -73,7 +73,7 @@ def compiled(function, arguments, gpu, options=None):
 def loop_of(job, gpu):
     """Compile the loop of a job as an eager run on a GPU would. Also return its block length."""
     if job.most_chains:
-        chosen = plan.shared_plan(job.cost, job.most_chains, "gpu", 1)
+        chosen = job.shared_plan("gpu", 1)
     else:
         draws = job.draws_by(job.num_steps)
         chosen = plan.make_plan(job.cost, job.num_chains, draws, "gpu", 1, eager=True)

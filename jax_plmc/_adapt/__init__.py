@@ -12,7 +12,7 @@ from jax_plmc._adapt.begin import (
     with_hubs,
     with_scheme,
 )
-from jax_plmc._adapt.budget import AMPLE_ESS, CUT_IF_WARNING, Budget
+from jax_plmc._adapt.budget import AMPLE_ESS, BURN_IN, CUT_IF_WARNING, Aim, Budget
 from jax_plmc._adapt.controllers import ball
 from jax_plmc._adapt.controllers.step import STABLE, step_factor
 from jax_plmc._adapt.curvature import Curvature

@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_plmc._adapt.population import FEWEST_DRAWS
 from jax_plmc._arrays import array_module, iterate
-from jax_plmc._findings import MAX_DRIFT, moments_of, worst_of
+from jax_plmc._findings import FEW_ENTRIES, MAX_DRIFT, less_chance, moments_of, worst_of
 from jax_plmc._space import Geometry
 from jax_plmc._types import Count, Flag, Numbers, Scalar
 
@@ -20,6 +20,7 @@ class Mixing(NamedTuple):
     between: Scalar = 1.0  # As in `Moments`: about the autocorrelation time over the window.
     time: Scalar = np.inf  # The autocorrelation time, in steps.
     width: Scalar = 1.0  # The standard deviation of y in its widest direction.
+    entry_time: Scalar = np.inf  # The time of the slowest entry, which the draws are judged by.
 
 
 def mixing_in(geometry: Geometry, draws: Numbers, length: Count) -> Mixing:
@@ -36,12 +37,18 @@ def mixing_in(geometry: Geometry, draws: Numbers, length: Count) -> Mixing:
     del y, halves
     found = moments_of(xp.concatenate([draws, extra], axis=2), shortest=FEWEST_DRAWS)
     shares = xp.nan_to_num(found.between, nan=1.0)
-    between = xp.maximum(worst_of(shares[:, :-2], found.pieces), shares[:, -2:].max())
+    entries = shares[:, :-2]
+    worst = worst_of(entries, found.pieces)
+    between = xp.maximum(worst, shares[:, -2:].max())
     settled = (between < _MAX_BETWEEN) & (xp.nan_to_num(found.drift).max() < MAX_DRIFT)
     piece = len(draws) / found.pieces  # As a share of the window.
-    understated = xp.maximum(1 - between / 1.5, 0.1)  # By so much, in a short window.
-    time = between * length * piece / understated
-    return Mixing(settled, between, time, along.std())
+
+    def time(share: Scalar) -> Scalar:
+        understated = xp.maximum(1 - share / 1.5, 0.1)  # By so much, in a short window.
+        return share * length * piece / understated
+
+    of_entries = xp.minimum(worst, less_chance(entries, found.pieces, FEW_ENTRIES))
+    return Mixing(settled, between, time(between), along.std(), time(of_entries))
 
 
 def _widest_directions(rows: Numbers) -> Numbers:

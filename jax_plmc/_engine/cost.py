@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import primitives as lax_primitives
 
 from jax_plmc._checks import setting
 from jax_plmc._context import Context, Varies
@@ -32,11 +33,11 @@ class Cost(NamedTuple):
     operations: int  # That make them.
     unsplit: int  # The most chains whose matrices a CPU may factorise in one call.
     memory: int = 0
-    loops: bool = False  # Whether a step may repeat that work many times,
-    gradients: int = 1  # and how often it does, where that is known.
+    loops: bool = False  # Whether a step may repeat that work many times.
     scratch: int = 0  # The bytes that a chain's gradient holds at once,
     data: int = 0  # and those that all chains share.
     reread: int = 0  # The entries of shared arrays that each tile reads in a step.
+    products: int = 0  # The multiplications in the gradient's products of matrices.
 
     @property
     def abreast(self) -> int:
@@ -81,6 +82,7 @@ def _cost(key: tuple[Foreign, ...], noise_size: int) -> Cost:
         unsplit=most_unsplit(traced),
         scratch=peak_bytes(traced) + (_STATES * dim + noise_size) * points.dtype.itemsize,
         data=sum(array.size * array.dtype.itemsize for array in data),
+        products=sum(_products(traced.jaxpr)),
     )
 
 
@@ -115,3 +117,14 @@ def _sizes(jaxpr: Foreign) -> Iterator[tuple[int, int]]:
             shape = getattr(variable.aval, "shape", ())
             if MARK in shape:
                 yield math.prod(shape) // MARK, repeats
+
+
+def _products(jaxpr: Foreign) -> Iterator[int]:
+    """Yield the multiplications per chain of each product of matrices."""
+    for equation, repeats in equations_in(jaxpr):
+        if equation.primitive is not lax_primitives.dot_general_p:
+            continue
+        (summed_axes, _), _ = equation.params["dimension_numbers"]
+        terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed_axes)
+        if MARK in (shape := equation.outvars[0].aval.shape):
+            yield math.prod(shape) // MARK * terms * repeats

@@ -12,7 +12,7 @@ import numpy as np
 from jax_plmc._engine import host, loop
 from jax_plmc._engine.devices import Placement
 from jax_plmc._engine.job import Job
-from jax_plmc._engine.plan import Plan, make_plan, shared_plan
+from jax_plmc._engine.plan import Plan, make_plan
 from jax_plmc._engine.programs import program
 from jax_plmc._types import PyTree
 from jax_plmc.kernels import Probe
@@ -31,7 +31,7 @@ class Ensemble:
         self.job, self.placement = job, placement
         where = placement.platform, len(placement.devices)
         if job.most_chains:
-            plan = shared_plan(job.cost, job.most_chains, *where)
+            plan = job.shared_plan(*where)
         else:
             draws = job.draws_by(job.num_steps)
             plan = make_plan(job.cost, job.num_chains, draws, *where, eager=True)

@@ -12,13 +12,15 @@ from jax_plmc._checks import count, is_traced
 from jax_plmc._context import Varies
 from jax_plmc._engine.cost import Cost, cost_of, shapes_of
 from jax_plmc._engine.loop import Carry, Clock, Shared
-from jax_plmc._engine.plan import Plan, segments_for
+from jax_plmc._engine.plan import Plan, segments_for, shared_plan
 from jax_plmc._engine.tally import Stretches
 from jax_plmc._noise import MAX_STEPS, check_slots, seed_from
 from jax_plmc._space import Layout
 from jax_plmc._tracing import Traced, trace
 from jax_plmc._types import Count, Numbers, Position, PyTree
 from jax_plmc.kernels import Stepper
+
+_GROWING = 8  # Gradients in a step. A warm-up that has come so far will probably double them twice.
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +60,7 @@ class Job:
     """What to run. `start.positions` is one array of shape (chains, d).
 
     Jobs that give the same `most_chains`, which none of them exceeds, share a compiled program.
+    Their `outlook`, a guess at the steps of all their chains, may repay a thorough compilation.
     For `run_thinned` alone, the three lengths may be traced. With `moments`, those of each
     entry are summed over at least so many stretches of each chain.
     """
@@ -72,6 +75,7 @@ class Job:
     thin: int | None = None
     most_chains: int | None = None
     moments: int = 0
+    outlook: float = 0
 
     def __post_init__(self) -> None:
         check_slots(self.num_chains, self.layout.dim, self.stepper.noise_size)
@@ -86,8 +90,14 @@ class Job:
     @functools.cached_property
     def cost(self) -> Cost:
         memory = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[0]))
-        cost = cost_of(self.stepper)._replace(memory=memory, loops=self.stepper.scheme.loops)
-        return cost._replace(gradients=self.stepper.gradients) if self.most_chains else cost
+        return cost_of(self.stepper)._replace(memory=memory, loops=self.stepper.scheme.loops)
+
+    def shared_plan(self, platform: str, num_devices: int) -> Plan:
+        """Return the plan of all jobs with these `most_chains`."""
+        assert self.most_chains
+        each = self.stepper.gradients
+        gradients = self.outlook * (max(each, 4 * _GROWING) if each >= _GROWING else each)
+        return shared_plan(self.cost, self.most_chains, gradients, platform, num_devices)
 
     @functools.cached_property
     def shapes(self) -> tuple[PyTree, PyTree]:

@@ -89,7 +89,8 @@ _THOROUGH_OPTIONS: dict[str, Option] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 _LONG_SUM = 2**15  # Terms. To add more one by one rounds U enough to spoil a Metropolis test.
-_COSTLY_STEP = 5e7  # Nanoseconds, for all chains.
+_LONG_RUN = 5e9  # Nanoseconds of gradients, which repay a thorough compilation.
+_WORTH_A_THREAD = 2**16  # Array entries, in a gradient of half a shared tile.
 
 
 def cores() -> int:
@@ -129,19 +130,24 @@ def make_plan(
     return _on_cpu(plan, cost, chains, cores() if num_devices == 1 else 1, eager)
 
 
-def shared_plan(cost: Cost, most_chains: int, platform: str, num_devices: int) -> Plan:
+def shared_plan(
+    cost: Cost, most_chains: int, gradients: float, platform: str, num_devices: int
+) -> Plan:
     """Plan for the windows of a warm-up and the run after it, whatever their numbers of chains.
 
     The program takes one tile, and is called as often as there are chains for it. A tile fits the
     cache of a CPU, or just fills a GPU, where a window's few chains cost as much as a full tile.
+    All the calls are expected to take so many `gradients`.
     """
+    compiled_part = cost._replace(products=0)  # A library multiplies the matrices.
+    costly = gradients * prices.of_gradient(compiled_part, platform) > _LONG_RUN
     if platform != "cpu":
-        return _shared_on_gpu(cost, most_chains, platform, num_devices)
+        return _shared_on_gpu(cost, most_chains, costly, platform, num_devices)
     plan = make_plan(cost, most_chains, _SHARED_DRAWS, platform, num_devices, eager=True)
     cached = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
     fewest = 2 ** math.ceil(math.log2(_fewest(cost))) if cost.dim > _TILE_ENTRIES // 8 else _LANES
-    tile = min(max(min(cached, _SHARED_TILE), fewest), max(most_chains, _LANES))
-    costly = _is_costly(cost, most_chains, platform)
+    halved = cost.work * _SHARED_TILE / 2 > _WORTH_A_THREAD  # A window then keeps two cores busy.
+    tile = min(max(min(cached, _SHARED_TILE >> halved), fewest), max(most_chains, _LANES))
     options = _THOROUGH_OPTIONS if costly else quick_options(platform, cost.dim)
     tiles = 2 ** math.ceil(math.log2(tile / min(tile, cost.fitting("cpu", cores()))))
     return dataclasses.replace(
@@ -188,11 +194,13 @@ def _on_gpu(plan: Plan, cost: Cost) -> Plan:
     return dataclasses.replace(plan, block=VALUE_CHECK_INTERVAL)
 
 
-def _shared_on_gpu(cost: Cost, most_chains: int, platform: str, num_devices: int) -> Plan:
+def _shared_on_gpu(
+    cost: Cost, most_chains: int, costly: bool, platform: str, num_devices: int
+) -> Plan:
     filling = 2 ** int(math.log2(max(_FULL_GPU // (cost.abreast * cost.work), _SHARED_TILE)))
     width = min(filling * num_devices, most_chains)
     plan = make_plan(cost, width, _SHARED_DRAWS, platform, num_devices, eager=True)
-    options = {} if _is_costly(cost, most_chains, platform) else _QUICK_GPU_OPTIONS
+    options = {} if costly else _QUICK_GPU_OPTIONS
     return dataclasses.replace(
         plan,
         block=min(plan.block, VALUE_CHECK_INTERVAL),
@@ -201,11 +209,6 @@ def _shared_on_gpu(cost: Cost, most_chains: int, platform: str, num_devices: int
         cut_axis=0 if num_devices == 1 else 1,  # A cut between chains would cross devices.
         compiler_options=tuple(options.items()),
     )
-
-
-def _is_costly(cost: Cost, chains: int, platform: str) -> bool:
-    """Whether a step costs so much that a run repays a thorough compilation."""
-    return chains * cost.gradients * prices.of_gradient(cost, platform) > _COSTLY_STEP
 
 
 def _on_cpu(plan: Plan, cost: Cost, chains: int, threads: int, eager: bool) -> Plan:

@@ -10,6 +10,7 @@ COMPILATION = 1e9
 """Of the chains' loop, in its quick form."""
 
 _CPU_ENTRIES = 4  # Of a gradient's arrays, that two cores work through in a nanosecond.
+_CPU_PRODUCTS = 64  # Multiplications, in a product of matrices.
 _SWEEPS = 25  # Each second, a GPU can go through its memory about so often, from a T4 to an H200.
 _ENTRY_BYTES = 4
 _HOST_CALL = 3e5  # What NumPy adds to a gradient of some chains,
@@ -31,7 +32,7 @@ def speed(platform: str) -> float:
 
 def of_gradient(cost: Cost, platform: str) -> float:
     """Return the price of one chain's gradient."""
-    return cost.work / _CPU_ENTRIES / speed(platform)
+    return max(cost.work / _CPU_ENTRIES, cost.products / _CPU_PRODUCTS) / speed(platform)
 
 
 def of_step(cost: Cost, platform: str, dense: bool) -> float:

@@ -2,7 +2,15 @@
 
 from jax_plmc._findings.draws import Review, most_by_chance, review
 from jax_plmc._findings.improper import check_bounded, check_support, check_tails
-from jax_plmc._findings.moments import MAX_DRIFT, Moments, moments_of, stretches_for, worst_of
+from jax_plmc._findings.moments import (
+    FEW_ENTRIES,
+    MAX_DRIFT,
+    Moments,
+    less_chance,
+    moments_of,
+    stretches_for,
+    worst_of,
+)
 from jax_plmc._findings.periods import check_periods
 from jax_plmc._findings.precision import check_integers, check_precision
 from jax_plmc._findings.record import Record

@@ -1,18 +1,29 @@
 """What the draws themselves show to be wrong."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_plmc._arrays import array_module
 from jax_plmc._engine import Stretches
-from jax_plmc._findings.moments import MAX_DRIFT, moments_in, moments_of, worst_of
+from jax_plmc._findings.moments import (
+    FEW_ENTRIES,
+    MAX_DRIFT,
+    Moments,
+    less_chance,
+    moments_in,
+    moments_of,
+    worst_of,
+)
 from jax_plmc._findings.sizes import VAST
 from jax_plmc._findings.table import Findings, finding
 from jax_plmc._types import Numbers, Scalar
 
 _MAX_RUNAWAY = 0.1  # Share of an entry's variance.
 _MAX_BETWEEN = 0.02  # Of the variance within groups, for that between them: an R-hat of 1.01.
+_MANY_PIECES = 512  # They give an effective sample size to within 6%.
+_LONG_PIECE = 6  # Autocorrelation times.
 
 
 class Review(NamedTuple):
@@ -34,7 +45,9 @@ def review(draws: Numbers | Stretches, groups: int | None, min_ess: float) -> Re
     """
     xp = array_module(draws)
     found = moments_in(draws, groups) if isinstance(draws, Stretches) else moments_of(draws, groups)
-    ess = 1 / worst_of(xp.nan_to_num(1 / found.ess, nan=np.inf, posinf=np.inf), found.pieces)
+    ess: Scalar = 1 / worst_of(_inverse_ess(found), found.pieces)
+    if isinstance(draws, np.ndarray) and ess < min_ess:
+        ess = max(float(ess), _from_shorter_pieces(draws, found))
     drift = xp.nan_to_num(found.drift).max()
     shares = xp.nan_to_num(found.runaway)
     nested = xp.ones(1) if found.nested_r_hat is None else xp.nan_to_num(found.nested_r_hat)
@@ -48,3 +61,25 @@ def review(draws: Numbers | Stretches, groups: int | None, min_ess: float) -> Re
         "few_draws": finding(ess < min_ess, ess=ess),
     }
     return Review(findings, ess)
+
+
+def _inverse_ess(found: Moments) -> Numbers:
+    return array_module(found).nan_to_num(1 / found.ess, nan=np.inf, posinf=np.inf)
+
+
+def _from_shorter_pieces(draws: np.ndarray, found: Moments) -> float:
+    """Measure the least effective sample size of few chains again, with less noise.
+
+    Short pieces miss a part of any slow change. So the long ones still count, as far as chance
+    does not explain what they show.
+    """
+    chains, length, _ = draws.shape
+    of_long = less_chance(_inverse_ess(found), found.pieces)
+    shortest = _LONG_PIECE * max(of_long * chains * length, 2)
+    if found.pieces > _MANY_PIECES / 2 or 2 * shortest * found.pieces > chains * length:
+        return 0.0
+    again = moments_of(draws, shortest=math.ceil(shortest), least=_MANY_PIECES)
+    piece = chains * length // again.pieces
+    time = less_chance(_inverse_ess(again), again.pieces, FEW_ENTRIES) * again.pieces * piece
+    time += max(time**2 - 1, 0) / (2 * piece)  # What the pieces' ends cut off an autoregression.
+    return float(min(chains * length / time, 1 / of_long))

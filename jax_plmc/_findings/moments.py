@@ -15,6 +15,9 @@ from jax_plmc._engine import Placement, Stretches
 from jax_plmc._findings.sizes import VAST
 from jax_plmc._types import Count, Numbers
 
+FEW_ENTRIES = 16
+"""What chance adds to the worst of so many entries is left in an estimate, as a margin."""
+
 MAX_DRIFT = 0.05
 _MIN_PIECES = 64  # Fewer chains are cut up, so that the spread of their means says something.
 _SMALL = 2**22  # Entries. NumPy does this many sooner than JAX compiles for them.
@@ -57,8 +60,15 @@ def worst_of(variances: Numbers, samples: int, allowed_for: int = 2) -> Numbers:
     Among more than `VAST` entries it is lowered by what chance adds, but not below their mean. The
     caller may have `allowed_for` the chance among some number of entries.
     """
+    if variances.shape[-1] <= VAST:
+        return variances.max()
+    return less_chance(variances, samples, allowed_for)
+
+
+def less_chance(variances: Numbers, samples: int, allowed_for: int = 2) -> Numbers:
+    """Return the largest of them lowered in that way, for any number of entries."""
     entries = variances.shape[-1]
-    if entries <= VAST or samples < 2:
+    if entries <= allowed_for or samples < 2:
         return variances.max()
     chances = [1 / entries, 1 / allowed_for]
     among_all, among_few = scipy.special.chdtri(samples - 1, chances).tolist()
@@ -74,10 +84,12 @@ def _sure(samples: int, entries: int) -> float:
 
 
 @np.errstate(all="ignore")  # Constant draws give NaN.
-def moments_of(draws: Numbers, num_superchains: int | None = None, shortest: int = 4) -> Moments:
-    """Measure draws shaped (chains, draws, d). No chain is cut into pieces below the `shortest`."""
+def moments_of(
+    draws: Numbers, num_superchains: int | None = None, shortest: int = 4, least: int = _MIN_PIECES
+) -> Moments:
+    """Measure draws shaped (chains, draws, d), cut into at `least` so many pieces if they allow."""
     xp = array_module(draws)
-    pieces = _in_pieces(draws, shortest)
+    pieces = _in_pieces(draws, shortest, least)
     centre = _rough_centre(pieces)
     if xp is not np or pieces.size <= _SMALL:
         sums = _half_means(pieces, centre, xp)
@@ -148,9 +160,9 @@ def _compared(
     )
 
 
-def _in_pieces(draws: Numbers, shortest: int) -> Numbers:
+def _in_pieces(draws: Numbers, shortest: int, least: int) -> Numbers:
     chains, length, dim = draws.shape
-    cuts = max(min(math.ceil(_MIN_PIECES / chains), length // shortest), 1)
+    cuts = max(min(math.ceil(least / chains), length // shortest), 1)
     return draws[:, length % cuts :].reshape(chains * cuts, -1, dim)
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._adapt import (
+    DRAWS,
     Adaptation,
     Setup,
     arrive,
@@ -33,6 +34,7 @@ from jax_plmc._modes.gaussians import (
     fit_modes,
     nested,
     sound_fit,
+    unheld,
 )
 from jax_plmc._modes.merging import heaviest, weighty
 from jax_plmc._modes.multistart import Multistart
@@ -52,6 +54,7 @@ class Modes(NamedTuple):
 
     separate: Sequence[Mode] = ()  # The chains do not cross between these.
     candidates: Sequence[Mode] = ()  # They may yet reach these.
+    unweighed: Sequence[Numbers] = ()  # Further minima, which only a ladder would need.
 
 
 def look_for_modes(
@@ -76,10 +79,11 @@ def look_for_modes(
         return coupled, Modes()
 
     home = fit_mode(setup, geometry)
-    found = _with_rivals(setup, state, [home, *inside], outside)
+    found, unweighed = _with_rivals(setup, state, [home, *inside], outside)
     if heaviest(found).log_mass > home.log_mass + _FAR_HEAVIER:
         return look_for_modes(multistart, _moved(setup, state, found), may_temper, moves - 1)
-    return coupled, Modes(candidates=[mode for mode in found if mode is not home])
+    candidates = [mode for mode in found if mode is not home]
+    return coupled, Modes(candidates=candidates, unweighed=unweighed)
 
 
 def look_among_chains(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
@@ -100,7 +104,9 @@ def look_among_chains(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     is_a_mode = lowest.misfit < MAX_MISFIT and lowest.most_log_mass > home.log_mass - _FAR_HEAVIER
     if not is_a_mode:
         return modes
-    found = _with_modes_at(setup, [lowest, *modes.candidates], others)
+    found = _with_modes_at(
+        setup, [lowest, *modes.candidates], np.array([*others, *modes.unweighed])
+    )
     return Modes(separate=found) if len(found) > 1 else modes
 
 
@@ -113,18 +119,31 @@ def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     if not unreached:
         return Modes()
 
-    maps = state.tuning.maps
-    starts = draws_in(setup, unreached, len(state.chains.x) // len(unreached))
-    chains = plain.chains._replace(x=maps.backward(starts))
-    window = setup.run(state.tuning, chains, 2 * state.schedule.length)
-    paths = np.array_split(maps.forward(np.asarray(window.draws)), len(unreached))
-    if all(_crosses(setup, plain, mode, own) for mode, own in zip(unreached, paths, strict=True)):
+    if _all_cross(setup, state, plain, unreached):
         return Modes()
 
     home = fit_mode(setup, plain.tuning.geometry)
     ends = minima(setup, plain, plain.chains.x[: PROBES // 2])
-    found = _with_modes_at(setup, [home, *modes.candidates], ends)
+    found = _with_modes_at(setup, [home, *modes.candidates], np.array([*ends, *modes.unweighed]))
     return Modes(separate=found) if len(found) > 1 else Modes()
+
+
+def _all_cross(setup: Setup, state: Adaptation, plain: Adaptation, modes: Sequence[Mode]) -> bool:
+    """Run chains from the modes for up to two windows, until enough of each have crossed."""
+    maps = state.tuning.maps
+    each = len(state.chains.x) // len(modes)
+    x = maps.backward(draws_in(setup, modes, each))
+    length = max(state.schedule.length // 2, DRAWS)
+    crossed = np.zeros(1, bool)
+    for _ in range(2 * state.schedule.length // length):
+        window = setup.run(state.tuning, plain.chains._replace(x=x), length)
+        paths = np.array_split(maps.forward(np.asarray(window.draws)), len(modes))
+        now = [_crossed(setup, plain, mode, own) for mode, own in zip(modes, paths, strict=True)]
+        crossed = crossed | np.concatenate(now)
+        if all(part.mean() > CROSSING for part in np.array_split(crossed, len(modes))):
+            return True
+        x = window.x
+    return False
 
 
 def _with_modes_at(setup: Setup, known: Sequence[Mode], ends: Numbers) -> list[Mode]:
@@ -145,14 +164,26 @@ def _plainly_separate(setup: Setup, state: Adaptation, ends: Numbers) -> list[Mo
     return found if len(_apart_from_the_first(setup, centres)) else []
 
 
-def _with_rivals(setup: Setup, state: Adaptation, known: list[Mode], ends: Numbers) -> list[Mode]:
-    """Add the modes at these ends to those of the chains, of which the first is their own."""
+def _with_rivals(
+    setup: Setup, state: Adaptation, known: list[Mode], ends: Numbers
+) -> tuple[list[Mode], list[Numbers]]:
+    """Add the modes at these ends to those of the chains, of which the first is their own.
+
+    Once there are as many as can be tried, the rest of the ends come back unweighed. Each batch
+    has ends of all heights, since a high mode may be a wide one.
+    """
     home = known[0]
     if len(ends):
         lowest = _pursued(setup, home, ends[0])
         if lowest.log_mass > home.log_mass + _FAR_HEAVIER:
-            return [*known, lowest]
-    return _with_modes_at(setup, known, _apart_from_the_chains(setup, state, ends)) or [home]
+            return [*known, lowest], []
+    ends = _apart_from_the_chains(setup, state, ends)
+    found = weighty(known)
+    while len(ends) and len(found) <= TRIED:
+        batch = np.unique(np.geomspace(1, len(ends), 2 * TRIED).round().astype(int)) - 1
+        found = weighty([*found, *fit_modes(setup, known, ends[batch])])
+        ends = unheld(setup, found or known, np.delete(ends, batch, axis=0))
+    return found or [home], list(ends)
 
 
 def _pursued(setup: Setup, home: Mode, end: Numbers) -> Mode:
@@ -169,8 +200,8 @@ def _is_beyond(state: Adaptation, mode: Mode) -> bool:
     return bool(beyond(state, mode.geometry.centre[None])[0])
 
 
-def _crosses(setup: Setup, state: Adaptation, mode: Mode, paths: Numbers) -> bool:
-    """Whether enough of the paths from a mode came among the settled chains."""
+def _crossed(setup: Setup, state: Adaptation, mode: Mode, paths: Numbers) -> np.ndarray:
+    """Mark the paths from a mode that came among the settled chains."""
     geometry = state.tuning.geometry
     if _is_beyond(state, mode):
         home = geometry.backward(state.chains.cloud)
@@ -180,7 +211,7 @@ def _crosses(setup: Setup, state: Adaptation, mode: Mode, paths: Numbers) -> boo
         low, high = np.quantile(setup.target(state.chains.cloud)[0], [0.2, 0.8])
         value, _ = setup.target(paths)
         among = (low < value) & (value < high)
-    return bool(among.any(axis=1).mean() > CROSSING)
+    return np.asarray(among.any(axis=1))
 
 
 def _behind_barriers(setup: Setup, state: Adaptation, ends: Numbers) -> Numbers:

@@ -27,6 +27,7 @@ class HostChains:
     report: Callable[[int], object]
     failures: int = 0
     overhead: float = 0  # Of NumPy, in nanoseconds.
+    doubt: float = 1  # About the chance that the run will not use a loop that is compiled now.
 
     def __call__(self, tuning: Tuning, chains: Population, length: Count) -> Window:
         problem = self.problem
@@ -63,7 +64,7 @@ class HostChains:
         """
         self.overhead += prices.of_steps_on_host(work, x.size)
         plain = tuning.scheme is PROJECTED_MALT and not self.problem.target.energy.value.calls_back
-        return plain and self.overhead < prices.COMPILATION
+        return plain and self.overhead < self.doubt * prices.COMPILATION
 
 
 def _with_copies(x: Numbers, least: int) -> Numbers:

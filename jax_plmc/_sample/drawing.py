@@ -60,6 +60,7 @@ class _Run(NamedTuple):
 @np.errstate(all="ignore")
 def draw(problem: Problem, request: Request) -> Result:
     """Warm up, and run for as many rounds as it takes."""
+    problem = dataclasses.replace(problem, aim=request.aim(len(problem.starts)))
     tuned = _warmed_up(problem, request)
     request = lengths.affordable(request, tuned, len(problem.starts))
     run = _first_round(problem, tuned, request)
@@ -116,7 +117,8 @@ def _next_round(problem: Problem, run: _Run, found: Review, request: Request) ->
         return None
     unmixed = bool(failed(found.findings, "runaways", "not_mixed", "drifting"))
     most = run.tuned.max_steps / run.gradients_of_each_chain
-    if (factor := lengths.growth(request, float(found.ess), unmixed, most)) is None:
+    draws = np.inf if request.only_moments else run.job.num_chains * request.num_draws
+    if (factor := lengths.growth(request, float(found.ess), unmixed, most, draws)) is None:
         return None
     steps = run.job.num_steps - run.job.burn_in
     plan = lengths.further_lengths(request.num_draws, steps, factor, unmixed, request.only_moments)

@@ -35,13 +35,15 @@ def _tuned(warm_up: EagerWarmUp, gradients: int) -> Tuned:
         geometry = Geometry.of_matrix(tuning.geometry.centre, tuning.geometry.scale)
         tuning = tuning.but(geometry=geometry)
     ess = budget.affordable_ess(state.mixing.time * tuning.gradients)
+    time = float(min(state.mixing.time, budget.run))
     return Tuned(
         tuning=tuning,
         positions=tuning.maps.forward(state.chains.x).astype(layout.dtype),
         rungs=state.chains.rungs,
         bias=warm_up.bias,
-        autocorrelation_time=float(min(state.mixing.time, budget.run)),
-        max_steps=budget.run,
+        autocorrelation_time=time,
+        entry_time=float(min(state.mixing.entry_time, time)),
+        max_steps=warm_up.problem.run_budget(budget, bool(state.mixing.settled)),
         settled=bool(state.mixing.settled),
         warnings=tuple(messages(warm_up.findings, layout, terms=warm_up.problem.terms)),
         notes=_notes(warm_up),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jax_plmc._adapt import (
     STABLE,
     Adaptation,
+    Budget,
     Curvature,
     Setup,
     ball,
@@ -28,6 +29,8 @@ _WINDING = 32  # Leapfrogs, which show a thin and bent ridge
 _FEW_DIMENSIONS = 4  # that a ladder's reference can be fitted to in at most so many.
 _SURE = 3  # Standard errors within the tolerance, before a bias counts as absent.
 _COUPLED_GRADIENTS = 3  # In a step of a bias estimate: two at h / 2, and one at h.
+_TRIAL = 40  # Autocorrelation times of each chain, to settle and to estimate the bias.
+_SHORTEST_ESTIMATE = 8  # Autocorrelation times.
 _AIM = 0.7  # Of the tolerance, for a shorter step.
 _NEED_EXACT = {
     "noisy": "rounding spoils the potential",
@@ -57,7 +60,7 @@ def choose(
         state = settle(setup, with_scheme(setup, state, PROJECTED_LM), patience)
         state, bias = meet_tolerance(problem, setup, state, problem.settings.tolerance / 2)
         return Choice(state, NOTES["coarse_value"], bias)
-    against = _against_a_trial(problem, state, found, distant)
+    against = _against_a_trial(problem, setup, state, found, distant)
     if against is None:
         trial, against = _try_unadjusted(problem, setup, state, patience)
         if against is None:
@@ -86,7 +89,7 @@ def is_curved(problem: Problem, state: Adaptation, found: Findings) -> bool:
 
 
 def _against_a_trial(
-    problem: Problem, state: Adaptation, found: Findings, distant: bool
+    problem: Problem, setup: Setup, state: Adaptation, found: Findings, distant: bool
 ) -> str | None:
     """Return the first reason why `projected_lm` is not worth trying, if there is one."""
     reasons = [
@@ -100,7 +103,16 @@ def _against_a_trial(
         (state.tuning.gradients > _LONG, "the chains needed long trajectories to reach the mass"),
     ]
     first = next((why for holds, why in reasons if holds), None)
-    return first or _against_one_step(state.curvature, problem.layout.dim)
+    against = first or _against_one_step(state.curvature, problem.layout.dim)
+    return against or _against_its_cost(setup.budget, state)
+
+
+def _against_its_cost(budget: Budget, state: Adaptation) -> str | None:
+    """Say so if the trial would take more than its share of the answer."""
+    time = 2 * float(state.curvature.high)  # See `_slow`.
+    if _TRIAL * time * len(state.chains.x) <= budget.for_an_optional_phase(time):
+        return None
+    return "the trial of projected_lm was skipped, to save time"
 
 
 def _slow(dim: int) -> float:
@@ -156,7 +168,7 @@ def meet_tolerance(
 
     It gives up where the budget ends, or the autocorrelation time would pass `longest_time`.
     """
-    windows = 3.0  # The length of an estimate.
+    windows = _affordable_windows(setup.budget, state)  # The length of an estimate.
     while True:
         left = int(setup.budget.warm_up - state.chains.steps)
         steps = max(min(int(windows * state.schedule.length), left // _COUPLED_GRADIENTS), 16)
@@ -179,6 +191,13 @@ def meet_tolerance(
         if problem.settings.step_size or too_little_gain or too_slow:
             return state, bias.value
         state = _with_shorter_step(setup, state, factor)
+
+
+def _affordable_windows(budget: Budget, state: Adaptation) -> float:
+    """Return three, or fewer if they would take over half of an optional phase's share."""
+    time = float(min(state.mixing.time, budget.run))
+    steps = budget.for_an_optional_phase(time) / 2 / _COUPLED_GRADIENTS / len(state.chains.x)
+    return float(min(max(steps, _SHORTEST_ESTIMATE * time) / state.schedule.length, 3))
 
 
 def _estimate(

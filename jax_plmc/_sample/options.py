@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_plmc._adapt import AMPLE_ESS
+from jax_plmc._adapt import AMPLE_ESS, Aim
 from jax_plmc._checks import count, flag, is_traced, number
 from jax_plmc._engine import check_fits
 from jax_plmc._findings import stretches_for
@@ -23,9 +23,13 @@ MIN_ESS = 400
 _LEAST_DEFAULT = 2000  # The default `min_ess` gives way to this with no warning.
 _DRAWS = 100
 _FEWEST_DRAWS = 32
+FEWEST_STEPS = 32
+"""Of a run that keeps only moments, as others have so many draws."""
+
 _STAND_INS = 2  # Draws that a run makes for its own checks, when none is to be kept.
 _ENTRIES = 2**25
 _EFFECTIVE_SHARE = 0.62  # Of the draws: more would take much more thinning.
+_TOO_EFFECTIVE = 0.8  # For a larger share, the default number of draws is raised.
 
 
 class _Default(int):
@@ -154,6 +158,7 @@ class Request(NamedTuple):
     progress: bool | None = None
     yields: bool = False  # Whether `min_ess` is the default, which gives way where it is costly.
     shortens: bool = False  # Whether `num_draws` does so too.
+    raised: bool = False  # Whether `min_ess` has raised the default `num_draws`.
     asked: Asked = Asked()
     moments: int = 0  # As for a `Job`.
 
@@ -185,7 +190,12 @@ class Request(NamedTuple):
             thin=None if thin is None else count("thin", thin),
             burn_in=count("burn_in", burn_in, at_least=0),
         )
-        num_draws = asked.num_draws or _default_draws(layout, chains, asked.min_ess)
+        num_draws = asked.num_draws or _default_draws(layout, chains)
+        raised = (
+            asked.num_draws is None and (asked.min_ess or 0) > _TOO_EFFECTIVE * chains * num_draws
+        )
+        if raised:
+            num_draws = math.ceil(float(min_ess) / _EFFECTIVE_SHARE / chains)
         stretches = int(flag("moments", moments))
         most_ess: float = chains * num_draws
         if asked.num_draws == 0:
@@ -215,6 +225,7 @@ class Request(NamedTuple):
             progress=progress,
             yields=not asked.min_ess,
             shortens=asked.num_draws is None and not (asked.thin or asked.min_ess),
+            raised=raised and not asked.thin,
             asked=asked,
             moments=stretches,
         )
@@ -230,6 +241,12 @@ class Request(NamedTuple):
             return MIN_ESS
         return _LEAST_DEFAULT if self.yields else self.min_ess
 
+    def aim(self, chains: int) -> Aim:
+        """Return what the warm-up is to prepare for."""
+        draws = FEWEST_STEPS if self.only_moments else self.num_draws * (self.thin or 1)
+        is_default = self.yields and self.min_ess == AMPLE_ESS
+        return Aim(chains, draws, None if is_default else self.min_ess)
+
     def within(self, affordable_ess: float) -> "Request":
         """Lower a default `min_ess` to what is affordable."""
         return self._replace(min_ess=min(self.min_ess, affordable_ess)) if self.yields else self
@@ -240,9 +257,6 @@ class Request(NamedTuple):
         return self._replace(num_draws=fewer) if self.shortens else self
 
 
-def _default_draws(layout: Layout, chains: int, min_ess: float | None) -> int:
-    """Return fewer draws for a large position, and more if the user's `min_ess` needs them."""
-    draws = int(np.clip(_ENTRIES // (chains * layout.dim), _FEWEST_DRAWS, _DRAWS))
-    if min_ess and min_ess > 0.8 * chains * draws:
-        return math.ceil(min_ess / _EFFECTIVE_SHARE / chains)
-    return draws
+def _default_draws(layout: Layout, chains: int) -> int:
+    """Return fewer draws for a large position."""
+    return int(np.clip(_ENTRIES // (chains * layout.dim), _FEWEST_DRAWS, _DRAWS))

@@ -41,6 +41,7 @@ from jax_plmc._types import Foreign
 from jax_plmc.kernels import PROJECTED_LM
 
 _ANCHORINGS = 4  # Each gains three digits or more.
+_DOUBT_WITH_ONE_MODE = 0.3  # Hubs or modes may yet show, but those that are plain have.
 
 
 @dataclasses.dataclass
@@ -175,6 +176,8 @@ def _check_the_target(w: EagerWarmUp) -> None:
 
 
 def _choose_the_method(w: EagerWarmUp) -> None:
+    assert isinstance(w.setup.run, HostChains)
+    w.setup.run.doubt = _DOUBT_WITH_ONE_MODE
     choice = method.choose(w.problem, w.setup, w.state, w.findings, bool(w.modes.candidates))
     w.state = choice.state
     w.why_method = choice.reason

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_plmc._adapt import FEWEST_DRAWS, Budget, Fixed, in_widest_form
+from jax_plmc._adapt import FEWEST_DRAWS, Aim, Budget, Fixed, in_widest_form
 from jax_plmc._arrays import array_module
 from jax_plmc._checks import is_traced, setting, warn
 from jax_plmc._engine import (
@@ -66,6 +66,7 @@ class Problem:
     model_prior: Callable[[int], Position] | None = None  # Gives so many draws, or None.
     terms: Terms = PLAIN
     needs_exact: str | None = None  # Why, if a first run has shown so.
+    aim: Aim = dataclasses.field(default_factory=Aim)
 
     @classmethod
     def of(
@@ -206,7 +207,14 @@ class Problem:
             max_steps=self.settings.max_steps,
             traced=self.traced,
             will_warn=will_warn,
+            aim=self.aim,
         )
+
+    def run_budget(self, budget: Budget, settled: bool) -> int:
+        """Return each chain's gradients. For a `min_ess`, few chains get those of the default's."""
+        if self.settings.max_steps or not (settled and self.aim.ess):
+            return budget.run
+        return int(budget.run * max(default_chains(self.layout) / len(self.starts), 1))
 
     def job(
         self,
@@ -237,8 +245,8 @@ class Problem:
         )
         stepper = Stepper.of(tuning, self.target.energy, self.layout)
         lengths = num_steps, burn_in, thin
-        most_chains = len(self.starts)
-        return Job(key, stepper, self.observables, self.layout, Chains(x), *lengths, most_chains)
+        job = Job(key, stepper, self.observables, self.layout, Chains(x), *lengths)
+        return dataclasses.replace(job, most_chains=len(self.starts), outlook=self.aim.steps)
 
     def kernel(self, tuning: Tuning) -> Kernel:
         """Return the kernel for the user."""

@@ -74,7 +74,8 @@ class Tuned(NamedTuple):
     positions: Numbers
     rungs: Rungs | None
     bias: float
-    autocorrelation_time: float  # In steps, for the slowest feature.
+    autocorrelation_time: float  # In steps, for the slowest feature,
+    entry_time: float  # and for the slowest entry.
     max_steps: int  # In gradients.
     settled: bool
     warnings: tuple[str, ...]
@@ -106,6 +107,7 @@ def save_warm_up(folder: Path, problem: Problem, tuned: Tuned) -> None:
         "numbers": [float(tuning.step_size), float(tuning.gamma), float(tuning.theta)],
         "bias": tuned.bias,
         "autocorrelation_time": tuned.autocorrelation_time,
+        "entry_time": tuned.entry_time,
         "max_steps": tuned.max_steps,
         "settled": tuned.settled,
         "doubts": tuned.warnings,
@@ -157,6 +159,7 @@ def load_warm_up(folder: Path, problem: Problem) -> Tuned | None:
         rungs=_built("rungs.", Rungs, arrays),
         bias=facts["bias"],
         autocorrelation_time=facts["autocorrelation_time"],
+        entry_time=facts.get("entry_time", facts["autocorrelation_time"]),
         max_steps=facts["max_steps"],
         settled=facts["settled"],
         warnings=tuple(facts["doubts"]),

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jax import Array
 
+from jax_plmc._adapt import BURN_IN
 from jax_plmc._checks import warn
 from jax_plmc._engine import Chains, as_jax, explaining_errors, on_devices
 from jax_plmc._findings import check_chains, messages
@@ -14,7 +15,6 @@ from jax_plmc._run import run_chunks
 from jax_plmc._sample.chains import started
 from jax_plmc._sample.eager import tune
 from jax_plmc._sample.groups import fanned_out
-from jax_plmc._sample.lengths import BURN_IN
 from jax_plmc._sample.options import Settings
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.traced import warmup_traced

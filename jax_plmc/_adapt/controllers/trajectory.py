@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from jax_plmc._adapt.budget import AMPLE_ESS, Budget
+from jax_plmc._adapt.budget import BURN_IN, Budget
 from jax_plmc._adapt.curvature import Curvature
 from jax_plmc._adapt.evidence import FEW_WINDOWS, Evidence
 from jax_plmc._arrays import array_module
 from jax_plmc._types import Flag
 from jax_plmc.kernels import PROJECTED_MALT, Tuning
 
-_QUICK = 6  # Steps. With this autocorrelation time, 100 draws of 1,024 chains need no thinning.
-_ACROSS = 3  # Standard deviations of the widest direction, which a trajectory need not exceed.
+_UNTHINNED = 0.586  # Of the draws. The run needs thinning for more effective ones than these.
+_QUICK = 6  # Steps. A shorter autocorrelation time is hardly halved by twice the leapfrogs.
+_ACROSS = 1.5  # Standard deviations of the widest direction. Twice that is past the best length.
 _MOST_LEAPFROGS = 256
 _ACCURATE = 0.25  # Of hλ√d. The leapfrog's error then has under 5% of the trajectories rejected,
 _UNEXPLAINED = 0.9  # so an acceptance rate below this has another cause.
@@ -48,8 +49,14 @@ def applied(tuning: Tuning, curvature: Curvature, double: Flag = np.False_) -> T
 
 def _is_slow(seen: Evidence, budget: Budget) -> Flag:
     """Each draw takes a trajectory, so one that is longer than the answer needs is wasted."""
-    ess = budget.affordable_ess(seen.mixing.time * seen.tuning.gradients)
-    return array_module(seen).greater(seen.mixing.time * ess, _QUICK * AMPLE_ESS)
+    xp = array_module(seen)
+    time = seen.mixing.time
+    burn_in = BURN_IN * budget.aim.chains  # It costs as much as so many effective draws.
+    ess = xp.maximum(budget.wanted_ess(time * seen.tuning.gradients), burn_in)
+    unthinned = _UNTHINNED * budget.aim.chains * budget.aim.draws / ess
+    # A slow direction that shows little in any entry costs only burn-in.
+    felt = xp.maximum(seen.mixing.entry_time, time / 2)
+    return xp.greater(time, unthinned) & xp.greater(felt, _QUICK)
 
 
 def _falls_short(seen: Evidence) -> Flag:

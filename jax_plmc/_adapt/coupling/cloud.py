@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._engine import Evaluator
-from jax_plmc._findings import PROBES, VAST
+from jax_plmc._findings import LARGE, PROBES, VAST
 from jax_plmc._space import Coupling
 from jax_plmc._types import Numbers
 
-_LINKED = 10  # Standard deviations of a score that chance alone would give.
+_LINKED = 10  # Standard deviations of a score that chance alone would give,
+_SURE = 7  # and of the scores themselves, where there are many.
 _STIFF = 10  # Times the median stiffness. A hub with thousands of entries has far more.
 
 
@@ -66,7 +67,10 @@ class Cloud(NamedTuple):
         found = set[int]()
         for effects, causes in links:
             score = _link_scores(effects, causes, stiffest)
-            linked = needed | (stands_out & (score > np.quantile(score, 0.25) + _LINKED))
+            usual = np.quantile(score, 0.25)
+            # Draws that are still alike raise all scores, and widen their spread in proportion.
+            spread = usual / (len(stiffest) / 2) ** 0.5 if len(score) > LARGE else 1
+            linked = needed | (stands_out & (score > usual + max(_LINKED, _SURE * spread)))
             ranked = [int(i) for i in np.argsort(-score) if linked[i] and i not in hubs]
             found.update(ranked[:2])
         return sorted(found)
