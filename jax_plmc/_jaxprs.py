@@ -1,8 +1,9 @@
 """The walk through a traced function, with the calls and loops inside it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 
 from jax_plmc._types import Foreign
 
@@ -27,3 +28,12 @@ def reaches_an_output(jaxpr: Foreign, variable: Foreign) -> bool:
         if not reached.isdisjoint(map(id, equation.invars)):
             reached.update(map(id, equation.outvars))
     return not reached.isdisjoint(map(id, jaxpr.outvars))
+
+
+def as_function(equation: Foreign, jaxpr: Foreign) -> Callable[..., list[Foreign]]:
+    """Return one operation of a traced function, from all its operands to its results."""
+    operands = [Var(atom.aval) for atom in equation.invars]
+    info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    step = equation.replace(invars=operands)
+    alone = Jaxpr([], operands, equation.outvars, [step], equation.effects, info)
+    return jaxpr_as_fun(ClosedJaxpr(alone, []))

@@ -23,6 +23,7 @@ from jax_plmc._context import (
     variation_of,
 )
 from jax_plmc._space import Layout, pulled_back, ravel, sampled_leaves
+from jax_plmc._stacking import stacked
 from jax_plmc._tracing import Code, Traced, first_places, freeze, thaw, trace
 from jax_plmc._types import Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 
@@ -30,6 +31,7 @@ Function: TypeAlias = Callable[..., PyTree]
 Observables: TypeAlias = Mapping[str, Callable[[Position], PyTree]]
 
 _FOR_FLOAT64 = "_written_for_float64"
+_MANY_LEAVES = 32
 
 
 def written_for_float64(function: Function) -> Function:
@@ -58,17 +60,18 @@ class Energy:
     """
 
     data: list[Numbers]
-    readers: tuple[_Reader, _Reader] = dataclasses.field(metadata={"static": True})
+    readers: tuple[_Reader, ...] = dataclasses.field(metadata={"static": True})
     varies: Varies = dataclasses.field(default=FIXED, metadata={"static": True})
     has_value: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @classmethod
-    def of(cls, value: Traced, value_and_gradient: Traced, **kind: PyTree) -> "Energy":
-        """Join two traces."""
-        read = [*value.data, *value_and_gradient.data]
+    def of(cls, *traces: Traced, **kind: PyTree) -> "Energy":
+        """Join the value, the value with its gradient, and perhaps the value `as_written`."""
+        read = [array for function in traces for array in function.data]
         kept, places = np.unique(np.array(first_places(read), int), return_inverse=True)
-        first, second = (tuple(part.tolist()) for part in np.split(places, [len(value.data)]))
-        readers = _Reader(value.code, first), _Reader(value_and_gradient.code, second)
+        parts = np.split(places, np.cumsum([len(function.data) for function in traces])[:-1])
+        pairs = zip(traces, parts, strict=True)
+        readers = tuple(_Reader(function.code, tuple(part.tolist())) for function, part in pairs)
         return cls([read[i] for i in kept], readers, **kind)
 
     @functools.cached_property
@@ -78,6 +81,11 @@ class Energy:
     @functools.cached_property
     def value_and_gradient(self) -> Traced:
         return self._with_data(self.readers[1])
+
+    @property
+    def as_written(self) -> Traced:
+        """The value before any operations were stacked, by which a checkpoint knows it."""
+        return self._with_data(self.readers[2]) if len(self.readers) > 2 else self.value
 
     @property
     def exact(self) -> bool:
@@ -152,9 +160,12 @@ class Potential:
             both = trace(lambda x, g: (_stand_in(a := g(x)), a), layout.flat, first, numbers=False)
             return Energy.of(value, both, varies=varies, has_value=False)
         with contextlib.suppress(jax.errors.UnexpectedTracerError):
-            both = _differentiated(lambda x, u: u(x), layout, first, numbers=False)
-            if not _has_new_tracer(both, first):
-                return Energy.of(first, both, varies=varies)
+            many = len(layout.shapes) >= _MANY_LEAVES and not varies
+            short = stacked(first) if many else None
+            both = _differentiated(lambda x, u: u(x), layout, short or first, numbers=False)
+            if not _has_new_tracer(both, short or first):
+                traces = (short, both, first) if short else (first, both)
+                return Energy.of(*traces, varies=varies)
         # A custom derivative closes over values of the first trace, so it needs a trace of its own.
         both = _differentiated(function, layout, inputs, numbers=True)
         return Energy.of(first, both, varies=varies)

@@ -247,7 +247,7 @@ def _free_labels():
     return Target(_sampler_of(*applied_models.mixture()), observe, 1 / 6)
 
 
-def _research(name, **options):
+def research(name, **options):
     task = getattr(research_targets, name)()
 
     def sample(key):
@@ -297,8 +297,8 @@ GROUPS = {
         "student": _student,
     },
     "research": {
-        **_each(_research, "phi4", "xy_ring", "gauge_u1"),
-        **_each(_research, "cox_process", "double_wells_4", "lennard_jones"),
+        **_each(research, "phi4", "xy_ring", "gauge_u1"),
+        **_each(research, "cox_process", "double_wells_4", "lennard_jones"),
     },
     "more": {
         **_each(_posterior, *sorted(set(posteriordb_models.POSTERIORS) - set(_POSTERIORS))),
@@ -316,12 +316,12 @@ GROUPS = {
     "evidence": {
         **_tempered(*evidence.EVIDENCE),
         **_tempered("correlated_gaussian", "noncentred_schools", "centred_schools"),
-        "xy_ring_log_z": functools.partial(_research, "xy_ring", tempering=True),
+        "xy_ring_log_z": functools.partial(research, "xy_ring", tempering=True),
         "slope_log_z": functools.partial(_slope, 5, tempering=True),
     },
     "mixtures": {f"mixture_{i}": functools.partial(_mixture, i) for i in range(_MIXTURES)},
     "opaque": {f"opaque_{i}": functools.partial(_opaque_mixture, i) for i in range(_MIXTURES)},
-    "long": _each(_research, "deblur"),
+    "long": _each(research, "deblur"),
 }
 ON_REQUEST = "more", "evidence", "mixtures", "opaque", "long"
 TARGETS = {name: make for group in GROUPS.values() for name, make in group.items()}

@@ -20,6 +20,11 @@ def trial(name, seed):
         target = TARGETS[name]()
     except MissingData as error:
         return {"verdict": "skipped", "remark": str(error)}
+    return judged(target, seed)
+
+
+def judged(target, seed):
+    """Return the verdict and the costs of one run."""
     key = jax.random.key(seed)
     compilations = []
 

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import Literal, Var
 
 from jax_plmc._adapt import descend_each
 from jax_plmc._engine import Evaluator, HostEvaluator
 from jax_plmc._findings import PROBES
+from jax_plmc._jaxprs import as_function
 from jax_plmc._potential import Potential
 from jax_plmc._space import Geometry, Layout
 from jax_plmc._types import Foreign, Numbers
@@ -135,9 +136,8 @@ def _evaluate(flat: _Flat, arguments: list[Numbers], kept: dict[int, Array]) -> 
             losing = _LOSING[equation.primitive.name]
             for first, variable in enumerate(inputs):
                 values[variable] = _only(kept[place] - first, values[variable], losing)
-        info = flat.jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-        step = Jaxpr([], inputs, equation.outvars, [equation], equation.effects, info)
-        results = jaxpr_as_fun(ClosedJaxpr(step, []))(*map(values.get, inputs))
+        operands = [a.val if isinstance(a, Literal) else values[a] for a in equation.invars]
+        results = as_function(equation, flat.jaxpr)(*operands)
         values.update(zip(equation.outvars, results, strict=True))
     return jnp.asarray(values[flat.output])
 

@@ -142,7 +142,7 @@ def _all_cross(setup: Setup, state: Adaptation, plain: Adaptation, modes: Sequen
         crossed = crossed | np.concatenate(now)
         if all(part.mean() > CROSSING for part in np.array_split(crossed, len(modes))):
             return True
-        x = window.x
+        x = np.asarray(window.x)
     return False
 
 

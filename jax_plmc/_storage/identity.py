@@ -44,7 +44,7 @@ def identity_of(job: Job, kernel: Kernel, on_device: Energy | None = None) -> di
     with nan_allowed():
         potential, observed = _values_near(resident, job.observables, first, offsets)
     args = jax.tree.leaves(potential_of(kernel))
-    read = [leaf for leaf in stepper.energy.value.data if np.ndim(leaf)]
+    read = [leaf for leaf in stepper.energy.as_written.data if np.ndim(leaf)]
     step_size = kernel.step_size
     if callable(step_size):
         step_size = np.asarray(jax.vmap(step_size)(job.some_steps(64)), float)[:, None]
@@ -56,7 +56,7 @@ def identity_of(job: Job, kernel: Kernel, on_device: Energy | None = None) -> di
         "args": digest([_as_jax_reads(a) for a in args]),
         # Another version of JAX may list other arrays for the same function.
         f"{OPTIONAL}data, under JAX {jax.__version__}": digest(read),
-        **_numbers_in("the potential", stepper.energy.value),
+        **_numbers_in("the potential", stepper.energy.as_written),
         **_numbers_in("the observables", job.observables),
         "PerStep arguments": _in_contexts(resident, job, first),
         "step_size": step_size if isinstance(step_size, np.ndarray) else float(step_size),
