@@ -22,6 +22,7 @@ from jax_plmc._context import (
     per_step_in,
     variation_of,
 )
+from jax_plmc._long_sums import LONG_SUM, in_blocks
 from jax_plmc._space import Layout, pulled_back, ravel, sampled_leaves
 from jax_plmc._stacking import stacked
 from jax_plmc._tracing import Code, Traced, first_places, freeze, thaw, trace
@@ -65,8 +66,16 @@ class Energy:
     has_value: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @classmethod
-    def of(cls, *traces: Traced, **kind: PyTree) -> "Energy":
-        """Join the value, the value with its gradient, and perhaps the value `as_written`."""
+    def of(
+        cls, value: Traced, both: Traced, as_written: Traced | None = None, **kind: PyTree
+    ) -> "Energy":
+        """Join the value, and the value with its gradient."""
+        as_written = as_written or value
+        traces = [value, both]
+        if value.code.jaxpr.invars[-1].aval.size <= LONG_SUM:  # Above, XLA's own remedy is on.
+            traces = list(map(in_blocks, traces))
+        if traces[0] is not as_written:
+            traces.append(as_written)
         read = [array for function in traces for array in function.data]
         kept, places = np.unique(np.array(first_places(read), int), return_inverse=True)
         parts = np.split(places, np.cumsum([len(function.data) for function in traces])[:-1])
@@ -84,7 +93,7 @@ class Energy:
 
     @property
     def as_written(self) -> Traced:
-        """The value before any operations were stacked, by which a checkpoint knows it."""
+        """The value before any operations were rewritten, by which a checkpoint knows it."""
         return self._with_data(self.readers[2]) if len(self.readers) > 2 else self.value
 
     @property
@@ -164,8 +173,7 @@ class Potential:
             short = stacked(first) if many else None
             both = _differentiated(lambda x, u: u(x), layout, short or first, numbers=False)
             if not _has_new_tracer(both, short or first):
-                traces = (short, both, first) if short else (first, both)
-                return Energy.of(*traces, varies=varies)
+                return Energy.of(short or first, both, first, varies=varies)
         # A custom derivative closes over values of the first trace, so it needs a trace of its own.
         both = _differentiated(function, layout, inputs, numbers=True)
         return Energy.of(first, both, varies=varies)

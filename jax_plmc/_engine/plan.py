@@ -11,6 +11,7 @@ import jax
 from jax_plmc._engine import prices
 from jax_plmc._engine.cost import Cost
 from jax_plmc._engine.memory import fitting
+from jax_plmc._long_sums import LONG_SUM
 from jax_plmc._types import PyTree
 
 Option: TypeAlias = str | int | bool
@@ -83,12 +84,9 @@ _QUICK_GPU_OPTIONS: dict[str, Option] = {
     "xla_gpu_enable_triton_gemm": False,  # cuBLAS has its products ready.
 }
 
-_THOROUGH_OPTIONS: dict[str, Option] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-}
-_LONG_SUM = 2**15  # Terms. To add more one by one rounds U enough to spoil a Metropolis test.
+
+_MANY_ROWS = 2**12  # Entries of an array on the way to the gradient,
+_TALL = 8  # and times those of the position.
 _LONG_RUN = 5e9  # Nanoseconds of gradients, which repay a thorough compilation.
 _WORTH_A_THREAD = 2**16  # Array entries, in a gradient of half a shared tile.
 
@@ -102,7 +100,7 @@ def quick_options(platform: str, dim: int = 0) -> dict[str, Option]:
     """Return XLA's options for a program that runs only briefly, on a position of this size."""
     if platform != "cpu":
         return _QUICK_GPU_OPTIONS
-    if dim <= _LONG_SUM:
+    if dim <= LONG_SUM:
         return QUICK_OPTIONS
     return QUICK_OPTIONS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
@@ -148,7 +146,7 @@ def shared_plan(
     fewest = 2 ** math.ceil(math.log2(_fewest(cost))) if cost.dim > _TILE_ENTRIES // 8 else _LANES
     halved = cost.work * _SHARED_TILE / 2 > _WORTH_A_THREAD  # A window then keeps two cores busy.
     tile = min(max(min(cached, _SHARED_TILE >> halved), fewest), max(most_chains, _LANES))
-    options = _THOROUGH_OPTIONS if costly else quick_options(platform, cost.dim)
+    options = _thorough_options(cost) if costly else quick_options(platform, cost.dim)
     tiles = 2 ** math.ceil(math.log2(tile / min(tile, cost.fitting("cpu", cores()))))
     return dataclasses.replace(
         plan,
@@ -262,12 +260,30 @@ def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int
 def _cpu_options(cost: Cost, batches: int, tile: int, chains_last: bool) -> dict[str, Option]:
     """Return XLA options for this one program. They are hints: a version may not know them."""
     options: dict[str, Option] = {"xla_cpu_prefer_vector_width": 512}
-    if chains_last:  # A library call for each short reduction costs more than the step.
+    # A library call costs more than a short sum, and needs the terms of a long one stored.
+    if chains_last or _has_many_rows(cost):
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if tile * cost.width <= _NARROW:  # With nothing to vectorise, take the quicker compiler.
         options["xla_cpu_use_fusion_emitters"] = False
     small = tile * cost.width < _TILE_ENTRIES // 4
-    skipped = ["tree_reduction_rewriter"] * small  # It makes three kernels of one short sum.
+    # It makes three kernels of one short sum, and stores the terms of a long one.
+    skipped = ["tree_reduction_rewriter"] * (small or _has_many_rows(cost))
     if small or batches >= cores():  # No core is idle, or the work is not worth handing over.
         skipped.append("cpu-parallel-task-assigner")
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+
+
+def _thorough_options(cost: Cost) -> dict[str, Option]:
+    """Return XLA's options for a shared program that runs for long."""
+    skipped = ["cpu-parallel-task-assigner", "cse_barrier_expander"]
+    skipped += ["tree_reduction_rewriter"] * _has_many_rows(cost)
+    return {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": ",".join(skipped),
+    }
+
+
+def _has_many_rows(cost: Cost) -> bool:
+    """Whether the long sums are the potential's own, which `in_blocks` keeps precise."""
+    return cost.dim <= LONG_SUM and cost.width > max(_MANY_ROWS, _TALL * cost.dim)

@@ -1,5 +1,7 @@
 """An eager warm-up: its phases under a bar, and what it leaves for the run."""
 
+import contextlib
+
 import numpy as np
 
 from jax_plmc._adapt import AMPLE_ESS
@@ -7,10 +9,34 @@ from jax_plmc._engine import explaining_errors, single_blas
 from jax_plmc._findings import NOTES, failed, messages
 from jax_plmc._noise import seed_from
 from jax_plmc._run import progress_bar
-from jax_plmc._sample.phases import EagerWarmUp, first_setup, run_phases
+from jax_plmc._sample.phases import PHASES, EagerWarmUp, first_setup, run_phases
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Tuned
 from jax_plmc._space import Geometry
+
+
+class _Bar:
+    """It counts the phases, which differ too much in length to foretell the time that is left."""
+
+    _FORMAT = "{desc} {bar} {n}/{total} phases [{elapsed}{postfix}]"
+
+    def __init__(self, show: bool | None) -> None:
+        options = {"bar_format": self._FORMAT, "miniters": 0, "leave": False}
+        self._bar = progress_bar(show, "warm-up", len(PHASES), **options)
+        self._at_once = bool(show)
+        self._steps = 0
+
+    def begin_phase(self, place: int) -> None:
+        self._bar.update(place - self._bar.n)
+        self._bar.set_description_str(f"warm-up: {PHASES[place].name}", self._at_once)
+
+    def add_steps(self, steps: int) -> None:
+        self._steps += steps
+        self._bar.set_postfix_str(f"{self._steps:,} steps", refresh=False)
+        self._bar.update(0)
+
+    def close(self) -> None:
+        self._bar.close()
 
 
 @np.errstate(all="ignore")  # Probing far from the mass overflows by design; all is checked.
@@ -18,11 +44,11 @@ def tune(problem: Problem, progress: bool | None) -> Tuned:
     """Warm up, with a bar."""
     spent_before = problem.target.gradients
     rng = np.random.default_rng(seed_from(problem.key, 2))
-    show = problem.placement.leads and progress
-    with progress_bar(show, "warm-up", None, leave=False) as bar, single_blas, explaining_errors():
-        setup = first_setup(problem, rng, bar.update)
-        warm_up = EagerWarmUp(setup, problem.warm_up_chains, problem=problem, report=bar.update)
-        run_phases(warm_up, lambda name: bar.set_description(f"warm-up: {name}", bool(progress)))
+    bar = _Bar(problem.placement.leads and progress)
+    with contextlib.closing(bar), single_blas, explaining_errors():
+        setup = first_setup(problem, rng, bar.add_steps)
+        warm_up = EagerWarmUp(setup, problem.warm_up_chains, problem=problem, report=bar.add_steps)
+        run_phases(warm_up, bar.begin_phase)
     return _tuned(warm_up, int(warm_up.problem.target.gradients - spent_before))
 
 

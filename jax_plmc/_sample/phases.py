@@ -319,10 +319,10 @@ PHASES = (
 )
 
 
-def run_phases(warm_up: WarmUp, announce: Callable[[str], object] = lambda _: None) -> None:
-    """Run each phase that applies, and `announce` its name first."""
+def run_phases(warm_up: WarmUp, announce: Callable[[int], object] = lambda _: None) -> None:
+    """Run each phase that applies, and `announce` its place in the list first."""
     on_host = isinstance(warm_up, EagerWarmUp)
-    for phase in PHASES:
+    for place, phase in enumerate(PHASES):
         if (on_host or phase.traceable) and phase.only_if(warm_up):
-            announce(phase.name)
+            announce(place)
             phase.run(warm_up)

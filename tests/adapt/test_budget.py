@@ -1,10 +1,10 @@
-from jax_plmc._adapt import Budget
+from jax_plmc._adapt import Aim, Budget
 from jax_plmc._engine import Cost
 
 
 def budget(work=10**4, **options):
     cost = Cost(dim=10, noise_size=10, width=work, work=work, operations=1, unsplit=1)
-    usual = {"dense": False, "max_steps": None, "traced": False, "will_warn": False}
+    usual = {"dense": False, "max_steps": None, "traced": False, "will_warn": False, "aim": Aim()}
     return Budget.of(cost, "cpu", **usual | options)
 
 

@@ -36,7 +36,7 @@ class Mixture:
         )
         dim = self.centres.shape[1]
         self.layout = Layout.of(np.zeros(dim))
-        self.cost = SimpleNamespace(dim=dim, work=dim)
+        self.cost = SimpleNamespace(dim=dim, work=dim, products=0)
 
     def __call__(self, x):
         z = (x[..., None, :] - self.centres) / self.widths[:, None]
@@ -168,7 +168,8 @@ class TestChains:
     def test_a_candidate_is_separate_unless_its_chains_cross(self, crossing, separate):
         def run(tuning, chains, length):
             crosses = np.arange(len(chains.x)) < crossing * len(chains.x)
-            return SimpleNamespace(draws=np.stack([chains.x, chains.x * ~crosses[:, None]], axis=1))
+            ends = chains.x * ~crosses[:, None]
+            return SimpleNamespace(draws=np.stack([chains.x, ends], axis=1), x=ends)
 
         candidates = Modes(candidates=[mode([12, 0], 0.3, 0.5)])
         assert (

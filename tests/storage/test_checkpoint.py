@@ -181,7 +181,7 @@ def test_a_warm_up_is_written_as_the_release_wrote_it(name, tmp_path, monkeypatc
     with np.load(stored) as old, np.load(tmp_path / "new/warmup.npz") as new:
         old, new = dict(old), dict(new)
     old_facts, new_facts = (json.loads(file.pop("header").item())["facts"] for file in (old, new))
-    assert new_facts == old_facts
+    assert new_facts == old_facts | {"entry_time": old_facts["autocorrelation_time"]}
     assert_same(new, old)
 
 

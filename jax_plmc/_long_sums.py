@@ -1,0 +1,98 @@
+"""Sums over many rows of data, taken in blocks.
+
+To add a million floats one by one loses too many digits. XLA's own remedy on a CPU first stores all
+the terms, which can take thirty times as long as the sum. Blocks keep both precision and speed.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr
+
+from jax_plmc._jaxprs import bodies, equations_in
+from jax_plmc._tracing import Traced
+from jax_plmc._types import Foreign
+
+LONG_SUM = 2**15
+"""Terms. To add more one by one rounds U enough to spoil a Metropolis test."""
+
+_BLOCK = 2**12
+
+
+def in_blocks(function: Traced) -> Traced:
+    """Return the same function up to rounding, or the very same if it has no long sum."""
+    code = function.code
+    if not _has_long_sum(code.jaxpr):
+        return function
+    structure = f"in blocks: {code.structure}"
+    code = dataclasses.replace(code, jaxpr=_rewritten(code.jaxpr), structure=structure)
+    return Traced(function.data, code)
+
+
+def _has_long_sum(jaxpr: Foreign) -> bool:
+    return any(_is_long_sum(equation) for equation, _ in equations_in(jaxpr))
+
+
+def _is_long_sum(equation: Foreign) -> bool:
+    axes = _summed_axes(equation)
+    if not axes or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+        return False
+    return math.prod(equation.invars[0].aval.shape[axis] for axis in axes) > LONG_SUM
+
+
+def _summed_axes(equation: Foreign) -> tuple[int, ...]:
+    """Return those of a sum, or of an inner product, which XLA turns into one."""
+    if equation.primitive.name == "reduce_sum":
+        return tuple(equation.params["axes"])
+    if equation.primitive.name != "dot_general":
+        return ()
+    of_vectors = all(atom.aval.ndim == 1 for atom in equation.invars)
+    return (0,) if of_vectors and not equation.outvars[0].aval.ndim else ()
+
+
+def _rewritten(jaxpr: Foreign) -> Foreign:
+    if isinstance(jaxpr, ClosedJaxpr):
+        return jaxpr.replace(jaxpr=_rewritten(jaxpr.jaxpr))
+    return jaxpr.replace(eqns=list(map(_with_blocks, jaxpr.eqns)))
+
+
+def _with_blocks(equation: Foreign) -> Foreign:
+    """Return one operation that can stand in the place of this one."""
+    if _is_long_sum(equation):
+        return _call_for(equation).replace(invars=equation.invars, outvars=equation.outvars)
+    inner = {id(body): _rewritten(body) for body in bodies(equation) if _has_long_sum(body)}
+    if not inner:
+        return equation
+    return equation.replace(params=jax.tree.map(lambda p: inner.get(id(p), p), equation.params))
+
+
+def _call_for(equation: Foreign) -> Foreign:
+    result = equation.outvars[0].aval
+
+    @jax.jit
+    def sum_in_blocks(*factors: Array) -> Array:
+        terms = math.prod((a.astype(result.dtype) for a in factors[1:]), start=factors[0])
+        return _total(terms, _summed_axes(equation))
+
+    (call,) = jax.make_jaxpr(sum_in_blocks)(*(atom.aval for atom in equation.invars)).eqns
+    return call
+
+
+def _total(terms: Array, axes: tuple[int, ...]) -> Array:
+    """Cut the longest of the axes into blocks, and add up their sums and what is left over."""
+    longest = max(axes, key=lambda axis: terms.shape[axis])
+    length = terms.shape[longest]
+    across = math.prod(terms.shape[axis] for axis in axes) // length
+    block = max(_BLOCK // across, 1)
+    whole = length - length % block
+
+    shape = *terms.shape[:longest], whole // block, block, *terms.shape[longest + 1 :]
+    blocks = lax.slice_in_dim(terms, 0, whole, axis=longest).reshape(shape)
+    within = tuple(axis + (axis >= longest) for axis in axes)
+    # XLA would merge the two sums into one.
+    sums = lax.optimization_barrier(blocks.sum(within, keepdims=True))
+    rest = lax.slice_in_dim(terms, whole, length, axis=longest)
+    return sums.sum((longest, *within)) + rest.sum(axes)

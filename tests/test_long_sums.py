@@ -1,0 +1,77 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jax_plmc._long_sums import LONG_SUM, in_blocks
+from jax_plmc._tracing import trace
+
+ROWS = LONG_SUM + 4321  # No whole number of blocks.
+DATA = np.random.default_rng(0).uniform(size=2 * ROWS).astype("f4")
+X = np.array([0.5, -2.0], "f4")
+ONE_BY_ONE = {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+def traced(function):
+    return trace(lambda x, _: function(x), X)
+
+
+def plain(x):
+    return jnp.sum((DATA - x[0]) ** 2) * x[1]
+
+
+@jax.custom_jvp
+def with_own_rule(x):
+    return plain(x)
+
+
+with_own_rule.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+
+SUMS = {
+    "plain": plain,
+    "two axes": lambda x: jnp.sum((DATA.reshape(2, ROWS) - x[0]) ** 2) * x[1],
+    "first axis": lambda x: jnp.sum((DATA.reshape(ROWS, 2) - x[0]) ** 2, axis=0).sum() * x[1],
+    "inner product": lambda x: (DATA - x[0]) @ (DATA - x[0]) * x[1],
+    "in jit": jax.jit(plain),
+    "in a scan": lambda x: lax.scan(lambda u, _: (u + plain(x) / 2, None), 0.0, length=2)[0],
+    "in a branch": lambda x: lax.cond(x[0] > 0, plain, jnp.sum, x),
+    "own rule": with_own_rule,
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_blocks_give_the_value_and_gradient(name):
+    written = traced(SUMS[name])
+    blocked = in_blocks(written)
+    value, gradient = jax.value_and_grad(blocked)(X)
+    residuals = DATA.astype(float) - X[0]
+    squares = np.sum(residuals**2)
+    assert blocked is not written
+    assert value == pytest.approx(squares * X[1], rel=1e-5)
+    assert gradient == pytest.approx([-2 * residuals.sum() * X[1], squares], rel=1e-5, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: jnp.sum(DATA[:LONG_SUM] * x[0]), lambda x: jnp.sum(x[0] < DATA) * x[1]],
+    ids=["short", "integers"],
+)
+def test_other_sums_are_left_alone(function):
+    written = traced(function)
+    assert in_blocks(written) is written
+
+
+def test_blocks_keep_the_digits_that_a_serial_sum_loses():
+    terms = np.full(10**6, 0.1, "f4")
+    written = traced(lambda x: jnp.sum(terms * x[0]))
+    exact = terms.sum(dtype=float) * X[0]
+    serial, blocked = (
+        abs(jax.jit(lambda f: f(X), compiler_options=ONE_BY_ONE)(function) / exact - 1)
+        for function in (written, in_blocks(written))
+    )
+    assert blocked < 2**12 * np.finfo("f4").eps / 2  # The bound for the terms of one block.
+    assert blocked < serial
