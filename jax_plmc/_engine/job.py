@@ -96,7 +96,9 @@ class Job:
         """Return the plan of all jobs with these `most_chains`."""
         assert self.most_chains
         each = self.stepper.gradients
-        gradients = self.outlook * (max(each, 4 * _GROWING) if each >= _GROWING else each)
+        if each >= _GROWING:  # Only a far longer trajectory then repays a second compilation.
+            each = max(4 * _GROWING, each // 4)
+        gradients = self.outlook * each
         return shared_plan(self.cost, self.most_chains, gradients, platform, num_devices)
 
     @functools.cached_property
