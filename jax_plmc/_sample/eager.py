@@ -90,6 +90,8 @@ def _notes(warm_up: EagerWarmUp) -> tuple[str, ...]:
         warm_up.about_modes or f"modes: {max(len(warm_up.modes.separate), 1)} found",
         f"search for modes: {warm_up.multistart.covered}",
     ]
+    if warm_up.unweighed and not (warm_up.modes.separate or warm_up.about_modes):
+        notes.append(f"{warm_up.unweighed} further minima were not weighed, to save time")
     if tuning.hubs:
         names = layout.entry_names(terms.labels)
         notes.append(f"coupling map, with the hubs {', '.join(names[i] for i in tuning.hubs)}")

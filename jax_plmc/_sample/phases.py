@@ -73,6 +73,7 @@ class EagerWarmUp(WarmUp):
     why_method: str = "asked"
     bias: float = 0.0
     about_modes: str | None = None  # From a ladder, for the summary.
+    unweighed: int = 0  # Minima that the first search left.
 
 
 def first_setup(
@@ -145,6 +146,7 @@ def _look_for_modes(w: EagerWarmUp) -> None:
         w.modes = look_on_circles(w.multistart, w.state)
     else:
         w.state, w.modes = look_for_modes(w.multistart, w.state, settings.may_temper)
+    w.unweighed = len(w.modes.unweighed)
     if settings.tempering:
         w.why_temper = "asked"
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jax_plmc._adapt import Budget, Curvature, Fixed, Mixing, Population, Setup, Window
+from jax_plmc._adapt import Aim, Budget, Curvature, Fixed, Mixing, Population, Setup, Window
 from jax_plmc._adapt.controllers import ball, coupling, preconditioner, schedule, step, trajectory
 from jax_plmc._adapt.coupling.choice import Refitted
 from jax_plmc._adapt.evidence import Evidence, Verdict
@@ -99,6 +99,9 @@ class TestTrajectory:
     def test_it_doubles_for_slow_chains_that_it_does_not_take_across(self):
         assert trajectory.should_double(seen(), BUDGET)
         assert trajectory.applied(MALT, Curvature(), YES).gradients == 4
+
+    def test_it_stays_short_if_the_draws_need_no_thinning_for_the_request(self):
+        assert not trajectory.should_double(seen(), BUDGET._replace(aim=Aim(16, 10_000, 400)))
 
     @pytest.mark.parametrize(
         "evidence",

@@ -1,5 +1,7 @@
 """The plan of the run, and of a further round, on made-up figures."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -53,3 +55,32 @@ def test_a_further_round_keeps_some_old_draws_unless_it_starts_afresh(draws, thi
     assert afresh.num_draws == draws and afresh.num_steps >= factor * steps
     more = lengths.further_lengths(draws, steps, factor, afresh=False)
     assert 0 < more.num_draws < draws and more.thin == afresh.thin
+
+
+def effective_share(spacing):
+    """Of an autoregression's draws, so many autocorrelation times apart."""
+    correlation = np.exp(-2 * spacing)
+    return (1 - correlation) / (1 + correlation)
+
+
+@pytest.mark.parametrize("spacing", [0.1, 0.6, 0.9])
+def test_a_run_whose_draws_are_nearly_all_effective_grows_by_more(spacing):
+    draws = 12_500
+    factor = lengths.growth(REQUEST, draws * effective_share(spacing), False, 99, draws)
+    assert draws * effective_share(factor * spacing) > REQUEST.min_ess
+
+
+@pytest.mark.parametrize("time", [1.0, 2.5, 7.0, 40.0])
+def test_few_chains_reach_min_ess_and_do_not_overshoot_it(time):
+    request = Request(num_draws=252, min_ess=2500, insist=True, raised=True)
+    request = lengths.affordable(request, SimpleNamespace(affordable_ess=1e4, entry_time=time), 16)
+    _, thin = lengths.burn_in_and_thinning(time, 10**6, request, chains=16)
+    assert 2500 < 16 * request.num_draws * effective_share(thin / time) < 1.5 * 2500
+
+
+def test_a_slow_direction_lengthens_only_the_burn_in():
+    burn_in, thin = lengths.burn_in_and_thinning(20.0, 10**6, REQUEST, 256)
+    assert lengths.burn_in_and_thinning(20.0, 10**6, REQUEST, 256, slowest=60.0) == (
+        3 * burn_in,
+        thin,
+    )

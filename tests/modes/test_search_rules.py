@@ -177,6 +177,15 @@ class TestChains:
             == separate
         )
 
+    def test_a_minimum_that_was_left_unweighed_joins_the_ladder(self):
+        def run(tuning, chains, length):
+            return SimpleNamespace(draws=chains.x[:, None], x=chains.x)
+
+        setup = setup_of((0.5, [0, 0], 1), (0.3, [12, 0], 0.5), (0.2, [0, 15], 1), run=run)
+        modes = Modes(candidates=[mode([12, 0], 0.3, 0.5)], unweighed=[np.array([0.0, 15])])
+        found = try_candidates(setup, chains_at([0, 0]), modes).separate
+        np.testing.assert_allclose(masses(found), [0.5, 0.3, 0.2], rtol=0.05)
+
 
 class TestCatalogue:
     BOTH = catalogue.Catalogue([mode([0, 0], 0.7), mode([12, 0], 0.3, 0.5)], np.arange(2))

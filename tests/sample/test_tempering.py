@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def test_separate_modes_turn_tempering_on(capsys):
         words in summary
         for words in ("modes: 2 found, with weights of about 0.8", "log Z", "round trips", "swap")
     )
-    assert "building the ladder" in capsys.readouterr().err
+    assert re.search(r"building the ladder .* \d+/\d+ phases .* steps", capsys.readouterr().err)
     steps = plots.ladder(result, ax=Figure().subplots()).patches[0].get_data()
     np.testing.assert_array_equal(steps.values, result.tempering.swap_rates)
 
