@@ -11,7 +11,7 @@ from jax_plmc.kernels import PROJECTED_MALT, Tuning
 
 _UNTHINNED = 0.586  # Of the draws. The run needs thinning for more effective ones than these.
 _QUICK = 6  # Steps. A shorter autocorrelation time is hardly halved by twice the leapfrogs.
-_ACROSS = 1.5  # Standard deviations of the widest direction. Twice that is past the best length.
+_ACROSS = 1.3  # Standard deviations of the widest direction. Twice that is past the best length.
 _MOST_LEAPFROGS = 256
 _ACCURATE = 0.25  # Of hλ√d. The leapfrog's error then has under 5% of the trajectories rejected,
 _UNEXPLAINED = 0.9  # so an acceptance rate below this has another cause.
@@ -60,9 +60,9 @@ def _is_slow(seen: Evidence, budget: Budget) -> Flag:
 
 
 def _falls_short(seen: Evidence) -> Flag:
-    """Whether a trajectory of the middling step does not yet cross the target."""
+    """Whether over a quarter of the trajectories, those with short steps, end too soon."""
     trajectory = seen.tuning.parameters
-    leapfrog = (2 * seen.tuning.step_size / trajectory.step_range**0.5) ** 0.5
+    leapfrog = (2 * seen.tuning.step_size / trajectory.step_range**0.75) ** 0.5
     width = array_module(seen).maximum(seen.mixing.width, 1)
     return trajectory.num_leapfrogs * leapfrog < _ACROSS * width
 
