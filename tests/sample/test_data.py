@@ -196,7 +196,7 @@ def test_a_test_that_was_asked_for_warns_before_the_first_window(monkeypatch):
 
 @pytest.mark.slow
 def test_many_rows_whose_sum_is_rough_are_sampled_by_the_gradient():
-    y = np.random.default_rng(0).normal(3, 2, 250_000)
+    y = np.random.default_rng(0).normal(3, 2, 10**6)
     options = {"num_chains": 16, "num_draws": 200, "tolerance": 0.1}
     result = jax_plmc.sample(KEY, normal_rows, np.zeros(2), args=(y,), **options)
     assert "rounding spoils the potential, but not its gradient" in result.summary()

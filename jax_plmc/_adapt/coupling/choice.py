@@ -158,11 +158,13 @@ def _fitted(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
         slopes = points.through(coupling).gradient * cloud.through(coupling).x.std(axis=0)
         return float(np.mean(np.delete(slopes, hubs, axis=1) ** 2))
 
-    if not misfit(deep, first) > 2 * misfit(cloud, first):
+    if not misfit(deep, first) > misfit(cloud, first):
         return first
     second = fit_entries(cloud, hubs, deep)
     before, after = _costs(cloud, [first, second])
-    better_in_the_neck = misfit(deep, second) < misfit(deep, first)
+    # Each map is judged where it would put the chains: at the same points, their slopes are alike.
+    own = down_the_neck(target, second, cloud.x)
+    better_in_the_neck = own is not None and misfit(own, second) < misfit(deep, first)
     return second if better_in_the_neck and after < before + _GAIN else first
 
 

@@ -12,7 +12,7 @@ from jax_plmc._types import Numbers
 _REACH = 12.0  # Standard deviations of a hub, for a map that holds beyond the draws.
 _OUT_OF_REACH = 50.0  # A rise of U. Some of it may be due to the map, and not to a lack of mass.
 _NECK = 0.2  # The least rate of the log precision that counts as one.
-_DEPTHS = 2, 8  # Standard deviations of the hub, between which a neck is probed.
+_DEPTHS = 2, _REACH  # Standard deviations of the hub, between which a neck is probed.
 _BEYOND = 0.4  # Of the farthest draw's distance. The run's many chains go about so much farther.
 
 
