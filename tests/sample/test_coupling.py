@@ -93,6 +93,31 @@ def test_a_fit_near_the_mouth_holds_far_down_the_neck():
     assert np.diag(np.corrcoef(coupling.backward(x)[:, :8].T, noise.T), 8).min() > 0.999
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_so_does_one_that_a_slope_in_the_likelihood_makes_noisy(seed):
+    """The draws of ln τ have an sd of 0.3, and the map is asked ten of them down."""
+    rng = np.random.default_rng(seed)
+    y, predictor = rng.normal(size=(2, 40))
+
+    def potential(x):
+        log_tau, slope, theta = x[0], x[1], x[2:]
+        prior = bowl(theta * jnp.exp(-log_tau)) + 40 * log_tau + bowl(x[:2] / 0.3)
+        return prior + bowl(y - theta - slope * predictor)
+
+    def draws(log_tau):
+        slope, noise = 0.3 * rng.normal(size=(1024, 1)), rng.normal(size=(1024, 40))
+        precision = np.exp(-2 * log_tau) + 1
+        theta = (y - slope * predictor) / precision + noise / precision**0.5
+        return np.hstack([log_tau, slope, theta])
+
+    near = draws(0.3 * rng.normal(size=(1024, 1)))
+    coupling, _ = refit_coupling(evaluator(potential, 42), None, near, True, True)
+    u = coupling.backward(near)
+    deep = coupling.backward(draws(np.full((1024, 1), -3.0)))
+    shifts = (deep.mean(axis=0) - u.mean(axis=0)) / u.std(axis=0)
+    assert np.sum(shifts[2:] ** 2) / 2 < 3  # In nats: a wall of more would cut off 95% there.
+
+
 def test_the_map_does_not_follow_a_scale_beyond_where_it_levels_off():
     """The scale is uniform on (0.3, 3), and ten entries are normal about its logarithm."""
     rng = np.random.default_rng(0)

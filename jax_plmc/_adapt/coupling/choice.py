@@ -23,6 +23,7 @@ from jax_plmc.kernels import FIRST_TRAJECTORY, PROJECTED_MALT, Tuning
 _MAX_HUBS = 8  # The map has room for half of them or for all, since each size is a compilation.
 _GAIN = 0.1  # A hub must lower ln(2 + divergence) by this much.
 _FIRST_GAIN = 0.3  # More for a first map, which costs a compilation and slows each step.
+_DEEP_FITS = 2  # The first is to points that a poor map has put far from the neck's floor.
 _FREED = 3.0  # A scaling must divide a hub's stiffness by this, or by its root to stay.
 
 
@@ -144,28 +145,32 @@ def _neighbours(cloud: Cloud, coupling: Coupling | None, needed: bool) -> list[C
 
 
 def _fitted(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
-    """Fit the draws, and points down the neck too if the first fit would be a wall there.
+    """Fit the draws, and then points down the neck too, while the map is worse there.
 
     Among the draws, the likelihood's noise hides errors in the prior's mean. A neck magnifies them.
+    Each map is judged where it would put the chains: at the same points, their slopes are alike.
     """
-    first = fit_entries(cloud, hubs)
-    deep = down_the_neck(target, first, cloud.x)
-    if deep is None or not len(deep.x):
-        return first
 
-    def misfit(points: Cloud, coupling: Coupling) -> float:
+    def misfit(points: Cloud | None, coupling: Coupling) -> float:
         """Return the mean square of the gradient in u, for all but the hubs."""
+        if points is None or not len(points.x):
+            return np.nan
         slopes = points.through(coupling).gradient * cloud.through(coupling).x.std(axis=0)
         return float(np.mean(np.delete(slopes, hubs, axis=1) ** 2))
 
-    if not misfit(deep, first) > misfit(cloud, first):
-        return first
-    second = fit_entries(cloud, hubs, deep)
-    before, after = _costs(cloud, [first, second])
-    # Each map is judged where it would put the chains: at the same points, their slopes are alike.
-    own = down_the_neck(target, second, cloud.x)
-    better_in_the_neck = own is not None and misfit(own, second) < misfit(deep, first)
-    return second if better_in_the_neck and after < before + _GAIN else first
+    best = first = fit_entries(cloud, hubs)
+    deep = down_the_neck(target, best, cloud.x)
+    for _ in range(_DEEP_FITS):
+        in_the_neck = misfit(deep, best)
+        if not in_the_neck > misfit(cloud, best):
+            break
+        new = fit_entries(cloud, hubs, deep)
+        deep = down_the_neck(target, new, cloud.x)
+        before, after = _costs(cloud, [first, new])
+        if not (misfit(deep, new) < in_the_neck and after < before + _GAIN):
+            break
+        best = new
+    return best
 
 
 def _costs(cloud: Cloud, maps: Sequence[Coupling | None]) -> np.ndarray:
