@@ -21,6 +21,8 @@ from models import hard_targets
 import jax_plmc
 from jax_plmc import diagnostics, sample
 from jax_plmc._adapt.coupling import refit_coupling
+from jax_plmc._adapt.coupling.cloud import Cloud
+from jax_plmc._adapt.coupling.regression import fit_entries
 from jax_plmc._space import Coupling, pulled_back
 
 slow = pytest.mark.slow
@@ -94,7 +96,7 @@ def test_a_fit_near_the_mouth_holds_far_down_the_neck():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_so_does_one_that_a_slope_in_the_likelihood_makes_noisy(seed):
+def test_points_down_the_neck_remove_most_of_the_wall_that_a_noisy_likelihood_leaves(seed):
     """The draws of ln τ have an sd of 0.3, and the map is asked ten of them down."""
     rng = np.random.default_rng(seed)
     y, predictor = rng.normal(size=(2, 40))
@@ -111,11 +113,16 @@ def test_so_does_one_that_a_slope_in_the_likelihood_makes_noisy(seed):
         return np.hstack([log_tau, slope, theta])
 
     near = draws(0.3 * rng.normal(size=(1024, 1)))
-    coupling, _ = refit_coupling(evaluator(potential, 42), None, near, True, True)
-    u = coupling.backward(near)
-    deep = coupling.backward(draws(np.full((1024, 1), -3.0)))
-    shifts = (deep.mean(axis=0) - u.mean(axis=0)) / u.std(axis=0)
-    assert np.sum(shifts[2:] ** 2) / 2 < 3  # In nats: a wall of more would cut off 95% there.
+    far = draws(np.full((1024, 1), -3.0))
+
+    def wall(coupling):
+        u = coupling.backward(near)
+        shifts = (coupling.backward(far).mean(axis=0) - u.mean(axis=0)) / u.std(axis=0)
+        return np.sum(shifts[2:] ** 2) / 2
+
+    target = evaluator(potential, 42)
+    coupling, _ = refit_coupling(target, None, near, True, True)
+    assert wall(coupling) < wall(fit_entries(Cloud.at(target, near), [0])) / 100
 
 
 def test_the_map_does_not_follow_a_scale_beyond_where_it_levels_off():
