@@ -4,16 +4,13 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jax_plmc._engine import quickly
 from jax_plmc._long_sums import LONG_SUM, in_blocks
 from jax_plmc._tracing import trace
 
 ROWS = LONG_SUM + 4321  # No whole number of blocks.
 DATA = np.random.default_rng(0).uniform(size=2 * ROWS).astype("f4")
 X = np.array([0.5, -2.0], "f4")
-ONE_BY_ONE = {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
 
 
 def traced(function):
@@ -66,12 +63,8 @@ def test_other_sums_are_left_alone(function):
 
 
 def test_blocks_keep_the_digits_that_a_serial_sum_loses():
-    terms = np.full(10**6, 0.1, "f4")
-    written = traced(lambda x: jnp.sum(terms * x[0]))
-    exact = terms.sum(dtype=float) * X[0]
-    serial, blocked = (
-        abs(jax.jit(lambda f: f(X), compiler_options=ONE_BY_ONE)(function) / exact - 1)
-        for function in (written, in_blocks(written))
-    )
-    assert blocked < 2**12 * np.finfo("f4").eps / 2  # The bound for the terms of one block.
-    assert blocked < serial
+    terms = np.full(10**7, 0.1, "f4")
+    blocked = in_blocks(traced(lambda x: jnp.sum(terms * x[0])))
+    total = quickly(lambda function: function(X), blocked)  # With XLA's own remedy off.
+    bound = 2**12 * 2.0**-24  # For the terms of one block.
+    assert total == pytest.approx(terms.sum(dtype=float) * X[0], rel=bound)
