@@ -162,7 +162,7 @@ def _fitted(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
     deep = down_the_neck(target, best, cloud.x)
     for _ in range(_DEEP_FITS):
         in_the_neck = misfit(deep, best)
-        if not in_the_neck > misfit(cloud, best):
+        if deep is None or not in_the_neck > misfit(cloud, best):
             break
         new = fit_entries(cloud, hubs, deep)
         deep = down_the_neck(target, new, cloud.x)
