@@ -10,7 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import Jaxpr
 
 from jax_plmc._jaxprs import bodies, equations_in
 from jax_plmc._tracing import Traced
@@ -54,7 +54,7 @@ def _summed_axes(equation: Foreign) -> tuple[int, ...]:
 
 
 def _rewritten(jaxpr: Foreign) -> Foreign:
-    if isinstance(jaxpr, ClosedJaxpr):
+    if not isinstance(jaxpr, Jaxpr):  # It is closed, in a JAX that has two classes.
         return jaxpr.replace(jaxpr=_rewritten(jaxpr.jaxpr))
     return jaxpr.replace(eqns=list(map(_with_blocks, jaxpr.eqns)))
 
