@@ -90,6 +90,46 @@ def _funnel(log_scale, dim=10):
     return _of_laws(potential, np.full(dim, 0.1), {0: stats.norm(0, 3)})
 
 
+def _three_levels():
+    """Two scales, four means, and three entries about each mean."""
+
+    def normal(x, log_scale):
+        return jnp.sum(x**2 * jnp.exp(-2 * log_scale) / 2 + log_scale)
+
+    def potential(x):
+        means, entries = x[2:6], x[6:].reshape(3, 4)
+        return normal(x[:2], 0.0) + normal(means, x[0]) + normal(entries - means, x[1])
+
+    return _of_laws(potential, np.full(18, 0.1), dict.fromkeys((0, 1), stats.norm()))
+
+
+def _truncated_hierarchy():
+    """With no data, the mean and the scale keep their priors."""
+    import numpyro
+    from numpyro import distributions
+
+    def model():
+        mean = numpyro.sample("mean", distributions.HalfNormal(1.0))
+        scale = numpyro.sample("scale", distributions.HalfNormal(0.5))
+        numpyro.sample("x", distributions.TruncatedNormal(mean, scale, low=0.0).expand([4]))
+
+    def observe(draw):
+        standard = jnp.stack([draw["mean"], 2 * draw["scale"]])
+        return jnp.ravel(standard[:, None] < stats.halfnorm.ppf(LEVELS))
+
+    return Target(_sampler_of(model, ()), observe, np.tile(LEVELS, 2))
+
+
+def _scale_behind_a_wall():
+    """The scale itself is an entry, with no `bounds` to say that it is positive."""
+
+    def potential(x):
+        inside = x[0] ** 2 / 2 + jnp.sum(x[1:] ** 2) / (2 * x[0] ** 2) + 8 * jnp.log(x[0])
+        return jnp.where(x[0] > 0, inside, np.inf)
+
+    return _of_laws(potential, np.append(1.0, np.full(8, 0.5)), {0: stats.halfnorm()})
+
+
 def _mild_funnel(shape, size):
     """The scale has a gamma law."""
 
@@ -196,6 +236,25 @@ def _radon_slopes():
     return Target(sample, lambda draw: draw["mu"][:1], 1.49, error=0.002)
 
 
+def _pymc(name):
+    """Hold the means and the variances to nutpie's."""
+    from models import pymc_models
+
+    entries, mean, sd, of_mean, of_sd = pymc_models.reference(_folder("JAX_PLMC_PYMC"), name)
+    model = pymc_models.MODELS[name]()
+
+    def observe(draw):
+        standard = (jnp.stack([draw[variable][index] for variable, index in entries]) - mean) / sd
+        return jnp.append(standard, standard**2)
+
+    return Target(
+        sample=lambda key: jax_plmc.interop.sample_pymc(key, model),
+        observe=observe,
+        mean=np.repeat([0, 1], len(mean)),
+        error=np.append(of_mean / sd, 2 * of_sd / sd),
+    )
+
+
 def _many_labels(size=4):
     """Each order of a mixture's means is as likely as any other."""
     y = 3.0 * np.arange(size).repeat(15) + np.random.default_rng(0).normal(0, 0.5, 15 * size)
@@ -282,7 +341,11 @@ GROUPS = {
     "hubs": {
         "funnel": lambda: _funnel(lambda v: v / 2),
         "sigmoid_funnel": lambda: _funnel(jax.nn.log_sigmoid),
+        "softplus_funnel": lambda: _funnel(lambda v: jnp.log(jax.nn.softplus(v))),
         "bounded_scale": _bounded_scale,
+        "three_levels": _three_levels,
+        "truncated_hierarchy": _truncated_hierarchy,
+        "scale_behind_a_wall": _scale_behind_a_wall,
         **_each(_hard, "centred_schools", "centred_groups", "random_walk", "banana"),
     },
     "modes": {
@@ -321,7 +384,8 @@ GROUPS = {
     },
     "mixtures": {f"mixture_{i}": functools.partial(_mixture, i) for i in range(_MIXTURES)},
     "opaque": {f"opaque_{i}": functools.partial(_opaque_mixture, i) for i in range(_MIXTURES)},
+    "pymc": _each(_pymc, "mrp", "prophet", "weibull", "factor", "football", "local_level"),
     "long": _each(research, "deblur"),
 }
-ON_REQUEST = "more", "evidence", "mixtures", "opaque", "long"
+ON_REQUEST = "more", "evidence", "mixtures", "opaque", "pymc", "long"
 TARGETS = {name: make for group in GROUPS.values() for name, make in group.items()}

@@ -16,7 +16,7 @@ from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._engine import Chains, Job
 from jax_plmc._sample.options import Request
 from jax_plmc._sample.problem import Problem
-from jax_plmc._space import Anchors, Coupling, Geometry, Maps
+from jax_plmc._space import Anchors, Basis, Coupling, Geometry, Maps
 from jax_plmc._storage import digest, header_of, identity_of, read, refusal, write
 from jax_plmc._tracing import freeze
 from jax_plmc._types import Json, Numbers, PyTree
@@ -42,7 +42,8 @@ _STATE = "state.npz"
 
 _ARRAYS: dict[type, tuple[str, ...]] = {
     Geometry: ("centre", "scale", "axes", "stretches"),
-    Coupling: ("origin", "scores", "reach", "floor", "rates", "prior", "likelihood"),
+    Coupling: ("origin", "scores", "reach", "floor", "rates", "prior", "likelihood", "slopes"),
+    Basis: ("origin", "vectors", "inverse"),
     Trajectory: ("num_leapfrogs", "step_range", "friction"),
     Ladder: ("betas", "step_factors", "offsets", "reference", "trajectory"),
     Mixture: (
@@ -63,7 +64,8 @@ _NESTED = {
     "circles": Circles,
     "traffic": Traffic,
 }
-_MAPS = {Coupling: "coupling."}  # In their order, and one of each kind at most.
+_FIELDS = {"reach": "knots"}  # Those that the code has renamed.
+_MAPS = {Coupling: "coupling.", Basis: "basis."}  # In their order, and one of each kind at most.
 _PARAMETERS = {PROJECTED_MALT.name: Trajectory, TEMPERED.name: Ladder}
 
 
@@ -207,7 +209,7 @@ def _named(prefix: str, value: PyTree) -> dict[str, Numbers]:
     """Return a value's arrays under their names. A part that is None has none."""
     arrays: dict[str, Numbers] = {}
     for name in () if value is None else _ARRAYS[type(value)]:
-        part = getattr(value, name)
+        part = getattr(value, _FIELDS.get(name, name))
         if name in _NESTED:
             arrays |= _named(f"{prefix}{name}.", part)
         elif part is not None:
@@ -220,7 +222,7 @@ def _built(prefix: str, kind: type, arrays: Mapping[str, np.ndarray]) -> PyTree:
     if not any(name.startswith(prefix) for name in arrays):
         return None
     parts = {
-        name: _built(f"{prefix}{name}.", _NESTED[name], arrays)
+        _FIELDS.get(name, name): _built(f"{prefix}{name}.", _NESTED[name], arrays)
         if name in _NESTED
         else arrays.get(prefix + name)
         for name in _ARRAYS[kind]

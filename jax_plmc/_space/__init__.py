@@ -11,6 +11,7 @@ from jax_plmc._space.ball import (
     project_part,
     projection_radius,
 )
+from jax_plmc._space.basis import Basis
 from jax_plmc._space.bounds import Anchors, Bounds
 from jax_plmc._space.coupling import Coupling, features_of, growth
 from jax_plmc._space.domain import Period, check_pair, flat_bounds, released, with_period

@@ -20,25 +20,28 @@ class Coupling(NamedTuple):
 
     That is the posterior of an entry with a Gaussian prior and a Gaussian likelihood: p is its
     precision, of which the prior's part follows q. The form is exact for such a model, also far
-    down a neck where no draw has been. ln q is linear in the standard scores z of the hubs, and a
-    and b are linear in 1, z and z². It acts on the last axis of NumPy's or JAX's arrays.
+    down a neck where no draw has been. Each hub has a level w, which is piecewise linear in its
+    standard score z. ln q is linear in w, and a and b are linear in 1, w and w². The map acts on
+    the last axis of NumPy's or JAX's arrays.
 
     Attributes:
         origin: The mean of x.
         scores: A row for each hub, with 1 / sd in its place. A row of zeros is a spare.
-        reach: The least and the most z of each hub. Beyond them the map is affine, adding no tail.
+        knots: A rising column of z for each hub. Beyond them the map is affine, adding no tail.
         floor: The share of the precision that does not follow the hubs, where z = 0.
         rates, prior, likelihood: The weights of ln q, a and b, with a column for each entry. In
             a map that only scales, the last two have no rows.
+        slopes: Those of w between the knots, from w = 0 at z = 0. None stands for w = z.
     """
 
     origin: Numbers
     scores: Numbers
-    reach: Numbers
+    knots: Numbers
     floor: Numbers
     rates: Numbers
     prior: Numbers
     likelihood: Numbers
+    slopes: Numbers | None = None
 
     @property
     def hubs(self) -> list[int]:
@@ -66,27 +69,56 @@ class Coupling(NamedTuple):
 
     def pull(self, u: Same, gradient: Numbers) -> Same:
         """Turn ∇U at `forward(u)` into the gradient of U − `log_jacobian` in u."""
-        xp, (z, q, p, a, b), rest = array_module(self, u, gradient), self._parts(u), 1 - self.floor
-        scaled, of_b = gradient / _root(p), gradient / p
-        of_exponent, of_z = (1 - scaled * (u - self.origin)) / 2, xp.zeros_like(z)
+        xp = array_module(self, u, gradient)
+        w, q, p, a, b = self._parts(u)
+        rest = 1 - self.floor
+        scaled = gradient / _root(p)
+        of_exponent = (1 - scaled * (u - self.origin)) / 2
+        of_w = xp.zeros_like(w)
         if not self.only_scales:
+            of_b = gradient / p
             of_exponent = (of_b * (self.floor * a - rest * b) + rest * of_exponent) * (q / p)
             of_features = times(of_b * q, self.prior.T) + times(of_b, self.likelihood.T)
             linear, square = xp.split(of_features[..., 1:], 2, axis=-1)
-            of_z = linear + 2 * z * square
-        unclipped = xp.abs(times(z, self.rates)) < _MAX_EXPONENT
-        of_z = of_z + times(xp.where(unclipped, of_exponent, 0), self.rates.T)
-        within = (self.reach[0] < z) & (z < self.reach[1])
-        return scaled + times(xp.where(within, of_z, 0), self.scores)
+            of_w = linear + 2 * w * square
+        unclipped = xp.abs(times(w, self.rates)) < _MAX_EXPONENT
+        of_w = of_w + times(xp.where(unclipped, of_exponent, 0), self.rates.T)
+        return scaled + times(of_w * self._slopes_at(u), self.scores)
+
+    def levels(self, u: Same) -> Same:
+        """Return w, from u or from x."""
+        xp = array_module(self, u)
+        z = self._z(u)
+        if self.slopes is None:
+            return xp.clip(z, self.knots[0], self.knots[-1])
+        ends = self.knots[:-1], self.knots[1:]
+        covered = xp.clip(z[..., None, :], *ends) - xp.clip(0, *ends)
+        return xp.sum(self.slopes * covered, axis=-2)
+
+    def precision(self, w: Same) -> Same:
+        """Return p at these levels."""
+        return self._precision(growth(times(w, self.rates)))
+
+    def _precision(self, q: Same) -> Same:
+        return q if self.only_scales else array_module(q).add((1 - self.floor) * q, self.floor)
+
+    def _slopes_at(self, u: Numbers) -> Numbers:
+        z = self._z(u)[..., None, :]
+        within = (self.knots[:-1] <= z) & (z < self.knots[1:])
+        return (within if self.slopes is None else within * self.slopes).sum(axis=-2, dtype=z.dtype)
+
+    def _z(self, u: Numbers) -> Numbers:
+        return times(u - self.origin, self.scores.T)
 
     def _parts(self, u: Numbers) -> tuple[Numbers, ...]:
         xp = array_module(self, u)
-        z = xp.clip(times(u - self.origin, self.scores.T), self.reach[0], self.reach[1])
-        q, f = growth(times(z, self.rates)), features_of(z)
+        w = self.levels(u)
+        q = growth(times(w, self.rates))
+        p = self._precision(q)
         if self.only_scales:
-            return z, q, q, xp.zeros_like(self.floor), xp.zeros_like(self.floor)
-        p = (1 - self.floor) * q + self.floor
-        return z, q, p, times(f, self.prior), times(f, self.likelihood)
+            return w, q, p, xp.zeros_like(self.floor), xp.zeros_like(self.floor)
+        features = features_of(w)
+        return w, q, p, times(features, self.prior), times(features, self.likelihood)
 
     def _location(self, q: Numbers, p: Numbers, a: Numbers, b: Numbers) -> Numbers:
         return self.origin if self.only_scales else self.origin + (q * a + b) / p
@@ -96,13 +128,13 @@ def _root(p: Numbers) -> Numbers:
     return array_module(p).sqrt(p)  # XLA takes ten times as long for a power.
 
 
-def growth(exponent: Numbers) -> Numbers:
+def growth(exponent: Same) -> Same:
     """Return q."""
     xp = array_module(exponent)
     return xp.exp(xp.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT))
 
 
-def features_of(z: Numbers) -> Numbers:
-    """Return 1, z and z²."""
-    xp = array_module(z)
-    return xp.concatenate([xp.ones((*z.shape[:-1], 1), z.dtype), z, z**2], axis=-1)
+def features_of(w: Numbers) -> Numbers:
+    """Return 1, w and w²."""
+    xp = array_module(w)
+    return xp.concatenate([xp.ones((*w.shape[:-1], 1), w.dtype), w, w**2], axis=-1)

@@ -6,7 +6,7 @@ import pytest
 
 from jax_plmc._adapt import Aim, Budget, Curvature, Fixed, Mixing, Population, Setup, Window
 from jax_plmc._adapt.controllers import ball, coupling, preconditioner, schedule, step, trajectory
-from jax_plmc._adapt.coupling.choice import Refitted
+from jax_plmc._adapt.coupling.frames import Refitted
 from jax_plmc._adapt.evidence import Evidence, Verdict
 from jax_plmc._space import Coupling, Geometry, Maps, projection_radius
 from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALA, PROJECTED_MALT, Trajectory, Tuning

@@ -7,8 +7,11 @@ import numpy as np
 
 from jax_plmc._engine import Evaluator
 from jax_plmc._findings import LARGE, PROBES, VAST
-from jax_plmc._space import Coupling
+from jax_plmc._space import Basis, Coupling
 from jax_plmc._types import Numbers
+
+GAIN = 0.1
+"""A hub must lower ln(2 + divergence) by this much."""
 
 _LINKED = 10  # Standard deviations of a score that chance alone would give,
 _SURE = 7  # and of the scores themselves, where there are many.
@@ -38,12 +41,12 @@ class Cloud(NamedTuple):
     def centred(self) -> "Cloud":
         return Cloud(self.x - self.x.mean(axis=0), self.gradient - self.gradient.mean(axis=0))
 
-    def through(self, coupling: Coupling | None) -> "Cloud":
+    def through(self, link: Coupling | Basis | None) -> "Cloud":
         """Return the same in the variables u of a map."""
-        if coupling is None:
+        if link is None:
             return self
-        u = coupling.backward(self.x)
-        return Cloud(u, coupling.pull(u, self.gradient))
+        u = link.backward(self.x)
+        return Cloud(u, link.pull(u, self.gradient))
 
     @property
     def stiffness(self) -> np.ndarray:
@@ -83,6 +86,11 @@ class Cloud(NamedTuple):
         halves = np.array([half.stiffness for half in self.halves()])
         median, stiffest = np.sort(halves)[:, [halves.shape[1] // 2, -PROBES]].T
         return np.all(halves > np.maximum(_STIFF * median, stiffest)[:, None], axis=0)
+
+    def costs(self, maps: Sequence[Coupling | None]) -> np.ndarray:
+        """Return ln(2 + divergence) for each map, with a charge for each hub."""
+        sizes = np.array([len(hubs_of(coupling)) for coupling in maps])
+        return np.log(2 + np.array(self.divergences(maps))) + GAIN * sizes
 
     def divergences(self, maps: Sequence[Coupling | None]) -> list[float]:
         """Return the Fisher divergence that each map leaves to the best dense preconditioner.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._adapt.coupling.cloud import Cloud
-from jax_plmc._adapt.coupling.reach import full_reach
+from jax_plmc._adapt.coupling.walk import full_reach
 from jax_plmc._findings import MAX_ROUNDS, PROBES
 from jax_plmc._space import Coupling, features_of, growth
 
@@ -22,8 +22,12 @@ _EXACT = 1e-10  # A divergence that is all rounding.
 _OFF_CENTRE = 10.0  # Standard deviations, from an entry's draws to the mean that was fitted.
 
 
-def fit_entries(cloud: Cloud, hubs: Sequence[int], more: Cloud | None = None) -> Coupling:
+def fit_entries(
+    cloud: Cloud, hubs: Sequence[int], more: Cloud | None = None, like: Coupling | None = None
+) -> Coupling:
     """Fit every other entry to the hubs, at draws and at any `more` points.
+
+    The hubs' levels are their standard scores, or else `like` those of a map for the same draws.
 
     Where a wall holds an entry on a slope, its gradients fit a Gaussian whose mean is far beyond
     the wall. Measured from there the draws would round to one value, so the entry is left as it is.
@@ -37,11 +41,17 @@ def fit_entries(cloud: Cloud, hubs: Sequence[int], more: Cloud | None = None) ->
     g = points.gradient * sd
     free = np.setdiff1d(np.arange(len(sd)), hubs)
     weights = np.zeros((len(sd), 4 + 5 * size))
+    levels = like.levels(points.x) if like else x[:, hubs]
     for part in np.array_split(free, len(free) // (2 * PROBES) + 1):  # They stay in the cache.
-        weights[part] = _regress(x[:, hubs], x.T[part], g.T[part])
-    u = _coupling_of(weights, hubs, origin, sd).backward(cloud.x)
+        weights[part] = _regress(levels, x.T[part], g.T[part])
+
+    def fitted() -> Coupling:
+        straight = _coupling_of(weights, hubs, origin, sd)
+        return straight._replace(knots=like.knots, slopes=like.slopes) if like else straight
+
+    u = fitted().backward(cloud.x)
     weights[abs(u.mean(axis=0) - origin) > _OFF_CENTRE * u.std(axis=0)] = 0
-    return _coupling_of(weights, hubs, origin, sd)
+    return fitted()
 
 
 def _coupling_of(

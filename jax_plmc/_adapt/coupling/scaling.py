@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jax_plmc._adapt.coupling.cloud import Cloud
-from jax_plmc._adapt.coupling.reach import full_reach
+from jax_plmc._adapt.coupling.walk import full_reach
 from jax_plmc._engine import Evaluator
 from jax_plmc._space import Coupling
 
@@ -49,7 +49,7 @@ def fit_scaling(
         return Coupling(
             origin=origin,
             scores=own / np.where(sd > 0, sd, 1),
-            reach=full_reach(len(rates)),
+            knots=full_reach(len(rates)),
             floor=np.zeros(len(sd)),
             rates=np.array(list(rates.values())) * ~is_hub,
             prior=no_mean,

@@ -1,0 +1,91 @@
+"""A basis in which the entries are independent given the hubs, whatever values those take.
+
+In nested levels or a random walk, a hub scales the differences between entries. Given the scales,
+such a model is close to a Gaussian whose precision is a sum of terms, each with a scale of its own.
+Two matrices are always diagonal in one basis, that of their generalised eigenvectors. If they are
+the precisions at two places far down the necks, it parts each prior's term from the others too.
+"""
+
+import numpy as np
+
+from jax_plmc._adapt.coupling.cloud import Cloud
+from jax_plmc._arrays import spaced
+from jax_plmc._engine import Evaluator
+from jax_plmc._findings import PROBES
+from jax_plmc._space import Basis
+from jax_plmc._types import Numbers
+
+_NUDGE = 0.25  # Of a draw's distance from the mean.
+_A_SCALE = 0.3  # The least change of ln det of the precision, over an entry's conditional sd.
+_SLOWEST = 0.1  # The rate of a scale that is worth a hub.
+_DEPTH = 3.0  # Standard deviations of a hub.
+
+
+def find_scales(target: Evaluator, cloud: Cloud, most: int) -> dict[int, float]:
+    """Return the entries that are scales, and the rate of each log precision in their sd.
+
+    The second difference of ∂ⱼU along a vector is the change with xⱼ of the curvature along that
+    vector. So three gradients test all entries at once. A scale's has one sign for all vectors.
+    """
+    x = spaced(cloud.x, PROBES)
+    vectors = _NUDGE * (np.roll(x, len(x) // 2, axis=0) - cloud.x.mean(axis=0))
+    conditional_sd = 1 / cloud.gradient.std(axis=0)
+    sd = cloud.x.std(axis=0)
+
+    def bends(x: Numbers) -> np.ndarray:
+        _, (below, middle, above) = target(x + np.multiply.outer([-1, 0, 1], vectors))
+        return np.asarray(below + above - 2 * middle) / _NUDGE**2
+
+    rates: dict[int, float] = {}
+    tried: list[int] = []
+    here = bends(x)
+    while len(rates) < most and len(tried) < 2 * most:
+        scores = np.nan_to_num(np.median(here, axis=0) * conditional_sd, posinf=0, neginf=0)
+        scores[tried] = 0
+        best = int(abs(scores).argmax())
+        if abs(scores[best]) < _A_SCALE:
+            break
+        tried.append(best)
+        nudged = bends(x + _NUDGE * sd * (np.arange(len(sd)) == best))
+        rate = np.log(np.median(nudged[:, best] / here[:, best])) / _NUDGE
+        if _SLOWEST < rate * np.sign(scores[best]) < np.inf:  # Its term grows ever faster.
+            rates[best] = float(rate)
+            vectors[:, best] = 0  # Else the entries that it scales would seem to scale it.
+            here = bends(x)
+    return rates
+
+
+def fit_basis(target: Evaluator, cloud: Cloud, rates: dict[int, float]) -> Basis | None:
+    """Return the basis for hubs that narrow at these rates, if U is convex in the other entries."""
+    hubs = list(rates)
+    centre = cloud.x.mean(axis=0)
+    sd = cloud.x.std(axis=0)
+    free = np.setdiff1d(np.arange(len(sd)), hubs)
+    widths = np.fmin(1 / cloud.gradient.std(axis=0), sd)[free]
+
+    def precision(depths: np.ndarray) -> np.ndarray:
+        place = centre.copy()
+        place[hubs] += depths * sd[hubs]
+        steps = np.eye(len(sd))[free] * widths[:, None]
+        _, (below, above) = target(place + np.multiply.outer([-1, 1], steps))
+        matrix = (above - below)[:, free] * widths / 2
+        return np.asarray(matrix + matrix.T) / 2
+
+    # From the first place to the second, each hub's term grows by another factor.
+    speeds = np.array(list(rates.values()))
+    deep = _DEPTH * np.sign(speeds)
+    growths = np.linspace(0, 1, len(hubs) + 1)[1:]
+    try:
+        whitening = np.linalg.inv(np.linalg.cholesky(precision(deep)))
+        second = precision(deep + growths * np.sign(speeds) / np.maximum(abs(speeds), 0.5))
+        _, axes = np.linalg.eigh(whitening @ second @ whitening.T)
+    except np.linalg.LinAlgError:
+        return None
+
+    block = axes.T @ whitening * widths
+    if not np.isfinite(block).all():
+        return None
+    vectors = np.eye(len(sd))
+    vectors[np.ix_(free, free)] = block / np.exp(np.linalg.slogdet(block)[1] / len(free))
+    centre[hubs] = 0
+    return Basis(centre, vectors, np.linalg.inv(vectors))
