@@ -22,7 +22,7 @@ from jax_plmc._adapt import (
     uncoupled,
     with_hubs,
 )
-from jax_plmc._findings import PROBES
+from jax_plmc._findings import NEGLIGIBLE, PROBES
 from jax_plmc._modes.descents import beyond, minima, parted
 from jax_plmc._modes.gaussians import (
     MAX_MISFIT,
@@ -115,7 +115,8 @@ def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     if not modes.candidates:
         return Modes()
     plain = uncoupled(setup, state)
-    unreached = [m for m in modes.candidates if m.nested or _is_beyond(plain, m)][:TRIED]
+    distant = [m for m in modes.candidates if m.nested or _is_beyond(plain, m)]
+    unreached = _no_part_of_a_neck(setup, state, distant)[:TRIED]
     if not unreached:
         return Modes()
 
@@ -126,6 +127,24 @@ def try_candidates(setup: Setup, state: Adaptation, modes: Modes) -> Modes:
     ends = minima(setup, plain, plain.chains.x[: PROBES // 2])
     found = _with_modes_at(setup, [home, *modes.candidates], np.array([*ends, *modes.unweighed]))
     return Modes(separate=found) if len(found) > 1 else Modes()
+
+
+def _no_part_of_a_neck(setup: Setup, state: Adaptation, modes: list[Mode]) -> list[Mode]:
+    """Ask the settled map about the candidates, which were found with a poor map or with none.
+
+    A Gaussian holds little of a funnel's mass, so only the map shows what is negligible beside it.
+    """
+    maps = state.tuning.maps
+    if not (maps and modes):
+        return modes
+    mapped = setup._replace(target=setup.target.through(maps))
+    least = fit_mode(mapped, state.tuning.geometry).log_mass + np.log(NEGLIGIBLE)
+    return [
+        mode
+        for mode in modes
+        if mode.most_log_mass > least
+        and len(_outside_necks(setup, state, mode.geometry.centre[None]))
+    ]
 
 
 def _all_cross(setup: Setup, state: Adaptation, plain: Adaptation, modes: Sequence[Mode]) -> bool:
