@@ -36,8 +36,9 @@ _DIVERGED = (
     "region, use projected_malt."
 ).format
 _LADDER = (
-    "{}, so the weights of the modes and log Z may be wrong. Raise max_steps, start chains in each "
-    "mode by passing {{in_each_mode}}, or reparameterise the target."
+    "{}, so the draws may be wrong, and with them the weights of the modes and log Z. Raise "
+    "max_steps, start chains in each mode by passing {{in_each_mode}}, or reparameterise the "
+    "target."
 ).format
 _TAIL = "along {entry} its density falls only as distance^−{power:.1f}"
 
@@ -100,10 +101,13 @@ WARNINGS = {
     'use method="projected_malt".',
     "unbounded_bias": "Chains diverged while the bias was estimated, so it is unbounded. Lower "
     "step_size.",
+    "main_mode_in_doubt": "Each time that the chains moved to a heavier mode, the search found one "
+    "far heavier still, so the draws may be wrong altogether. Start nearer to the mass, or give "
+    "the parameters tighter priors.",
     "search_unfinished": "The search for modes was still finding mass when it stopped, so the "
-    "draws and log Z may lack some modes. It has found {modes:,}, and its last round added "
-    "{share:.0%} of their mass. Narrow the bounds or the prior, or start chains in each mode by "
-    "passing {in_each_mode}.",
+    "draws may be wrong: they and log Z may lack some modes. It has found {modes:,}, and its last "
+    "round added {share:.0%} of their mass. Narrow the bounds or the prior, or start chains in "
+    "each mode by passing {in_each_mode}.",
     "mode_not_reached": _LADDER("The chains never reached a heavy mode near {where}"),
     "ladder_unsettled": _LADDER("The warm-up ended before the tempered chains settled"),
     "ladder_broken": _LADDER(
@@ -151,6 +155,9 @@ WARNINGS = {
     "missing. If the support ends there, return +inf instead. If not, some term underflows in "
     "{dtype}, as a truncated distribution's normalising constant can: compute it in "
     "logarithms{or_float64}.",
+    "short_of_a_neck": "The chains fall short of a narrow neck, so the draws may be wrong: mass is "
+    "missing beyond the {end} draws of {entry}. Write the entries whose scale it sets in "
+    "non-centred form, as location + scale × z.",
     "runaways": "A few chains ran far from the rest in {entry} and stayed there, so its mean and "
     "standard deviation may be wrong. The target may have a long, flat ridge: give that parameter "
     "a tighter prior, or raise max_steps.",

@@ -54,6 +54,12 @@ def basin_levels(setup: Setup, state: Adaptation, x: Numbers) -> np.ndarray:
     return descend_each(_objective(setup.target, geometry), starts, setup.target.epsilon)[1]
 
 
+def plain_ends(target: Evaluator, x: Numbers) -> Numbers:
+    """Return where points end when they go downhill in the user's own units."""
+    unit = Geometry(np.zeros(x.shape[1]), np.ones(x.shape[1]))
+    return descend_each(_objective(target, unit), x.astype(float), target.epsilon)[0]
+
+
 def _distinct(y: Numbers, rows: np.ndarray) -> list[int]:
     """Keep those of the rows that are not next to an earlier one."""
     kept = list[int]()

@@ -9,8 +9,9 @@ import numpy as np
 from jax_plmc._adapt import Adaptation, Setup
 from jax_plmc._arrays import spaced
 from jax_plmc._engine import prices
-from jax_plmc._findings import LARGE, PROBES, affordable
+from jax_plmc._findings import LARGE, MAX_ROUNDS, PROBES, affordable
 from jax_plmc._modes.branches import Branches
+from jax_plmc._modes.descents import plain_ends
 from jax_plmc._modes.gaussians import Mode
 from jax_plmc._modes.screening import screened_starts
 from jax_plmc._space import Geometry
@@ -18,6 +19,7 @@ from jax_plmc._types import Numbers
 
 _FEWEST = 96  # Descents in a round.
 _MOST = 2048
+_JITTERED = 8  # Twice as many as the chains of NUTS, whose jitter is 1 or 2.
 _DESCENT = 40  # Gradients, about.
 _HISTORY = 12  # Points that a descent remembers, about.
 _SHORT = 1000  # Operations. A quick search compiles no second form of a longer potential.
@@ -67,7 +69,7 @@ class Multistart:
             ]
         )
         most = len(points) if self.thorough else affordable(len(points), dim, _HISTORY, least=4)
-        return self._counted(spaced(points, most))
+        return self._counted(spaced(points, most), self._jittered)
 
     def among(self, found: Sequence[Mode]) -> np.ndarray:
         """Return points of the prior, between and around the modes, and made of their entries."""
@@ -138,6 +140,19 @@ class Multistart:
     def _affordable(self) -> int:
         """Descents, in a round."""
         return min(self.gradients // _DESCENT, _MOST)
+
+    @functools.cached_property
+    def _jittered(self) -> Numbers:
+        """The ends of descents from around the start that owe nothing to the chains' scales.
+
+        Those of a minor mode can be so unlike the main one's that they lead each descent back.
+        """
+        rng = self.setup.rng
+        starts = self.setup.starts
+        dim = starts.shape[1]
+        size = affordable(_JITTERED, dim, _HISTORY * MAX_ROUNDS, least=0)
+        jitter = _growing(rng.uniform(-1, 1, (size, dim)), 0.1, 2)
+        return plain_ends(self.setup.target, rng.choice(starts, size) + jitter) if size else jitter
 
     @functools.cached_property
     def _of_model(self) -> np.ndarray | None:

@@ -55,6 +55,7 @@ class Modes(NamedTuple):
     separate: Sequence[Mode] = ()  # The chains do not cross between these.
     candidates: Sequence[Mode] = ()  # They may yet reach these.
     unweighed: Sequence[Numbers] = ()  # Further minima, which only a ladder would need.
+    still_moving: bool = False  # Whether the search ended on a move to a far heavier mode.
 
 
 def look_for_modes(
@@ -65,8 +66,6 @@ def look_for_modes(
     Unless the modes are plainly separate, the chains come back with a coupling map if one pays.
     """
     setup = multistart.setup
-    if not moves:
-        return with_hubs(setup, state), Modes()
     ends = minima(setup, state, multistart.around(state))
     if may_temper and (separate := _plainly_separate(setup, state, ends)):
         return state, Modes(separate=separate)
@@ -81,7 +80,10 @@ def look_for_modes(
     home = fit_mode(setup, geometry)
     found, unweighed = _with_rivals(setup, state, [home, *inside], outside)
     if heaviest(found).log_mass > home.log_mass + _FAR_HEAVIER:
-        return look_for_modes(multistart, _moved(setup, state, found), may_temper, moves - 1)
+        moved = _moved(setup, state, found)
+        if not moves:
+            return with_hubs(setup, moved), Modes(still_moving=True)
+        return look_for_modes(multistart, moved, may_temper, moves - 1)
     candidates = [mode for mode in found if mode is not home]
     return coupled, Modes(candidates=candidates, unweighed=unweighed)
 

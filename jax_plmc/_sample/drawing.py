@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jax_plmc._adapt import AMPLE_ESS
+from jax_plmc._adapt import AMPLE_ESS, check_necks
 from jax_plmc._checks import doubts_so_far, warn
 from jax_plmc._engine import Chains, Job, Outcome, Stretches, explaining_errors, single_blas
 from jax_plmc._findings import (
@@ -212,6 +212,8 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
     findings |= problem.check_precision(outcome.draws)
     if run.job.stepper.scheme.adjusted and not outcome.diverged.any():  # Others diverge there.
         findings |= check_edge(problem.target, outcome.draws)
+        if tuned.settled and not tuned.tuning.periods:
+            findings |= check_necks(problem.target, tuned.tuning.maps, outcome.draws)
     if tuned.settled:
         findings |= found.findings
     for message in (*tuned.warnings, *messages(findings, problem.layout, terms=problem.terms)):

@@ -147,6 +147,7 @@ def _look_for_modes(w: EagerWarmUp) -> None:
     else:
         w.state, w.modes = look_for_modes(w.multistart, w.state, settings.may_temper)
     w.unweighed = len(w.modes.unweighed)
+    w.findings["main_mode_in_doubt"] = finding(w.modes.still_moving)
     if settings.tempering:
         w.why_temper = "asked"
 
@@ -158,7 +159,8 @@ def _check_the_target(w: EagerWarmUp) -> None:
     plain = _adapt.uncoupled(w.setup, w.state)
     geometry = plain.tuning.geometry
     was_coarse = failed(w.findings, "coarse_value")
-    w.findings, gamma = check_tails(rng, target, geometry)
+    of_tails, gamma = check_tails(rng, target, geometry)
+    w.findings = of_tails | {"main_mode_in_doubt": w.findings["main_mode_in_doubt"]}
     refuse(w.findings, target.layout)
     if not w.modes.separate:
         w.findings |= check_smoothness(rng, target, geometry, plain.chains.cloud)

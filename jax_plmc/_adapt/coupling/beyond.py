@@ -1,4 +1,4 @@
-"""A map beyond the draws that it was fitted to."""
+"""Points beyond the draws that a map was fitted to, at which to measure the curvature."""
 
 import numpy as np
 
