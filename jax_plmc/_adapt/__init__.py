@@ -6,6 +6,7 @@ Only the coupling map is fitted on the host alone.
 
 from jax_plmc._adapt.begin import (
     begin,
+    moved_to,
     start_chains,
     uncoupled,
     with_gamma,

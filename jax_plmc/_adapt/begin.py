@@ -80,6 +80,15 @@ def uncoupled(setup: Setup, state: Adaptation) -> Adaptation:
     return _remapped(setup, state, state.tuning.but(maps=Maps()), chains)
 
 
+def moved_to(setup: Setup, state: Adaptation, tuning: Tuning, chains: Population) -> Adaptation:
+    """Refit to other chains, and keep the step times the curvature."""
+    fit = preconditioner.update(setup, tuning, chains.cloud)
+    step_size = tuning.step_size * state.curvature.typical / fit.curvature.typical
+    step_size = step.within_a_quarter_turn(step_size, tuning)
+    tuning = tuning.but(geometry=fit.geometry, step_size=step_size)
+    return state._replace(tuning=tuning, chains=chains, curvature=fit.curvature)
+
+
 def _first_step(scheme: Scheme, dim: int) -> float:
     """Return a step for unit curvature."""
     return dim**-0.5 if scheme.adjusted else step.STABLE
@@ -97,11 +106,7 @@ def _with_good_starts(setup: Setup, cloud: Numbers) -> Numbers:
 
 
 def _remapped(setup: Setup, state: Adaptation, tuning: Tuning, chains: Population) -> Adaptation:
-    """Refit in the variables of other maps, and keep the step times the curvature."""
+    """Refit in the variables of other maps, if they are others."""
     if list(map(id, tuning.maps.parts)) == list(map(id, state.tuning.maps.parts)):
         return state
-    fit = preconditioner.update(setup, tuning, chains.cloud)
-    step_size = tuning.step_size * state.curvature.typical / fit.curvature.typical
-    step_size = step.within_a_quarter_turn(step_size, tuning)
-    tuning = tuning.but(geometry=fit.geometry, step_size=step_size)
-    return state._replace(tuning=tuning, chains=chains, curvature=fit.curvature)
+    return moved_to(setup, state, tuning, chains)

@@ -28,6 +28,7 @@ from jax_plmc._modes import (
     look_among_chains,
     look_for_modes,
     look_on_circles,
+    spread_by_rotation,
     stuck_on_circles,
     temper,
     try_candidates,
@@ -146,6 +147,8 @@ def _look_for_modes(w: EagerWarmUp) -> None:
         w.modes = look_on_circles(w.multistart, w.state)
     else:
         w.state, w.modes = look_for_modes(w.multistart, w.state, settings.may_temper)
+        if not w.modes.separate:
+            w.state, w.modes = spread_by_rotation(w.setup, w.state, w.modes)
     w.unweighed = len(w.modes.unweighed)
     w.findings["main_mode_in_doubt"] = finding(w.modes.still_moving)
     if settings.tempering:

@@ -21,8 +21,9 @@ from jax_plmc._findings import NEGLIGIBLE, PROBES, VAST, Findings, affordable, f
 from jax_plmc._space import Maps
 from jax_plmc._types import Numbers
 
-_TAILS = 0.0002, 0.002, 0.01  # The share of the draws beyond each threshold,
-_FEWEST = 16  # which must be so many.
+_TAILS = 0.0002, 0.002  # The share of the draws beyond each threshold,
+_FEWEST = 16  # or so many if that is more.
+_DEEPEST = 0.02  # The share of the draws that mends the map.
 _JUMP = 0.4  # Standard deviations of the hub.
 _STEEP = 0.5  # The rate of a scale whose neck can hold chains back.
 _PIECES = 128  # Of chains, at least, whose scatter gives the standard error.
@@ -49,9 +50,9 @@ class Flows(NamedTuple):
 def check_necks(target: Evaluator, maps: Maps, draws: Numbers) -> Findings:
     """Look for missing mass in the neck of each hub, from draws shaped (chains, draws, d)."""
     x = np.asarray(draws).reshape(-1, draws.shape[2])
-    tails = [tail for tail in _TAILS if tail * len(x) >= _FEWEST]
-    if not tails:
+    if _DEEPEST * len(x) < 2 * _FEWEST:
         return {}
+    tails = np.unique(np.maximum(_TAILS, _FEWEST / len(x)))
     pieces = max(len(draws), _PIECES)
     for hub, side in _necks(target, maps, x).items():
         jump = side * _JUMP * x[:, hub].std(dtype=float) * (np.arange(x.shape[1]) == hub)
@@ -71,7 +72,7 @@ def flows_over(
     depth = x[:, hub] / jump[hub]
     depth -= np.quantile(depth, 1 - tail)
     near = np.flatnonzero(abs(depth) < 1)
-    rows = spaced(near, affordable(2 * PROBES**2, x.shape[1], points_each=2))
+    rows = spaced(near, affordable(PROBES**2, x.shape[1], points_each=2))
     inside = depth[rows] <= 0
 
     u = maps.backward(x[rows].astype(float))
@@ -102,7 +103,7 @@ def _mended(target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float)
     if not 1 < x.shape[1] <= VAST:
         return maps
     depth = side * x[:, hub]
-    deepest = np.flatnonzero(depth >= np.quantile(depth, 1 - 2 * max(_TAILS)))
+    deepest = np.flatnonzero(depth >= np.quantile(depth, 1 - _DEEPEST))
     u = maps.backward(x[spaced(deepest, _FITTED)].astype(float))
     cloud = Cloud.at(target.through(maps), u)
     return Maps((fit_entries(cloud, [hub]), *maps.parts)) if len(cloud.x) > PROBES // 2 else maps
