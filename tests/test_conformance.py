@@ -14,7 +14,7 @@ from jax_plmc._space import Bounds
 from jax_plmc.interop._numpyro_model import Model
 
 WITH_A_MOVING_SUPPORT = "hierarchy-18"
-SLICE = "potential-gamma", "model-Dirichlet"
+SLICE = "potential-gamma", "model-Dirichlet", "levels-1"
 
 
 @pytest.mark.slow

@@ -15,9 +15,9 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 import jax_plmc
-from conformance import hierarchies, laws
+from conformance import hierarchies, laws, levels
 
-HIERARCHIES = 50
+GENERATED = {"hierarchy": (hierarchies.model, 50), "levels": (levels.model, 20)}
 TRUTH = 200_000  # Independent draws.
 FLOAT32_RATIO = 1e3
 """A location of more than this many scales is sampled in float64, as a warning would advise."""
@@ -45,7 +45,7 @@ def names():
             for n in (*laws.SCIPY, *laws.NUMPYRO)
             if n in laws.SCIPY or hasattr(dist, n)
         ),
-        *(f"hierarchy-{i}" for i in range(HIERARCHIES)),
+        *(f"{form}-{i}" for form, (_, count) in GENERATED.items() for i in range(count)),
         *(_pymc().names() if importlib.util.find_spec("pymc") else ()),
     ]
 
@@ -77,8 +77,8 @@ def case(name, seed):
     if law in laws.NOT_A_BOX:
         location, scale = 0.0, 1.0
     with precision(True):
-        if form == "hierarchy":
-            run, truth, finite = _hierarchy(seed, location, scale)
+        if form in GENERATED:
+            run, truth, finite = _hierarchy(GENERATED[form][0], seed, location, scale)
         else:
             run, truth, finite = _law(form, law, seed, location, scale)
     float64 = abs(location) > FLOAT32_RATIO * scale
@@ -86,8 +86,8 @@ def case(name, seed):
     return Case(name, run, truth, finite, float64, tempering, remark)
 
 
-def _hierarchy(seed, location, scale):
-    model = functools.partial(hierarchies.model, seed, location, scale)
+def _hierarchy(generator, seed, location, scale):
+    model = functools.partial(generator, seed, location, scale)
 
     def ancestral(key):
         trace = numpyro.handlers.trace(numpyro.handlers.seed(model, key)).get_trace()

@@ -59,11 +59,14 @@ def random_map():
     return Coupling(rng.normal(size=5), scores, reach, floor, rates, prior, likelihood)
 
 
-@pytest.mark.parametrize("only_scales", [False, True])
+@pytest.mark.parametrize("kind", ["straight", "only scales", "bent"])
 @pytest.mark.parametrize("hub", [0.3, -3.0, 1e3])
-def test_the_inverse_the_jacobian_and_the_gradient(x64, hub, only_scales):
+def test_the_inverse_the_jacobian_and_the_gradient(x64, hub, kind):
     coupling, u = random_map(), np.array([0.5, hub, -1, 2, 1])
-    if only_scales:
+    if kind == "bent":
+        knots = np.array([[-12, -9], [-1, -2], [0.2, 0], [12, 9]])
+        coupling = coupling._replace(knots=knots, slopes=np.array([[2, 0.1], [1, 0.5], [0.3, 0]]))
+    if kind == "only scales":
         coupling = coupling._replace(prior=np.zeros((0, 5)), likelihood=np.zeros((0, 5)))
     x, jacobian = coupling.forward(u), jax.jacfwd(coupling.forward)(u)
     np.testing.assert_allclose(coupling.backward(x), u)
@@ -122,7 +125,7 @@ def test_points_down_the_neck_remove_most_of_the_wall_that_a_noisy_likelihood_le
 
     target = evaluator(potential, 42)
     coupling, _ = refit_coupling(target, None, near, True, True)
-    assert wall(coupling) < wall(fit_entries(Cloud.at(target, near), [0])) / 100
+    assert wall(coupling) < min(1, wall(fit_entries(Cloud.at(target, near), [0])) / 100)
 
 
 def test_the_map_does_not_follow_a_scale_beyond_where_it_levels_off():
@@ -162,7 +165,8 @@ def test_a_random_walk_is_scaled_by_its_step_and_nothing_else_is():
 
 
 @slow
-def test_a_checkpoint_keeps_a_map_that_only_scales(tmp_path):
+def test_a_checkpoint_keeps_a_map_that_only_scales(tmp_path, monkeypatch):
+    monkeypatch.setattr("jax_plmc._adapt.coupling.frames._MAX_TURNED", 0)  # As for a long walk.
     target = hard_targets.random_walk()
     result, again = (
         sample(KEY, target.potential, np.zeros(target.dim), checkpoint=tmp_path) for _ in range(2)

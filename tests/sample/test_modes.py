@@ -18,6 +18,7 @@ from common import (
 )
 from models import evidence, hard_targets
 
+import jax_plmc
 from jax_plmc import interop, sample
 from jax_plmc._modes import catalogue, first_ladder
 from jax_plmc._modes.branches import Branches
@@ -159,3 +160,31 @@ def test_a_model_is_searched_from_its_prior():
     assert "descents, from the prior" in result.summary()
     assert abs(result.log_z - np.log(prior.pdf(centres).sum())) < 4 * result.log_z_error
     assert_mean(result.draws["theta"] > 750, prior.pdf(1500) / prior.pdf(centres).sum())
+
+
+@slow
+def test_a_trend_times_its_seasons_ends_in_the_main_mode():
+    """From zeros the first descent flattens the trend, and lets huge seasons explain the data."""
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, 1, 400)
+    waves = np.sin(np.outer(t, 20 * np.arange(1, 25)) + np.arange(24))
+    ramps = np.column_stack([t**0, np.maximum(t[:, None] - np.linspace(0, 0.8, 12), 0)])
+    y = (0.5 + 0.4 * t) * (1 + waves @ rng.normal(0, 0.03, 24)) + rng.normal(0, 0.03, len(t))
+
+    def potential(x):
+        log_sd, trend, seasons = x[0], x[1:14], x[14:]
+        misfit = (y - (ramps @ trend) * (1 + waves @ seasons)) * jnp.exp(-log_sd)
+        priors = bowl(x[:3] / 5) + bowl(trend[2:] / 0.1) + bowl(seasons / 10)
+        return bowl(misfit) + len(t) * log_sd + priors
+
+    log_sd = sample(KEY, potential, np.zeros(38), num_chains=64).draws[..., 0]
+    assert abs(log_sd.mean() - np.log(0.03)) < 4 * log_sd.std() < 0.2
+
+
+def test_a_search_that_ends_on_a_move_says_that_the_draws_may_be_wrong(monkeypatch):
+    def potential(x):
+        return -jnp.logaddexp(-bowl(x), 20 - bowl(x, 12))
+
+    monkeypatch.setattr("jax_plmc._modes.search.look_for_modes.__defaults__", (0,))
+    with pytest.warns(jax_plmc.SamplingWarning, match="heavier still, so the draws may be wrong"):
+        sample(KEY, potential, np.zeros(2), num_chains=64)

@@ -66,6 +66,14 @@ def coupled(**options):
     return jax_plmc.sample(KEY, funnel, np.zeros(3), **SMALL, **options)
 
 
+def nested(**options):
+    def potential(x):
+        steps = jnp.diff(x[2:].reshape(2, 3), axis=0, prepend=0) * jnp.exp(-x[:2, None])
+        return jnp.sum(x[:2] ** 2 / 2 + 3 * x[:2]) + jnp.sum(steps**2) / 2
+
+    return jax_plmc.sample(KEY, potential, np.zeros(8), **SMALL, **options)
+
+
 def product(**options):
     return jax_plmc.sample(KEY, wells, np.zeros(10), num_chains=16, num_draws=64, **options)
 

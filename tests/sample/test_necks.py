@@ -1,0 +1,119 @@
+"""Scales of any form, nested levels, and the check that a neck was reached."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy
+from common import KEY, assert_law, assert_mean, bowl, evaluator
+
+import jax_plmc
+from jax_plmc._adapt import check_necks
+from jax_plmc._adapt.coupling import refit_coupling
+from jax_plmc._adapt.coupling.basis import find_scales
+from jax_plmc._adapt.coupling.cloud import Cloud
+from jax_plmc._adapt.coupling.frames import refit_maps
+from jax_plmc._adapt.coupling.walk import Walked
+from jax_plmc._findings import failed
+from jax_plmc._space import Basis, Maps, pulled_back
+
+slow = pytest.mark.slow
+SCALES = {"sigmoid": jax.nn.sigmoid, "softplus": jax.nn.softplus, "falling": lambda v: jnp.exp(-v)}
+
+
+def funnel_of(scale):
+    return lambda x: bowl(x[0] / 3) + bowl(x[1:] / scale(x[0])) + 9 * jnp.log(scale(x[0]))
+
+
+def funnel_draws(scale, v, rng):
+    return np.column_stack([v, np.asarray(scale(v))[:, None] * rng.normal(size=(len(v), 9))])
+
+
+def three_levels(x):
+    a, b, groups, members = x[0], x[1], x[2:6], x[6:].reshape(3, 4)
+    of_groups = bowl(groups * jnp.exp(-a)) + 4 * a
+    return bowl(x[:2]) + of_groups + bowl((members - groups) * jnp.exp(-b)) + 12 * b
+
+
+def three_levels_draws(a, b, rng):
+    groups = np.exp(a)[:, None] * rng.normal(size=(len(a), 4))
+    members = np.tile(groups, 3) + np.exp(b)[:, None] * rng.normal(size=(len(a), 12))
+    return np.column_stack([a, b, groups, members])
+
+
+def test_a_basis_keeps_volume_and_pulls_a_gradient_back(x64):
+    rng = np.random.default_rng(0)
+    vectors = rng.normal(size=(4, 4))
+    vectors /= abs(np.linalg.det(vectors)) ** (1 / 4)
+    basis = Basis(rng.normal(size=4), vectors, np.linalg.inv(vectors))
+    u = rng.normal(size=4)
+    x = basis.forward(u)
+    np.testing.assert_allclose(basis.backward(x), u)
+    assert basis.log_jacobian(u) == 0
+    np.testing.assert_allclose(basis.pull(u, x), jax.grad(pulled_back(bowl, basis))(u))
+
+
+@pytest.mark.parametrize("name", ["sigmoid", "softplus"])
+def test_the_map_follows_a_bent_scale_down_its_neck(name):
+    """The fit sees v from −3 to 6. Far below that, the entries must keep their spread in u."""
+    rng = np.random.default_rng(0)
+    scale = SCALES[name]
+    x = funnel_draws(scale, rng.uniform(-3, 6, 512), rng)
+    coupling, _ = refit_coupling(evaluator(funnel_of(scale), 10), None, x, True, False)
+    far = (funnel_draws(scale, np.full(1000, v), rng) for v in (-6.0, -10.0))
+    for draws in far:
+        widening = coupling.backward(draws)[:, 1:].std() / coupling.backward(x)[:, 1:].std()
+        assert 2 / 3 < widening < 3 / 2
+
+
+def test_nested_levels_become_independent_of_both_scales():
+    rng = np.random.default_rng(0)
+    target = evaluator(three_levels, 18)
+    x = three_levels_draws(*rng.normal(size=(2, 512)), rng)
+    rates = find_scales(target, Cloud.at(target, x), 8)
+    assert set(rates) == {0, 1} and all(rate < 0 for rate in rates.values())
+
+    maps, _ = refit_maps(target, Maps(), x, search=True, forced=False)
+    corners = [three_levels_draws(*np.full((4000, 2), at).T, rng) for at in ([-4, 3], [3, -4])]
+    spreads = [maps.backward(corner)[:, 2:].std(axis=0) for corner in corners]
+    np.testing.assert_allclose(np.log(spreads[0] / spreads[1]), 0, atol=0.3)
+
+
+@pytest.mark.parametrize("name", SCALES)
+@pytest.mark.parametrize("missing", [0, 0.005])
+def test_the_check_sees_half_a_percent_missing_from_a_neck(name, missing):
+    rng = np.random.default_rng(0)
+    scale = SCALES[name]
+    side = -1 if name == "falling" else 1
+    v = side * 3 * scipy.stats.norm.ppf(rng.uniform(missing, 1, 1024 * 100))
+    draws = funnel_draws(scale, v, rng).reshape(1024, 100, 10)
+    found = check_necks(evaluator(funnel_of(scale), 10), Maps(), draws)
+    assert failed(found, "short_of_a_neck") == bool(missing)
+    if missing:
+        end = "lowest" if side > 0 else "highest"
+        assert found["short_of_a_neck"].quoted == {"entry": 0, "end": end}
+
+
+@slow
+def test_a_sigmoid_funnel_is_right_and_warns_if_its_map_is_not_measured(monkeypatch):
+    potential = funnel_of(jax.nn.sigmoid)
+    result = jax_plmc.sample(KEY, potential, np.full(10, 0.1))
+    assert_mean(result.draws[..., 0] < 3 * scipy.stats.norm.ppf(0.005), 0.005)
+    assert result.num_gradients < 5e6
+
+    def no_walk(target, coupling, x):
+        return Walked(None, Cloud(x[:0], x[:0]))
+
+    monkeypatch.setattr("jax_plmc._adapt.coupling.finish.walk", no_walk)
+    with pytest.warns(jax_plmc.SamplingWarning, match=r"neck.*beyond the lowest draws of x\[0\]"):
+        jax_plmc.sample(KEY, potential, np.full(10, 0.1))
+
+
+@slow
+def test_three_levels_have_their_law_and_their_log_z():
+    result = jax_plmc.sample(KEY, three_levels, np.full(18, 0.1), tempering=True)
+    x = result.draws
+    assert len(result.kernel._tuning.maps.parts) == 2
+    assert_law(x[..., 1], scipy.stats.norm)
+    assert_law((x[..., 6] - x[..., 2]) * np.exp(-x[..., 1]), scipy.stats.norm)
+    assert abs(result.log_z - 9 * np.log(2 * np.pi)) < 4 * result.log_z_error + 1e-3
