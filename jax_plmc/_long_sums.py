@@ -22,6 +22,11 @@ LONG_SUM = 2**15
 _BLOCK = 2**12
 
 
+def needs_blocks(dim: int) -> bool:
+    """Whether XLA's own remedy may be off. On a larger position the sampler's own sums need it."""
+    return dim <= LONG_SUM
+
+
 def in_blocks(function: Traced) -> Traced:
     """Return the same function up to rounding, or the very same if it has no long sum."""
     code = function.code

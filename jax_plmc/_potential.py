@@ -22,7 +22,7 @@ from jax_plmc._context import (
     per_step_in,
     variation_of,
 )
-from jax_plmc._long_sums import LONG_SUM, in_blocks
+from jax_plmc._long_sums import in_blocks, needs_blocks
 from jax_plmc._space import Layout, pulled_back, ravel, sampled_leaves
 from jax_plmc._stacking import stacked
 from jax_plmc._tracing import Code, Traced, first_places, freeze, thaw, trace
@@ -72,7 +72,7 @@ class Energy:
         """Join the value, and the value with its gradient."""
         as_written = as_written or value
         traces = [value, both]
-        if value.code.jaxpr.invars[-1].aval.size <= LONG_SUM:  # Above, XLA's own remedy is on.
+        if needs_blocks(value.code.jaxpr.invars[-1].aval.size):
             traces = list(map(in_blocks, traces))
         if traces[0] is not as_written:
             traces.append(as_written)

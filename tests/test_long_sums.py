@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import jax_plmc
 from jax_plmc._engine import quickly
 from jax_plmc._long_sums import LONG_SUM, in_blocks
 from jax_plmc._tracing import trace
@@ -68,3 +69,11 @@ def test_blocks_keep_the_digits_that_a_serial_sum_loses():
     total = quickly(lambda function: function(X), blocked)  # With XLA's own remedy off.
     bound = 2**12 * 2.0**-24  # For the terms of one block.
     assert total == pytest.approx(terms.sum(dtype=float) * X[0], rel=bound)
+
+
+def test_an_observable_keeps_those_digits_too():
+    terms = np.full(10**6, 0.1, "f4")
+    observables = {"total": lambda x: jnp.sum(terms * (1 + 1e-9 * x[0]))}
+    kernel = jax_plmc.ula(lambda x: jnp.mean((DATA - x[0]) ** 2) + x[1] ** 2, 0.1)
+    result = jax_plmc.run(jax.random.key(0), kernel, X, 4, num_chains=2, observables=observables)
+    assert result.means["total"] == pytest.approx(terms.sum(dtype=float), rel=2**12 * 2.0**-24)

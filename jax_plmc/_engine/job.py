@@ -14,6 +14,7 @@ from jax_plmc._engine.cost import Cost, cost_of, shapes_of
 from jax_plmc._engine.loop import Carry, Clock, Shared
 from jax_plmc._engine.plan import Plan, segments_for, shared_plan
 from jax_plmc._engine.tally import Stretches
+from jax_plmc._long_sums import in_blocks, needs_blocks
 from jax_plmc._noise import MAX_STEPS, check_slots, seed_from
 from jax_plmc._space import Layout
 from jax_plmc._tracing import Traced, trace
@@ -122,6 +123,10 @@ class Job:
         return dataclasses.replace(plan, segments=segments, stretches=stretches)
 
     @functools.cached_property
+    def _observed(self) -> Traced:
+        return in_blocks(self.observables) if needs_blocks(self.layout.dim) else self.observables
+
+    @functools.cached_property
     def _entries(self) -> Traced | None:
         bounds = self.layout.bounds
         if not self.moments:
@@ -144,7 +149,7 @@ class Job:
         """Return what the chains share, with the seed of the steps (0) or of the start (1)."""
         seed = seed_from(self.key, purpose)
         clock = self.clock(0, self.num_steps)
-        return Shared(self.stepper, self.observables, seed, clock, self._entries)
+        return Shared(self.stepper, self._observed, seed, clock, self._entries)
 
     def clock(self, first: int, stop: int) -> Clock:
         """Return the clock of the steps first, …, stop − 1."""

@@ -11,7 +11,7 @@ import jax
 from jax_plmc._engine import prices
 from jax_plmc._engine.cost import Cost
 from jax_plmc._engine.memory import fitting
-from jax_plmc._long_sums import LONG_SUM
+from jax_plmc._long_sums import needs_blocks
 from jax_plmc._types import PyTree
 
 Option: TypeAlias = str | int | bool
@@ -100,7 +100,7 @@ def quick_options(platform: str, dim: int = 0) -> dict[str, Option]:
     """Return XLA's options for a program that runs only briefly, on a position of this size."""
     if platform != "cpu":
         return _QUICK_GPU_OPTIONS
-    if dim <= LONG_SUM:
+    if needs_blocks(dim):
         return QUICK_OPTIONS
     return QUICK_OPTIONS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
@@ -286,4 +286,4 @@ def _thorough_options(cost: Cost) -> dict[str, Option]:
 
 def _has_many_rows(cost: Cost) -> bool:
     """Whether the long sums are the potential's own, which `in_blocks` keeps precise."""
-    return cost.dim <= LONG_SUM and cost.width > max(_MANY_ROWS, _TALL * cost.dim)
+    return needs_blocks(cost.dim) and cost.width > max(_MANY_ROWS, _TALL * cost.dim)
