@@ -72,7 +72,7 @@ def test_blocks_keep_the_digits_that_a_serial_sum_loses():
 
 
 def test_an_observable_keeps_those_digits_too():
-    terms = np.full(10**6, 0.1, "f4")
+    terms = np.full(10**7, 0.1, "f4")
     observables = {"total": lambda x: jnp.sum(terms * (1 + 1e-9 * x[0]))}
     kernel = jax_plmc.ula(lambda x: jnp.mean((DATA - x[0]) ** 2) + x[1] ** 2, 0.1)
     result = jax_plmc.run(jax.random.key(0), kernel, X, 4, num_chains=2, observables=observables)
