@@ -156,8 +156,8 @@ WARNINGS = {
     "{dtype}, as a truncated distribution's normalising constant can: compute it in "
     "logarithms{or_float64}.",
     "short_of_a_neck": "The chains fall short of a narrow neck, so the draws may be wrong: mass is "
-    "missing beyond the {end} draws of {entry}. Write the entries whose scale it sets in "
-    "non-centred form, as location + scale × z.",
+    "missing beyond the {end} draws of {entry}. Write the entries that depend on it in "
+    "non-centred form, as location + scale × z, and give a positive scale its bounds.",
     "runaways": "A few chains ran far from the rest in {entry} and stayed there, so its mean and "
     "standard deviation may be wrong. The target may have a long, flat ridge: give that parameter "
     "a tighter prior, or raise max_steps.",

@@ -24,7 +24,7 @@ from jax_plmc._findings import (
 )
 from jax_plmc._results import Result, finished, make_result
 from jax_plmc._run import run_chunks
-from jax_plmc._sample import lengths, saved
+from jax_plmc._sample import lengths, method, saved
 from jax_plmc._sample.chains import started
 from jax_plmc._sample.eager import tune
 from jax_plmc._sample.groups import fanned_out, superchains
@@ -105,14 +105,18 @@ def _first_round(problem: Problem, tuned: Tuned, request: Request) -> _Run:
 def _next_round(problem: Problem, run: _Run, found: Review, request: Request) -> _Run | None:
     """Run the round that the review calls for, if any."""
     if saved.has_warm_up(request.folder):
-        return _with_exact_scheme(problem, run, request)
+        return _started_over(problem, run, request)
     if stored := saved.stored_lengths(request):
         return _continued(run, stored, request)
 
     if run.tuned.format_1 or not run.tuned.settled:
         return None
     if problem.settings.scheme is None and _ran_away(run, found):
-        return _with_exact_scheme(problem, run, request)
+        why = "some chains of projected_lm ran away"
+        return _started_over(dataclasses.replace(problem, needs_exact=why), run, request)
+    trapped = run.tuned.tuning.maps and failed(found.findings, "short_of_a_neck")
+    if trapped and method.may_follow_a_ridge(problem):
+        return _started_over(dataclasses.replace(problem, failed_by_a_map=True), run, request)
     if request.thin or run.outcome.diverged.any():
         return None
     unmixed = bool(failed(found.findings, "runaways", "not_mixed", "drifting"))
@@ -134,9 +138,8 @@ def _ran_away(run: _Run, found: Review) -> bool:
     return bool(lost or projected > NEGLIGIBLE)
 
 
-def _with_exact_scheme(problem: Problem, run: _Run, request: Request) -> _Run:
-    """Start over, from a new warm-up."""
-    problem = dataclasses.replace(problem, needs_exact="some chains of projected_lm ran away")
+def _started_over(problem: Problem, run: _Run, request: Request) -> _Run:
+    """Run from a new warm-up."""
     again = _first_round(problem, _warmed_up(problem, request), request)
     return again._replace(wasted=run.gradients)
 
@@ -200,7 +203,11 @@ def _reviewed(run: _Run, request: Request) -> Review:
     if lost.any():
         live = seen.of_chains(~lost) if isinstance(seen, Stretches) else seen[~lost]
         return review(live, None, least_ess)
-    return review(seen, run.groups, least_ess)
+    found = review(seen, run.groups, least_ess)
+    tuning = run.tuned.tuning
+    if run.tuned.settled and tuning.scheme.adjusted and not run.problem.layout.periods:
+        found.findings.update(check_necks(run.problem.target, tuning.maps, run.outcome.draws))
+    return found
 
 
 def _result(run: _Run, found: Review, request: Request) -> Result:
@@ -212,8 +219,6 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
     findings |= problem.check_precision(outcome.draws)
     if run.job.stepper.scheme.adjusted and not outcome.diverged.any():  # Others diverge there.
         findings |= check_edge(problem.target, outcome.draws)
-        if tuned.settled and not tuned.tuning.periods:
-            findings |= check_necks(problem.target, tuned.tuning.maps, outcome.draws)
     if tuned.settled:
         findings |= found.findings
     for message in (*tuned.warnings, *messages(findings, problem.layout, terms=problem.terms)):

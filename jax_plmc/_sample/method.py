@@ -82,10 +82,15 @@ def is_curved(problem: Problem, state: Adaptation, found: Findings) -> bool:
 
     In few dimensions its reference can be fitted to the whole ridge, the narrow ends included.
     """
+    ridge = state.tuning.gradients >= _WINDING or problem.failed_by_a_map
+    return bool(may_follow_a_ridge(problem) and ridge and not failed(found, *_NEED_EXACT))
+
+
+def may_follow_a_ridge(problem: Problem) -> bool:
+    """Whether the options and the dimension allow a ladder in place of a coupling map."""
     settings = problem.settings
     free = settings.scheme is None and settings.may_temper and not settings.coupling
-    ridge = state.tuning.gradients >= _WINDING and problem.layout.dim <= _FEW_DIMENSIONS
-    return bool(free and ridge and not failed(found, *_NEED_EXACT))
+    return free and problem.layout.dim <= _FEW_DIMENSIONS
 
 
 def _against_a_trial(

@@ -66,6 +66,7 @@ class Problem:
     model_prior: Callable[[int], Position] | None = None  # Gives so many draws, or None.
     terms: Terms = PLAIN
     needs_exact: str | None = None  # Why, if a first run has shown so.
+    failed_by_a_map: bool = False  # Whether one kept a first run from part of the mass.
     aim: Aim = dataclasses.field(default_factory=Aim)
 
     @classmethod
@@ -195,7 +196,7 @@ class Problem:
             step_size=settings.step_size,
             theta=settings.theta,
             gamma=settings.gamma,
-            coupling=False if self.layout.periods else settings.coupling,
+            coupling=False if self.layout.periods or self.failed_by_a_map else settings.coupling,
         )
 
     def budget(self, dense: bool, will_warn: bool = False) -> Budget:

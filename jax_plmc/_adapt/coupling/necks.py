@@ -7,6 +7,7 @@ any form of the scale, and whatever map carries the other entries along. But a m
 chains out would stop the jumps too, so it is mended by a fit to the deepest draws alone.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ from jax_plmc._types import Numbers
 _TAILS = 0.0002, 0.002  # The share of the draws beyond each threshold,
 _FEWEST = 16  # or so many if that is more.
 _DEEPEST = 0.02  # The share of the draws that mends the map.
-_JUMP = 0.4  # Standard deviations of the hub.
+_JUMP = 0.4  # Standard deviations of the hub, at most.
+_JUMPERS = 12 * PROBES  # Draws on each side of a threshold, at most.
 _STEEP = 0.5  # The rate of a scale whose neck can hold chains back.
 _PIECES = 128  # Of chains, at least, whose scatter gives the standard error.
 _FITTED = 8 * PROBES  # Draws.
@@ -54,48 +56,50 @@ def check_necks(target: Evaluator, maps: Maps, draws: Numbers) -> Findings:
         return {}
     tails = np.unique(np.maximum(_TAILS, _FEWEST / len(x)))
     pieces = max(len(draws), _PIECES)
-    for hub, side in _necks(target, maps, x).items():
-        jump = side * _JUMP * x[:, hub].std(dtype=float) * (np.arange(x.shape[1]) == hub)
+    for hub, side in _ends(target, maps, x):
         mended = _mended(target, maps, x, hub, side)
         for tail in tails:
-            if flows_over(target, mended, x, jump, tail, pieces).lack_mass:
+            if _flows(target, mended, x, hub, side, tail, pieces).lack_mass:
                 end = "lowest" if side < 0 else "highest"
                 return {"short_of_a_neck": finding(True, entry=hub, end=end)}
     return {}
 
 
-def flows_over(
-    target: Evaluator, maps: Maps, x: np.ndarray, jump: np.ndarray, tail: float, pieces: int
+def _flows(
+    target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float, tail: float, pieces: int
 ) -> Flows:
     """Measure the flows over the threshold that has this share of the rows of `x` beyond it."""
-    hub = np.flatnonzero(jump)[0]
-    depth = x[:, hub] / jump[hub]
-    depth -= np.quantile(depth, 1 - tail)
-    near = np.flatnonzero(abs(depth) < 1)
-    rows = spaced(near, affordable(PROBES**2, x.shape[1], points_each=2))
-    inside = depth[rows] <= 0
+    depth = side * x[:, hub].astype(float)
+    deep, threshold = np.quantile(depth, [1 - _DEEPEST, 1 - tail])
+    length = min(_JUMP * depth.std(), threshold - deep)  # Next to a wall, a neck is short.
+    jump = side * length * (np.arange(x.shape[1]) == hub)
 
-    u = maps.backward(x[rows].astype(float))
-    jumped = u + np.where(inside, 1, -1)[:, None] * jump
-    (before, after), _ = target.through(maps).where_valid(np.stack([u, jumped]))
-    passes = np.nan_to_num(np.exp(np.minimum(before - after, 0)))
-    shares = passes * len(near) / len(rows) / len(x)
-    piece = rows * pieces // len(x)
-    return Flows(*(np.bincount(piece, shares * side, pieces) for side in (inside, ~inside)))
+    def flow(jumpers: np.ndarray, jump: np.ndarray) -> np.ndarray:
+        rows = spaced(np.flatnonzero(jumpers), affordable(_JUMPERS, x.shape[1], points_each=2))
+        if not len(rows):
+            return np.zeros(pieces)
+        u = maps.backward(x[rows].astype(float))
+        (before, after), _ = target.through(maps).where_valid(np.stack([u, u + jump]))
+        passes = np.nan_to_num(np.exp(np.minimum(before - after, 0)))
+        return np.bincount(rows * pieces // len(x), passes * jumpers.mean() / len(rows), pieces)
+
+    near = abs(depth - threshold) < length
+    inside = depth <= threshold
+    return Flows(flow(near & inside, jump), flow(near & ~inside, -jump))
 
 
-def _necks(target: Evaluator, maps: Maps, x: Numbers) -> dict[int, float]:
-    """Return each hub, and the sign of the side on which the other entries have less room."""
-    x = spaced(x, affordable(_FITTED, x.shape[1])).astype(float)
-    if not maps:
-        cloud = Cloud.at(target, x) if x.shape[1] <= VAST else None
-        rates = find_scales(target, cloud, MAX_HUBS) if cloud and len(cloud.x) else {}
-        return {hub: np.sign(rate) for hub, rate in rates.items() if abs(rate) > _STEEP}
+def _ends(target: Evaluator, maps: Maps, x: Numbers) -> list[tuple[int, float]]:
+    """Return hubs and signs: both ends of a map's hubs, or else the narrow end of a steep scale.
 
-    u = maps.backward(x)
-    volumes = maps.log_jacobian(u)
-    slopes = {hub: np.cov(u[:, hub], volumes)[0, 1] for hub in maps.parts[0].hubs}
-    return {hub: -1 if slope > 0 else 1 for hub, slope in slopes.items()}
+    Where a ridge bends away from a map, that is as hard to enter as any neck.
+    """
+    if maps:
+        return list(itertools.product(maps.parts[0].hubs, [-1, 1]))
+    if x.shape[1] > VAST:
+        return []
+    cloud = Cloud.at(target, spaced(x, _FITTED))
+    rates = find_scales(target, cloud, MAX_HUBS) if len(cloud.x) else {}
+    return [(hub, np.sign(rate)) for hub, rate in rates.items() if abs(rate) > _STEEP]
 
 
 def _mended(target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float) -> Maps:

@@ -23,6 +23,11 @@ _OUT_OF_SIGHT = 50.0  # or in a neck this, since some of the rise may be the map
 _WORTH_A_BEND = 0.25  # In nats, at some knot.
 _SPRING = 0.06  # It holds the slope of a level that matters little.
 _NEWTON_STEPS = 4
+_NEAR_WALL = 4.0  # In sd of a hub.
+_REFINEMENTS = 4  # Of its place, to a millionth of that.
+_TO_A_WALL = 1 - np.exp(
+    -np.linspace(0, 8, len(_DEPTHS))
+)  # The share of the way there, for each knot.
 
 
 class Walked(NamedTuple):
@@ -75,6 +80,7 @@ def walk(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Walked:
     u = np.stack([u[: len(u) // 2], u[len(u) // 2 :][: len(u) // 2]])
     u[1][:, coupling.hubs] = u[0][:, coupling.hubs]
 
+    coupling = _short_of_walls(target, coupling, x)
     old = np.asarray(coupling.slopes)
     slopes = old.copy()
     necks = [Cloud(x[:0], x[:0])]
@@ -86,6 +92,34 @@ def walk(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Walked:
         necks += down.necks + up.necks
     bent = None if np.array_equal(slopes, old) else coupling._replace(slopes=slopes)
     return Walked(bent, Cloud(*map(np.concatenate, zip(*necks, strict=True))))
+
+
+def _short_of_walls(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
+    """Let the knots of a straight level close in on a wall, at which a scale may fall to zero."""
+    knots = np.array(coupling.knots)
+    middle = len(knots) // 2
+    for number, hub in enumerate(coupling.hubs):
+        if np.any(np.asarray(coupling.slopes)[:, number] != 1):
+            continue
+        for side in (-1, 1):
+            unit = side / coupling.scores[number, hub] * (np.arange(x.shape[1]) == hub)
+            start = np.where(unit, coupling.origin, x[np.argmax(x @ unit)])
+            if (wall := _distance_to_a_wall(target, start, unit)) is not None:
+                knots[middle::side, number] = side * wall * _TO_A_WALL
+    return coupling._replace(knots=knots)
+
+
+def _distance_to_a_wall(target: Evaluator, start: np.ndarray, unit: np.ndarray) -> float | None:
+    """Return how many units lead from a point to where U is not finite, if that is near."""
+    near, far = 0.0, _NEAR_WALL
+    for _ in range(_REFINEMENTS):
+        distances = np.linspace(near, far, PROBES)
+        blocked = np.isinf(target.where_valid(start + distances[:, None] * unit)[0])
+        if blocked[0] or not blocked[-1]:
+            return None
+        first = blocked.argmax()
+        near, far = distances[first - 1 : first + 1]
+    return float(near)
 
 
 class _Side(NamedTuple):
@@ -117,11 +151,12 @@ class _Walker:
         level = gain = 0.0
         shift = np.zeros_like(self.centres)
         necks = []
-        for k, stride in enumerate(side * np.diff(_DEPTHS)):
-            location, old = self._by_the_map(side * _DEPTHS[k + 1])
+        knots = self.coupling.knots[len(_DEPTHS) - 1 :: side, self.number]
+        for k, stride in enumerate(np.diff(knots)):
+            location, old = self._by_the_map(float(knots[k + 1]))
             guess = self._with_level(old, level + stride * slopes[k])
             tried = self._pairs(location + shift, guess)
-            new, gained = self._best_levels(tried, guess, old, abs(stride))
+            new, gained = self._best_levels(tried, guess, old, np.diff(_DEPTHS)[k])
             moved = self._best_location(tried, new)
             pairs = self._pairs(moved, new)
             better = (pairs.height < tried.height)[:, None]
