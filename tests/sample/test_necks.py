@@ -14,7 +14,7 @@ from jax_plmc._adapt.coupling.basis import find_scales
 from jax_plmc._adapt.coupling.cloud import Cloud
 from jax_plmc._adapt.coupling.frames import refit_maps
 from jax_plmc._adapt.coupling.walk import Walked
-from jax_plmc._findings import failed
+from jax_plmc._findings import failed, finding
 from jax_plmc._space import Basis, Maps, pulled_back
 
 slow = pytest.mark.slow
@@ -117,3 +117,31 @@ def test_three_levels_have_their_law_and_their_log_z():
     assert_law(x[..., 1], scipy.stats.norm)
     assert_law((x[..., 6] - x[..., 2]) * np.exp(-x[..., 1]), scipy.stats.norm)
     assert abs(result.log_z - 9 * np.log(2 * np.pi)) < 4 * result.log_z_error + 1e-3
+
+
+def test_the_map_follows_a_scale_that_falls_to_zero_at_a_wall():
+    rng = np.random.default_rng(0)
+
+    def potential(x):
+        return jnp.where(x[0] > 0, bowl(x[0]) + bowl(x[1:] / x[0]) + 9 * jnp.log(x[0]), np.inf)
+
+    x = funnel_draws(abs, 0.1 + abs(rng.normal(size=512)), rng)
+    coupling, _ = refit_coupling(evaluator(potential, 10), None, x, True, False)
+    usual, deep = (coupling.backward(funnel_draws(abs, np.full(1000, t), rng)) for t in (0.5, 2e-3))
+    assert 2 / 3 < deep[:, 1:].std() / usual[:, 1:].std() < 3 / 2
+
+
+@slow
+def test_in_few_dimensions_a_ladder_takes_over_from_a_map_that_hid_mass(monkeypatch, tmp_path):
+    def lacking_with_a_map(target, maps, draws):
+        return {"short_of_a_neck": finding(bool(maps), entry=0, end="lowest")}
+
+    def banana(x):
+        return bowl(x[0]) + bowl((x[1] - x[0] ** 2) / 0.2)
+
+    monkeypatch.setattr("jax_plmc._sample.drawing.check_necks", lacking_with_a_map)
+    result, again = (jax_plmc.sample(KEY, banana, np.zeros(2), checkpoint=tmp_path) for _ in "12")
+    assert (tmp_path / "again/warmup.npz").exists()
+    assert "coupling" not in repr(result.kernel) and result.log_z is not None
+    assert_law(result.draws[..., 0], scipy.stats.norm)
+    np.testing.assert_array_equal(again.draws, result.draws)
