@@ -30,14 +30,19 @@ class Fit(NamedTuple):
     error: np.ndarray
 
 
-def ours(key, model, args):
+def through(front_end, *args):
+    """Return the draws of one of `interop`'s samplers, a remark, and the gradients."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jax_plmc.SamplingWarning)
-        result = jax_plmc.interop.sample_numpyro(key, model, *args)
+        result = front_end(*args)
     method = result.kernel.scheme.name.replace("projected_", "")
     method += ", map" * ("coupling" in repr(result.kernel))
     warned = any(w.category is jax_plmc.SamplingWarning for w in caught)
     return dict(result.draws), method + " (warns)" * warned, result.num_gradients
+
+
+def ours(key, model, args):
+    return through(jax_plmc.interop.sample_numpyro, key, model, *args)
 
 
 def nuts(key, model, args):

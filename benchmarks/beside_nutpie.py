@@ -10,12 +10,11 @@ import argparse
 import os
 import tempfile
 import time
-import warnings
 
 import harness
 import jax
 import numpy as np
-from applied import Fit, cells
+from applied import Fit, cells, through
 from peers.nutpie_nuts import nutpie_nuts
 
 import jax_plmc
@@ -23,13 +22,7 @@ from jax_plmc import diagnostics
 
 
 def ours(seed, model):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jax_plmc.SamplingWarning)
-        result = jax_plmc.interop.sample_pymc(jax.random.key(seed), model)
-    method = result.kernel.scheme.name.replace("projected_", "")
-    method += ", map" * ("coupling" in repr(result.kernel))
-    warned = any(w.category is jax_plmc.SamplingWarning for w in caught)
-    return jax.device_get(dict(result.draws)), method + " (warns)" * warned, result.num_gradients
+    return jax.device_get(through(jax_plmc.interop.sample_pymc, jax.random.key(seed), model))
 
 
 def measure(sampler, folder, name, seed, cache):

@@ -25,9 +25,7 @@ _SPRING = 0.06  # It holds the slope of a level that matters little.
 _NEWTON_STEPS = 4
 _NEAR_WALL = 4.0  # In sd of a hub.
 _REFINEMENTS = 4  # Of its place, to a millionth of that.
-_TO_A_WALL = 1 - np.exp(
-    -np.linspace(0, 8, len(_DEPTHS))
-)  # The share of the way there, for each knot.
+_TO_A_WALL = 1 - np.exp(-np.linspace(0, 8, len(_DEPTHS)))  # Each knot's share of the way.
 
 
 class Walked(NamedTuple):
