@@ -70,7 +70,8 @@ def _blocks(layout: Layout) -> Iterator[np.ndarray]:
                 by_length.setdefault(length, []).append(rows)
 
     for length, axes in sorted(by_length.items()):
-        for count in sorted({1, 2, len(axes)}):
+        counts = {1, 2, len(axes)} if len(axes) <= PROBES else {1, len(axes)}  # Pairs grow as n².
+        for count in sorted(counts):
             for block in map(np.concatenate, itertools.combinations(axes, count)):
                 if len(block) >= length and len(np.unique(block)) == block.size:
                     yield block
