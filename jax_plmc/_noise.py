@@ -17,6 +17,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -31,6 +32,7 @@ MAX_SLOTS = 2**32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_AFTER_STEP = np.uint32(2**31)  # Added to a key, it is beyond any index of a `Stream`.
 
 
 def _fit(
@@ -250,6 +252,15 @@ class Stream(NamedTuple):
         slot = lax.iota(jnp.uint32, like.size) + part * np.uint32(like.size)
         key = self.seed[0] + index, self.seed[1] + step
         return normal(key, slot, chain, jnp.uint32(0), like.dtype).reshape(like.shape)
+
+    def after_step(self, size: int) -> Numbers:
+        """Return rough normals on a last axis, in NumPy too. Steps and chains may be arrays."""
+        xp = array_module(self)
+        step, chain = (xp.asarray(n).astype(np.uint32)[..., None] for n in (self.step, self.chain))
+        key = xp.full_like(step, self.seed[0] ^ _AFTER_STEP), self.seed[1] + step
+        bits, _ = threefry(key, (np.arange(size, dtype=np.uint32), chain))
+        uniform = ((bits >> np.uint32(9)).astype(np.float32) + 0.5) / 2**23
+        return (scipy if xp is np else jax.scipy).special.ndtri(uniform)
 
 
 NO_STREAM = Stream((), 0, 0)

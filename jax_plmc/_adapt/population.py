@@ -80,7 +80,8 @@ def window_of(job: Job, outcome: Outcome, target: Evaluator) -> Window:
         1.0 * job.num_steps * scheme.gradients(thaw(job.stepper.parameters)) * len(x)
     )
 
-    value = carry.memory.value if scheme.only_caches else target.through(maps).where_valid(x)[0]
+    seen = target.as_tuned(job.stepper)
+    value = carry.memory.value if scheme.only_caches else seen.where_valid(x)[0]
     value = xp.where(outcome.diverged, np.inf, value)
     steps = xp.maximum(job.num_steps, 1)
     projected = carry.counts["projected_late"] / (steps - steps // 2)

@@ -19,10 +19,10 @@ from jax_plmc._engine.memory import fitting, peak_bytes
 from jax_plmc._engine.plan import cores, evaluator_batch, quick_options
 from jax_plmc._engine.programs import compile_once
 from jax_plmc._potential import Energy
-from jax_plmc._space import Geometry, Layout, Maps
+from jax_plmc._space import Fold, Geometry, Layout, Maps
 from jax_plmc._tracing import Traced
-from jax_plmc._types import Flag, Numbers, PyTree, Scalar
-from jax_plmc.kernels import PLMC, Stepper
+from jax_plmc._types import Flag, Numbers, PyTree, Same, Scalar
+from jax_plmc.kernels import PLMC, Stepper, Tuning
 
 _THREAD_WORK = 2**22  # Array entries, which repay the start of a thread.
 
@@ -37,6 +37,7 @@ class Evaluator:
         self.platform = Placement(None).platform
         self._count: list[Scalar] = [0.0]  # Shared with its views.
         self._maps = Maps()
+        self.fold = Fold()
         self.cost = cost_of(Stepper(PLMC, Geometry(), 1.0, energy=energy))
         self.epsilon = float(np.finfo(layout.dtype).eps)
 
@@ -58,6 +59,25 @@ class Evaluator:
         """Return the target in the variables of one more map."""
         return self.through(Maps((inner, *self._maps.parts)))
 
+    def folded(self, fold: Fold) -> "Evaluator":
+        """Return the target as this fold leaves it, in place of any other."""
+        view = copy.copy(self)
+        view.fold = fold
+        return view
+
+    @property
+    def unfolded(self) -> "Evaluator":
+        """The target with all its copies."""
+        return self.folded(Fold())
+
+    def as_tuned(self, tuning: Tuning) -> "Evaluator":
+        """Return the target as the chains of a tuning see it."""
+        return self.folded(tuning.fold).through(tuning.maps)
+
+    def nearest_images(self, u: Same) -> Same:
+        """Return the images of points in the copy that the fold has chosen."""
+        return self._maps.backward(self.fold.nearest(self._maps.forward(u)))
+
     def __call__(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """Return U and ∇U at points shaped (..., d)."""
 
@@ -65,7 +85,7 @@ class Evaluator:
             both = self._rows(x.reshape(-1, self.layout.dim).astype(self.layout.dtype))
             return both[:, 0].reshape(x.shape[:-1]), both[:, 1:].reshape(x.shape)
 
-        return self._maps.differentiated(plain)(x)
+        return self._maps.differentiated(self.fold.differentiated(plain))(x)
 
     def where_valid(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """Return U and ∇U, with U = inf wherever either is not finite."""

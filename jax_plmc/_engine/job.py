@@ -15,11 +15,11 @@ from jax_plmc._engine.loop import Carry, Clock, Shared
 from jax_plmc._engine.plan import Plan, segments_for, shared_plan
 from jax_plmc._engine.tally import Stretches
 from jax_plmc._long_sums import in_blocks, needs_blocks
-from jax_plmc._noise import MAX_STEPS, check_slots, seed_from
+from jax_plmc._noise import MAX_STEPS, Stream, check_slots, seed_from
 from jax_plmc._space import Layout
 from jax_plmc._tracing import Traced, trace
 from jax_plmc._types import Count, Numbers, Position, PyTree
-from jax_plmc.kernels import Stepper
+from jax_plmc.kernels import TEMPERED, Stepper
 
 _GROWING = 8  # Gradients in a step. A warm-up that has come so far will probably double them twice.
 
@@ -99,7 +99,8 @@ class Job:
         each = self.stepper.gradients
         if each >= _GROWING:  # Only a far longer trajectory then repays a second compilation.
             each = max(4 * _GROWING, each // 4)
-        gradients = self.outlook * each
+        # A ladder takes half as long again to compile thoroughly, and runs no faster for it.
+        gradients = 0 if self.stepper.scheme is TEMPERED else self.outlook * each
         return shared_plan(self.cost, self.most_chains, gradients, platform, num_devices)
 
     @functools.cached_property
@@ -173,6 +174,22 @@ class Job:
             x,
             None if self._y_is_x else recall("whitened", whitened),
             None if scheme.only_caches else recall(scheme.name, self.shapes[0]),
+        )
+
+    def unfolded(self, outcome: Outcome) -> Outcome:
+        """Replace each draw of a folded target by its random image, as the observables saw it."""
+        if not self.stepper.fold:
+            return outcome
+        seed = seed_from(self.key)
+        end = outcome.chains.step
+        chains = np.arange(self.num_chains)
+        thin = self.thin or 1
+        last = end - (self.num_steps - self.burn_in) % thin
+        steps = last - thin * np.arange(outcome.draws.shape[1], dtype=np.int32)[::-1]
+        draws = self.stepper.image(outcome.draws, Stream(seed, steps, chains[:, None]))
+        ends = self.stepper.image(outcome.chains.positions, Stream(seed, end, chains))
+        return outcome._replace(
+            draws=draws, chains=dataclasses.replace(outcome.chains, positions=ends)
         )
 
     def outcome(self, carry: Carry, positions: Numbers, draws: Numbers) -> Outcome:

@@ -91,6 +91,7 @@ def begin(plan: Plan, shared: Shared, batch: PyTree) -> tuple[Array, PyTree]:
     """Return a tile's y and memory before its first step."""
     stepper, seed, clock = shared.stepper, shared.seed, shared.clock
     ids, x, whitened, memory = batch
+    x = stepper.gathered(x, Stream(seed, clock.origin, ids))
     y = jax.vmap(stepper.map.backward)(x)
     if whitened is not None:
         # Whitening rounds. Where an earlier run's own y still gives x, carry on from that.
@@ -282,10 +283,16 @@ class _Tile:
     def count(self, carry: Carry, x: Array, index: Count, due: Array) -> Carry:
         """Add to the moments the positions that `index` steps have led to, if that is due."""
         clock = self.clock
-        assert carry.tally and self.entries
+        assert carry.tally
+
+        def entries(x: Array, chain: Array) -> PyTree:
+            assert self.entries
+            stream = Stream(self.seed, clock.origin + index, chain)
+            return self.entries(self.stepper.image(x, stream))
+
         tally = carry.tally.counting(
             self.plan,
-            self.plan.over_chains(self.entries)(x),
+            self.plan.over_chains(entries)(x, self.ids),
             self.stepper.periods,
             due=due & (index > clock.burn_in),
             count=index - clock.burn_in,
@@ -303,7 +310,8 @@ class _Tile:
         )
 
         def add_one(carry: Carry, chain: Array) -> Carry:
-            observed = self.observables(stepper.map.forward(carry.y))
+            x = stepper.image(stepper.map.forward(carry.y), Stream(self.seed, step + 1, chain))
+            observed = self.observables(x)
             own = stepper.scheme.statistics(carry.y, carry.memory, self.seen_by(chain, step)[1])
             sums, roundoff = add((carry.sums, carry.roundoff), observed, where)
             statistics = add(carry.statistics, own, where)

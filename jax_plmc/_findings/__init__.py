@@ -28,6 +28,7 @@ from jax_plmc._findings.sizes import (
     affordable,
 )
 from jax_plmc._findings.smoothness import check_coarseness, check_edge, check_smoothness, trusted
+from jax_plmc._findings.symmetry import check_symmetry, leaves_alone
 from jax_plmc._findings.table import (
     NOTES,
     Findings,

@@ -26,7 +26,9 @@ def minima(setup: Setup, state: Adaptation, x: Numbers, at_rest: bool = False) -
     geometry = state.tuning.geometry
     dim = x.shape[1]
     starts = geometry.backward(x.astype(float))
-    y, value, resting = descend_each(_objective(target, geometry), starts, target.epsilon)
+    y, value, resting = descend_each(_objective(target.unfolded, geometry), starts, target.epsilon)
+    if target.fold:  # Its walls would stop a descent, so only the ends are folded.
+        y = geometry.backward(target.nearest_images(geometry.forward(y)))
 
     usual = np.median(target(state.chains.x)[0])
     # A wide mode can hold real mass at a greater height: ten times the width makes up 2.3 d.
@@ -57,7 +59,7 @@ def basin_levels(setup: Setup, state: Adaptation, x: Numbers) -> np.ndarray:
 def plain_ends(target: Evaluator, x: Numbers) -> Numbers:
     """Return where points end when they go downhill in the user's own units."""
     unit = Geometry(np.zeros(x.shape[1]), np.ones(x.shape[1]))
-    return descend_each(_objective(target, unit), x.astype(float), target.epsilon)[0]
+    return descend_each(_objective(target.unfolded, unit), x.astype(float), target.epsilon)[0]
 
 
 def _distinct(y: Numbers, rows: np.ndarray) -> list[int]:
@@ -82,7 +84,7 @@ def beyond(state: Adaptation, x: Numbers) -> np.ndarray:
 def parted(target: Evaluator, here: Numbers, there: Numbers) -> np.ndarray:
     """Mark the rows of `there` that a barrier parts from `here`, on the straight way."""
     shares = np.linspace(0, 1, PROBES)[:, None, None]
-    value, _ = target.where_valid(here + shares * (there - here))
+    value, _ = target.unfolded.where_valid(here + shares * (there - here))
     lowest_before = np.minimum.accumulate(value)
     lowest_after = np.minimum.accumulate(value[::-1])[::-1]
     rise = value - np.maximum(lowest_before, lowest_after)

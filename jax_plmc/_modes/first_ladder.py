@@ -73,7 +73,7 @@ def _reference(
     product = catalogue.product.law if catalogue.product else None
     prior = multistart.prior(_LANDMARKS // 4, geometry)
     if len(prior):
-        prior = footing.tuning.maps.backward(prior)
+        prior = footing.tuning.maps.backward(footing.tuning.fold.nearest(prior))
     mixture = Reference.of(geometry, listed, product, footing.landmarks, prior)
     return mixture.matched(setup, geometry, listed, multistart.gradients)
 

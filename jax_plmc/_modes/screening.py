@@ -55,7 +55,7 @@ def _random_points(setup: Setup, known: list[Geometry]) -> Numbers:
 def _homeward(setup: Setup, known: list[Geometry], x: Numbers) -> np.ndarray:
     """Return each point's cosine to the known mode that it heads for most, or NaN outside."""
     home, *others = known
-    value, gradient = setup.target.where_valid(x)
+    value, gradient = setup.target.unfolded.where_valid(x)
     cosines = np.where(np.isfinite(value), _cosine(home, x, gradient), np.nan)
     for other in others:
         rows = cosines < _HOMEWARD

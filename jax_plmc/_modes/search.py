@@ -59,14 +59,20 @@ class Modes(NamedTuple):
 
 
 def look_for_modes(
-    multistart: Multistart, state: Adaptation, may_temper: bool, moves: int = _MOVES
+    multistart: Multistart,
+    state: Adaptation,
+    may_temper: bool,
+    known: Sequence[Mode] = (),
+    moves: int = _MOVES,
 ) -> tuple[Adaptation, Modes]:
     """Descend from many points. If another mode has nearly all the mass, move there and look again.
 
     Unless the modes are plainly separate, the chains come back with a coupling map if one pays.
+    If some modes are `known`, the descents start among those.
     """
     setup = multistart.setup
-    ends = minima(setup, state, multistart.around(state))
+    starts = multistart.among(known) if known else multistart.around(state)
+    ends = minima(setup, state, np.vstack([starts, *(mode.geometry.centre for mode in known)]))
     if may_temper and (separate := _plainly_separate(setup, state, ends)):
         return state, Modes(separate=separate)
 
@@ -80,10 +86,10 @@ def look_for_modes(
     home = fit_mode(setup, geometry)
     found, unweighed = _with_rivals(setup, state, [home, *inside], outside)
     if heaviest(found).log_mass > home.log_mass + _FAR_HEAVIER:
-        moved = _moved(setup, state, found)
+        moved = moved_to_the_heaviest(setup, state, found)
         if not moves:
             return with_hubs(setup, moved), Modes(still_moving=True)
-        return look_for_modes(multistart, moved, may_temper, moves - 1)
+        return look_for_modes(multistart, moved, may_temper, moves=moves - 1)
     candidates = [mode for mode in found if mode is not home]
     return coupled, Modes(candidates=candidates, unweighed=unweighed)
 
@@ -281,12 +287,13 @@ def _apart_from_the_chains(setup: Setup, state: Adaptation, x: Numbers) -> Numbe
     return ends[np.array([apart(end) for end in ends], bool)]
 
 
-def _moved(setup: Setup, state: Adaptation, found: Sequence[Mode]) -> Adaptation:
+def moved_to_the_heaviest(setup: Setup, state: Adaptation, found: Sequence[Mode]) -> Adaptation:
     """Start the chains afresh in the heaviest mode. The next search starts from the others too."""
     geometry = heaviest(found).geometry
     if not state.tuning.geometry.dense:
         geometry = Geometry(geometry.centre, geometry.widths)
     x, _ = first_positions(setup.rng, setup.target, geometry, len(state.chains.x))
-    state = arrive(setup, begin(geometry, x, state.chains.steps))
+    state = begin(geometry, x, state.chains.steps)
+    state = arrive(setup, state._replace(tuning=state.tuning.but(fold=setup.target.fold)))
     centres = np.array([mode.geometry.centre for mode in found])
     return state._replace(chains=state.chains._replace(outliers=centres))

@@ -46,4 +46,5 @@ def read_ladder(
     error = xp.sqrt(xp.sum(shares**2) * len(shares) / (len(shares) - 1))
     found = Tempering(ladder.betas, total.swapped / (chains * max(steps, 1)), total.round_trips)
     log_z = log_ratios(ladder, total).sum() + stepper.geometry.log_jacobian()  # From y to x.
+    log_z += stepper.fold.log_excess()
     return {"log_z": log_z, "log_z_error": error, "tempering": found}

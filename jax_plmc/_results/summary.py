@@ -201,8 +201,11 @@ def _ladder(result: "Result") -> list[str]:
     if result.tempering is None or result.log_z is None or result.log_z_error is None:
         return []
     betas, swap_rates, round_trips = result.tempering
+    log_z = f"log Z: {float(result.log_z):.4f} ± {float(result.log_z_error):.4f}"
+    if len(betas) == 2:  # A bridge alone.
+        return [log_z]
     return [
-        f"log Z: {float(result.log_z):.4f} ± {float(result.log_z_error):.4f}",
+        log_z,
         f"tempering: {len(betas)} rungs, {float(round_trips):,.0f} round trips",
         f"swap rates by rung: {' '.join(f'{rate:.2f}' for rate in np.asarray(swap_rates))}",
     ]

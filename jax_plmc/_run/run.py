@@ -109,7 +109,7 @@ def run(
             raise ValueError(
                 "checkpoint needs an eager call: jit, vmap and grad cannot write files."
             )
-        return make_result(job, _watched(kernel, run_whole(job, placement)))
+        return make_result(job, _watched(kernel, job.unfolded(run_whole(job, placement))))
 
     check_chains_fit(layout, job.num_chains)
     check_fits(layout, job.num_chains, job.draws_by(num_steps) or 1)
@@ -138,7 +138,7 @@ def run(
     findings |= check_precision(*target, outcome.draws)
     for message in messages(findings, layout):
         warn(message)
-    result = make_result(job, outcome)
+    result = make_result(job, job.unfolded(outcome))
     if "gradient_noise" in findings:
         widening = findings["gradient_noise"].quoted["widening"]
         result = dataclasses.replace(result, gradient_noise=np.asarray(widening, layout.dtype))

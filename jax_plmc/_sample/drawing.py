@@ -18,13 +18,16 @@ from jax_plmc._findings import (
     Review,
     check_chains,
     check_edge,
+    check_symmetry,
     failed,
     messages,
     review,
 )
+from jax_plmc._noise import seed_from
 from jax_plmc._results import Result, finished, make_result
 from jax_plmc._run import run_chunks
 from jax_plmc._sample import lengths, method, saved
+from jax_plmc._sample.bridge import bridged
 from jax_plmc._sample.chains import started
 from jax_plmc._sample.eager import tune
 from jax_plmc._sample.groups import fanned_out, superchains
@@ -33,6 +36,7 @@ from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Lengths, Tuned
 from jax_plmc._storage import Checkpoint, check_writable, identity_of
 from jax_plmc._types import PyTree
+from jax_plmc.kernels import TEMPERED
 
 _ROUNDS = 4
 
@@ -206,8 +210,18 @@ def _reviewed(run: _Run, request: Request) -> Review:
     found = review(seen, run.groups, least_ess)
     tuning = run.tuned.tuning
     if run.tuned.settled and tuning.scheme.adjusted and not run.problem.layout.periods:
-        found.findings.update(check_necks(run.problem.target, tuning.maps, run.outcome.draws))
+        target = run.problem.target.folded(tuning.fold)
+        found.findings.update(check_necks(target, tuning.maps, run.outcome.draws))
     return found
+
+
+def _evidence(run: _Run) -> dict[str, PyTree]:
+    """Return ln Z where a fold has stood in for a ladder, which would have given it."""
+    tuning = run.tuned.tuning
+    if not tuning.fold or tuning.scheme is TEMPERED or run.outcome.diverged.any():
+        return {}
+    rng = np.random.default_rng(seed_from(run.problem.key, 8))
+    return bridged(run.problem.target, tuning, run.outcome.draws, rng)
 
 
 def _result(run: _Run, found: Review, request: Request) -> Result:
@@ -221,6 +235,10 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
         findings |= check_edge(problem.target, outcome.draws)
     if tuned.settled:
         findings |= found.findings
+    evidence = _evidence(run)
+    if tuned.tuning.fold:
+        outcome = run.job.unfolded(outcome)
+        findings |= check_symmetry(problem.target, run.outcome.draws, outcome.draws)
     for message in (*tuned.warnings, *messages(findings, problem.layout, terms=problem.terms)):
         warn(message)
 
@@ -239,6 +257,7 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
         converged=np.asarray(not doubts_so_far()),
         _notes=notes,
         _warnings=doubts_so_far(),
+        **evidence,
     )
     kernel = problem.kernel(tuned.tuning)
     return finished(result, problem.source, problem.layout, problem.placement.platform, kernel)

@@ -7,6 +7,7 @@ import numpy as np
 from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._engine import explaining_errors, single_blas
 from jax_plmc._findings import NOTES, failed, messages
+from jax_plmc._modes import in_words
 from jax_plmc._noise import seed_from
 from jax_plmc._run import progress_bar
 from jax_plmc._sample.phases import PHASES, EagerWarmUp, first_setup, run_phases
@@ -90,6 +91,9 @@ def _notes(warm_up: EagerWarmUp) -> tuple[str, ...]:
         warm_up.about_modes or f"modes: {max(len(warm_up.modes.separate), 1)} found",
         f"search for modes: {warm_up.multistart.covered}",
     ]
+    if tuning.fold:
+        symmetries = in_words(tuning.fold, layout.entry_names(terms.labels))
+        notes.insert(2, f"each mode stands for all its copies, with equal weights: {symmetries}")
     if warm_up.unweighed and not (warm_up.modes.separate or warm_up.about_modes):
         notes.append(f"{warm_up.unweighed} further minima were not weighed, to save time")
     if tuning.hubs:

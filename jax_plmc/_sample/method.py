@@ -102,6 +102,7 @@ def _against_a_trial(
         (problem.needs_exact, problem.needs_exact),
         (problem.layout.periods, "the moments of angles need not show a step's bias"),
         (problem.settings.coupling, "a coupling map was asked for"),
+        (state.tuning.fold, "the chains keep to one copy of a symmetric target"),
         (state.tuning.coupling, "some entries (hubs) set the scale of others"),
         *((failed(found, name), why) for name, why in _NEED_EXACT.items()),
         (distant, "it takes the exact method to test a candidate for a mode"),

@@ -49,7 +49,7 @@ def window_on_host(
 
 def _in_columns(target: Evaluator, tuning: Tuning, rng: np.random.Generator, x: Numbers) -> PyTree:
     """Return y and the dynamics, which a scheme takes in place of JAX's."""
-    dynamics = _Columns(target.through(tuning.maps), tuning, _Stream(rng))
+    dynamics = _Columns(target.as_tuned(tuning), tuning, _Stream(rng))
     return tuning.map.backward(x.astype(float)).T, dynamics
 
 

@@ -25,10 +25,11 @@ from jax_plmc._findings import (
 from jax_plmc._modes import (
     Modes,
     Multistart,
+    find_fold,
+    folded,
     look_among_chains,
     look_for_modes,
     look_on_circles,
-    spread_by_rotation,
     stuck_on_circles,
     temper,
     try_candidates,
@@ -38,7 +39,7 @@ from jax_plmc._sample import method
 from jax_plmc._sample.chains import HostChains
 from jax_plmc._sample.problem import Problem
 from jax_plmc._space import Geometry
-from jax_plmc._types import Foreign
+from jax_plmc._types import Foreign, Scalar
 from jax_plmc.kernels import PROJECTED_LM
 
 _ANCHORINGS = 4  # Each gains three digits or more.
@@ -72,6 +73,7 @@ class EagerWarmUp(WarmUp):
     multistart: Multistart = dataclasses.field(init=False)
     will_warn: bool = False  # Whatever the chains do, so that they get less of the budget.
     why_method: str = "asked"
+    gamma: Scalar = 1.0  # As it was measured.
     bias: float = 0.0
     about_modes: str | None = None  # From a ladder, for the summary.
     unweighed: int = 0  # Minima that the first search left.
@@ -147,23 +149,41 @@ def _look_for_modes(w: EagerWarmUp) -> None:
         w.modes = look_on_circles(w.multistart, w.state)
     else:
         w.state, w.modes = look_for_modes(w.multistart, w.state, settings.may_temper)
-        if not w.modes.separate:
-            w.state, w.modes = spread_by_rotation(w.setup, w.state, w.modes)
-    w.unweighed = len(w.modes.unweighed)
-    w.findings["main_mode_in_doubt"] = finding(w.modes.still_moving)
     if settings.tempering:
         w.why_temper = "asked"
+
+
+def _fold_the_copies(w: EagerWarmUp, tried: bool = False) -> None:
+    """If a symmetry turns modes into each other, keep to one copy, and search that anew."""
+    if not (fold := find_fold(w.setup, w.state, w.modes, tried)):
+        return
+    has_more_to_find = w.modes.separate or w.modes.candidates or w.state.tuning.maps
+    w.setup = w.setup._replace(target=w.setup.target.folded(fold))
+    w.multistart.setup = w.setup
+    w.multistart.thorough |= bool(w.modes.separate)
+    w.state = folded(w.setup, w.state, w.modes)
+    if has_more_to_find:
+        w.state, w.modes = look_for_modes(w.multistart, w.state, True, known=w.modes.separate)
+
+
+def _fold_slow_copies(w: EagerWarmUp) -> None:
+    _fold_the_copies(w, tried=True)
+    if w.state.tuning.fold:
+        w.state = _adapt.with_gamma(w.setup, w.state, w.gamma)
+        if _has_one_mode(w):
+            _choose_the_method(w)
 
 
 def _check_the_target(w: EagerWarmUp) -> None:
     """Check it anew from where the chains are. The user's settings bind them from here on."""
     rng = w.setup.rng
-    target = w.setup.target
+    target = w.setup.target.unfolded
     plain = _adapt.uncoupled(w.setup, w.state)
     geometry = plain.tuning.geometry
     was_coarse = failed(w.findings, "coarse_value")
-    of_tails, gamma = check_tails(rng, target, geometry)
-    w.findings = of_tails | {"main_mode_in_doubt": w.findings["main_mode_in_doubt"]}
+    of_tails, w.gamma = check_tails(rng, target, geometry)
+    w.findings = of_tails | {"main_mode_in_doubt": finding(w.modes.still_moving)}
+    w.unweighed = len(w.modes.unweighed)
     refuse(w.findings, target.layout)
     if not w.modes.separate:
         w.findings |= check_smoothness(rng, target, geometry, plain.chains.cloud)
@@ -179,7 +199,7 @@ def _check_the_target(w: EagerWarmUp) -> None:
         w.state = plain
     w.setup = w.setup._replace(budget=w.problem.budget(geometry.dense, w.will_warn), fixed=fixed)
     w.multistart.setup = w.setup
-    w.state = _adapt.with_gamma(w.setup, w.state, gamma)
+    w.state = _adapt.with_gamma(w.setup, w.state, w.gamma)
 
 
 def _choose_the_method(w: EagerWarmUp) -> None:
@@ -277,6 +297,13 @@ def _may_anchor(w: EagerWarmUp) -> bool:
     return w.problem.layout.bounds is not None and w.problem.settings.may_anchor
 
 
+def _may_fold(w: EagerWarmUp) -> bool:
+    """Only a Metropolis test sees the fold's walls."""
+    tuning = w.state.tuning
+    is_open = tuning.scheme.adjusted and not (tuning.fold or tuning.periods or w.will_warn)
+    return is_open and w.problem.settings.may_temper
+
+
 def _has_one_mode(w: EagerWarmUp) -> bool:
     return not w.modes.separate
 
@@ -314,8 +341,10 @@ PHASES = (
     Phase("weighing the rounding", _weigh_the_rounding),
     Phase("bringing the chains in", _bring_the_chains_in),
     Phase("looking for other modes", _look_for_modes),
+    Phase("folding the copies", _fold_the_copies, only_if=_may_fold),
     Phase("checking the target", _check_the_target),
     Phase("choosing the method and its step", _choose_the_method, only_if=_has_one_mode),
+    Phase("folding slow copies", _fold_slow_copies, only_if=_may_fold),
     Phase("giving up the map", _give_up_the_map, only_if=_is_curved),
     Phase("settling", _settle, only_if=_needs_settling, traceable=True),
     Phase("meeting the tolerance", _meet_the_tolerance, only_if=_has_a_biased_method),

@@ -16,7 +16,7 @@ from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._engine import Chains, Job
 from jax_plmc._sample.options import Request
 from jax_plmc._sample.problem import Problem
-from jax_plmc._space import Anchors, Basis, Coupling, Geometry, Maps
+from jax_plmc._space import Anchors, Basis, Coupling, Exchange, Fold, Geometry, Maps, Turn
 from jax_plmc._storage import digest, header_of, identity_of, read, refusal, write
 from jax_plmc._tracing import freeze
 from jax_plmc._types import Json, Numbers, PyTree
@@ -44,6 +44,8 @@ _ARRAYS: dict[type, tuple[str, ...]] = {
     Geometry: ("centre", "scale", "axes", "stretches"),
     Coupling: ("origin", "scores", "reach", "floor", "rates", "prior", "likelihood", "slopes"),
     Basis: ("origin", "vectors", "inverse"),
+    Exchange: ("units", "signs", "centres", "weights"),
+    Turn: ("entries", "projection", "stiffness"),
     Trajectory: ("num_leapfrogs", "step_range", "friction"),
     Ladder: ("betas", "step_factors", "offsets", "reference", "trajectory"),
     Mixture: (
@@ -66,6 +68,7 @@ _NESTED = {
 }
 _FIELDS = {"reach": "knots"}  # Those that the code has renamed.
 _MAPS = {Coupling: "coupling.", Basis: "basis."}  # In their order, and one of each kind at most.
+_SYMMETRIES = {"exchange": Exchange, "turn": Turn}
 _PARAMETERS = {PROJECTED_MALT.name: Trajectory, TEMPERED.name: Ladder}
 
 
@@ -104,6 +107,7 @@ class Lengths(NamedTuple):
 def save_warm_up(folder: Path, problem: Problem, tuned: Tuned) -> None:
     """Write `warmup.npz`."""
     tuning = tuned.tuning
+    kinds = {kind: name for name, kind in _SYMMETRIES.items()}
     facts = {
         "scheme": tuning.scheme.name,
         "numbers": [float(tuning.step_size), float(tuning.gamma), float(tuning.theta)],
@@ -119,6 +123,7 @@ def save_warm_up(folder: Path, problem: Problem, tuned: Tuned) -> None:
         "affordable_ess": tuned.affordable_ess,
         "affordable_draws": tuned.affordable_draws,
         "format_1": tuned.format_1,
+        "fold": [kinds[type(part)] for part in tuning.fold.parts],
     }
     geometry = tuning.geometry
     arrays = {
@@ -129,6 +134,8 @@ def save_warm_up(folder: Path, problem: Problem, tuned: Tuned) -> None:
     }
     for part in tuning.maps.parts:
         arrays |= _named(_MAPS[type(part)], part)
+    for number, part in enumerate(tuning.fold.parts):
+        arrays |= _named(f"fold.{number}.", part)
     write(folder / _WARM_UP, _identity(problem), facts, arrays)
 
 
@@ -155,8 +162,10 @@ def load_warm_up(folder: Path, problem: Problem) -> Tuned | None:
         parameters = _built("parameters.", _PARAMETERS[scheme], arrays)
     parts = (_built(prefix, kind, arrays) for kind, prefix in _MAPS.items())
     maps = Maps(tuple(part for part in parts if part is not None))
+    kinds = enumerate(facts.get("fold", ()))
+    fold = Fold(tuple(_built(f"fold.{i}.", _SYMMETRIES[kind], arrays) for i, kind in kinds))
     return Tuned(
-        tuning=Tuning(OWN[scheme], geometry, step_size, gamma, theta, parameters, maps),
+        tuning=Tuning(OWN[scheme], geometry, step_size, gamma, theta, parameters, maps, fold=fold),
         positions=arrays["positions"],
         rungs=_built("rungs.", Rungs, arrays),
         bias=facts["bias"],

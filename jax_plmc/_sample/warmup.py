@@ -93,6 +93,6 @@ def _warm_up(problem: Problem, progress: bool | None) -> tuple[Kernel, Chains]:
     for message in (*tuned.warnings, *messages(findings, problem.layout)):
         warn(message)
     # A chain that was lost on the way goes back to its start.
-    x = np.where(outcome.diverged[:, None], x, outcome.chains.positions)
+    x = np.where(outcome.diverged[:, None], x, job.unfolded(outcome).chains.positions)
     memory = outcome.chains.memory if tuning.scheme is TEMPERED else None
     return problem.kernel(tuning), as_jax(Chains(problem.layout.unravel(x), memory=memory))

@@ -15,6 +15,7 @@ from jax_plmc._space.basis import Basis
 from jax_plmc._space.bounds import Anchors, Bounds
 from jax_plmc._space.coupling import Coupling, features_of, growth
 from jax_plmc._space.domain import Period, check_pair, flat_bounds, released, with_period
+from jax_plmc._space.fold import Exchange, Fold, Turn
 from jax_plmc._space.layout import Labels, Layout, ravel, sampled_leaves
 from jax_plmc._space.linear import Geometry
 from jax_plmc._space.maps import Map, Maps, pulled_back, pushed_forward

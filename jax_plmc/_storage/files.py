@@ -14,7 +14,7 @@ import numpy as np
 
 from jax_plmc._types import Json, Numbers, PyTree
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 OPTIONAL = "the "
 """Marks a setting that is compared only if the file has it."""
 NUMBERS = f"{OPTIONAL}numbers in "

@@ -1,6 +1,5 @@
 """All that decides a run's output, by which a checkpoint knows its own call."""
 
-import dataclasses
 import hashlib
 
 import jax
@@ -10,7 +9,7 @@ from jax_plmc._checks import nan_allowed
 from jax_plmc._engine import Job
 from jax_plmc._noise import seed_from
 from jax_plmc._potential import Energy
-from jax_plmc._space import Geometry
+from jax_plmc._space import Fold, Geometry
 from jax_plmc._storage.files import NUMBERS, OPTIONAL
 from jax_plmc._tracing import Traced, freeze, operations_and_constants
 from jax_plmc._types import Json, PyTree
@@ -40,7 +39,7 @@ def identity_of(job: Job, kernel: Kernel, on_device: Energy | None = None) -> di
     wobble = np.sin(np.arange(1, 4 * layout.dim + 1) ** 2).reshape(4, -1)
     offsets = (wobble * [[0], [0.1], [1], [4]]).astype(layout.dtype)
 
-    resident = dataclasses.replace(stepper, energy=on_device or stepper.energy)
+    resident = stepper.but(energy=on_device or stepper.energy, fold=Fold())
     with nan_allowed():
         potential, observed = _values_near(resident, job.observables, first, offsets)
     args = jax.tree.leaves(potential_of(kernel))
@@ -70,6 +69,7 @@ def identity_of(job: Job, kernel: Kernel, on_device: Energy | None = None) -> di
         "operator": _image_of(stepper.geometry, offsets[1:]),
         **({"bounds": digest((layout.bounds.lower, layout.bounds.upper))} if layout.bounds else {}),
         **({"coupling": digest(stepper.maps)} if stepper.maps else {}),
+        **({"fold": digest(stepper.fold)} if stepper.fold else {}),
         "centre": digest(kernel.centre),
         "preconditioner": digest(kernel.preconditioner),
         "start": digest((x, int(job.start.step), job.start.memory)),

@@ -200,7 +200,8 @@ class Kernel:
         return (
             f"<{self.scheme.name} kernel: step_size={self.step_size}, gamma={self.gamma}, "
             f"theta={self.theta}, {'no' if self.preconditioner is None else kind} preconditioner"
-            f"{' and a coupling map' if self._tuning.maps else ''}>"
+            f"{' and a coupling map' if self._tuning.maps else ''}"
+            f"{', folded by a symmetry' if self._tuning.fold else ''}>"
         )
 
 
@@ -251,7 +252,7 @@ def kernel_of(
     if is_traced(geometry.inverse):  # It is known, and a trace should not invert L again.
         checked = checked._replace(inverse=geometry.inverse)
     kernel._tuning = kernel._tuning.but(
-        geometry=checked, parameters=tuning.parameters, maps=tuning.maps
+        geometry=checked, parameters=tuning.parameters, maps=tuning.maps, fold=tuning.fold
     )
     kernel._bounds = packed(layout.bounds)
     return kernel
@@ -283,12 +284,13 @@ def _stream_from(noise: Array, step: Array) -> Stream:
 
 @jax.jit
 def _move(stepper: Stepper, state: State, noise: Array) -> tuple[State, Info]:
-    y = stepper.map.backward(state.position)
     stream = _stream_from(noise, state.step)
+    y = stepper.map.backward(stepper.gathered(state.position, stream))
     stepper = stepper.at(stream)
     dynamics = stepper.dynamics(state.step, stream=stream)
     memory = state.memory
     if stepper.scheme.only_caches:  # The caller may have changed the data, or the position.
         memory = stepper.start(y, noise, state.step)
     y, memory, info = stepper.move(y, memory, noise, dynamics)
-    return State(stepper.map.forward(y), state.step + 1, memory), info
+    x = stepper.image(stepper.map.forward(y), stream._replace(step=state.step + 1))
+    return State(x, state.step + 1, memory), info

@@ -84,7 +84,8 @@ class Stepper(Tuning):
 
     def potential(self, y: Array) -> Array:
         """Return the potential of y, but for the constant ln det L."""
-        return jnp.asarray(pulled_back(self.energy.value, self.maps)(self.geometry.forward(y)))
+        of_u = pulled_back(lambda x: self.fold.added(self.energy.value(x), x), self.maps)
+        return jnp.asarray(of_u(self.geometry.forward(y)))
 
     def value_and_gradient(
         self, y: Array, known: tuple[Array, Array] | None = None
@@ -95,7 +96,8 @@ class Stepper(Tuning):
             # XLA would repeat the map inside each use of x, and then fail to vectorise the lot.
             return optimization_barrier(self.energy.value_and_gradient(optimization_barrier(x)))
 
-        both = self.maps.differentiated(apart) if self.maps else self.energy.value_and_gradient
+        of_x = self.fold.differentiated(apart if self.maps else self.energy.value_and_gradient)
+        both = self.maps.differentiated(of_x)
         value, gradient = both(known[1] if known and y is known[0] else self.geometry.forward(y))
         return value, self.geometry.pull(gradient)
 
@@ -151,7 +153,7 @@ class Stepper(Tuning):
 
     def probe(self, x: Array, stream: Stream) -> Probe:
         """Probe a position, as one step of one chain sees it."""
-        y = self.map.backward(x)
+        y = self.map.backward(self.fold.nearest(x))
         seen = self.at(stream)
         dynamics = seen.dynamics(stream.step, stream=stream)
         origin = dynamics.project(y)

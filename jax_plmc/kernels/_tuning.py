@@ -8,12 +8,14 @@ from typing import Self
 import jax
 
 from jax_plmc._arrays import array_module
-from jax_plmc._space import Coupling, Geometry, Layout, Map, Maps, Periods
+from jax_plmc._noise import Stream
+from jax_plmc._space import Coupling, Fold, Geometry, Layout, Map, Maps, Periods
 from jax_plmc._tracing import thaw
-from jax_plmc._types import Count, PyTree, Same, Scalar
+from jax_plmc._types import Count, Numbers, PyTree, Same, Scalar
 from jax_plmc.kernels._scheme import Scheme
 
-_LEAVES = "step_size", "gamma", "theta", "geometry", "parameters", "maps"  # In the released order.
+# In the released order.
+_LEAVES = "step_size", "gamma", "theta", "geometry", "parameters", "maps", "fold"
 _STATIC = "scheme", "periods"
 
 
@@ -28,6 +30,7 @@ class Tuning:
         parameters: The scheme's own.
         maps: The warm-up keeps its chains in their variables u.
         periods: Those of the layout. `maps` leave the angles alone.
+        fold: The symmetries of the target, in one copy of which the chains stay.
     """
 
     scheme: Scheme = dataclasses.field(metadata={"static": True})
@@ -38,6 +41,7 @@ class Tuning:
     parameters: PyTree = None
     maps: Maps = dataclasses.field(default_factory=Maps)
     periods: Periods | None = dataclasses.field(default=None, metadata={"static": True})
+    fold: Fold = Fold()  # noqa: RUF009  It is frozen, and an older pickle needs it on the class.
 
     @property
     def map(self) -> Map:
@@ -79,6 +83,17 @@ class Tuning:
         turns = self.geometry.shrink(self.periods.turns(self.geometry.stretch(y)))
         return array_module(y, turns).subtract(y, turns)
 
+    def image(self, x: Same, stream: Stream) -> Same:
+        """Return the draw that a position gives after a step: if folded, a random image of it."""
+        return self.fold.image(x, self._noise_of_fold(x, stream)) if self.fold else x
+
+    def gathered(self, x: Same, stream: Stream) -> Same:
+        """Return the position from which a chain goes on after any such draw."""
+        return self.fold.gathered(x, self._noise_of_fold(x, stream)) if self.fold else x
+
+    def _noise_of_fold(self, x: Numbers, stream: Stream) -> Numbers:
+        return stream.after_step(self.fold.noise_size).astype(x.dtype)
+
     def but(self, **changes: PyTree) -> Self:
         """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)
@@ -87,4 +102,5 @@ class Tuning:
         """Return it with its maps as flat arrays, in the position's float type."""
         maps = jax.tree.map(lambda a: a.astype(layout.dtype), self.maps)
         geometry = self.geometry.flattened(layout)
-        return self.but(geometry=geometry, maps=maps, periods=layout.periods)
+        fold = self.fold.astype(layout.dtype)
+        return self.but(geometry=geometry, maps=maps, periods=layout.periods, fold=fold)

@@ -32,13 +32,13 @@ def find_scales(target: Evaluator, cloud: Cloud, most: int) -> dict[int, float]:
     conditional_sd = 1 / cloud.gradient.std(axis=0)
     sd = cloud.x.std(axis=0)
 
-    def bends(x: Numbers) -> np.ndarray:
+    def bends(x: Numbers, vectors: Numbers) -> np.ndarray:
         _, (below, middle, above) = target(x + np.multiply.outer([-1, 0, 1], vectors))
         return np.asarray(below + above - 2 * middle) / _NUDGE**2
 
     rates: dict[int, float] = {}
     tried: list[int] = []
-    here = bends(x)
+    here = bends(x, vectors)
     while len(rates) < most and len(tried) < 2 * most:
         scores = np.nan_to_num(np.median(here, axis=0) * conditional_sd, posinf=0, neginf=0)
         scores[tried] = 0
@@ -46,12 +46,18 @@ def find_scales(target: Evaluator, cloud: Cloud, most: int) -> dict[int, float]:
         if abs(scores[best]) < _A_SCALE:
             break
         tried.append(best)
-        nudged = bends(x + _NUDGE * sd * (np.arange(len(sd)) == best))
-        rate = np.log(np.median(nudged[:, best] / here[:, best])) / _NUDGE
-        if _SLOWEST < rate * np.sign(scores[best]) < np.inf:  # Its term grows ever faster.
+        # Its own curvature makes no entry a scale, and those that it scales would seem to scale it.
+        others = vectors * (np.arange(len(sd)) != best)
+        of_others = bends(x, others)
+        score = np.median(of_others[:, best]) * conditional_sd[best]
+        if not abs(score) >= _A_SCALE:
+            continue
+        nudged = bends(x + _NUDGE * sd * (np.arange(len(sd)) == best), others)
+        rate = np.log(np.median(nudged[:, best] / of_others[:, best])) / _NUDGE
+        if _SLOWEST < rate * np.sign(score) < np.inf:  # Its term grows ever faster.
             rates[best] = float(rate)
-            vectors[:, best] = 0  # Else the entries that it scales would seem to scale it.
-            here = bends(x)
+            vectors = others
+            here = of_others
     return rates
 
 

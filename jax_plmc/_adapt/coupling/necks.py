@@ -4,7 +4,8 @@ Let each draw next to a threshold far down a neck jump over it, along the hub. B
 a Metropolis test would pass as many jumps outwards as inwards. If mass is missing beyond the
 threshold, more pass outwards, in the ratio of what should lie there to what does. That holds for
 any form of the scale, and whatever map carries the other entries along. But a map that has kept the
-chains out would stop the jumps too, so it is mended by a fit to the deepest draws alone.
+chains out would stop the jumps too, so it is mended by a fit to the deepest draws alone. Each
+half of the chains jumps by the other half's fit, as one that depends on the jumper has no balance.
 """
 
 import itertools
@@ -57,7 +58,7 @@ def check_necks(target: Evaluator, maps: Maps, draws: Numbers) -> Findings:
     tails = np.unique(np.maximum(_TAILS, _FEWEST / len(x)))
     pieces = max(len(draws), _PIECES)
     for hub, side in _ends(target, maps, x):
-        mended = _mended(target, maps, x, hub, side)
+        mended = [_mended(target, maps, half, hub, side) for half in np.array_split(x, 2)[::-1]]
         for tail in tails:
             if _flows(target, mended, x, hub, side, tail, pieces).lack_mass:
                 end = "lowest" if side < 0 else "highest"
@@ -66,7 +67,13 @@ def check_necks(target: Evaluator, maps: Maps, draws: Numbers) -> Findings:
 
 
 def _flows(
-    target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float, tail: float, pieces: int
+    target: Evaluator,
+    mended: list[Maps],
+    x: np.ndarray,
+    hub: int,
+    side: float,
+    tail: float,
+    pieces: int,
 ) -> Flows:
     """Measure the flows over the threshold that has this share of the rows of `x` beyond it."""
     depth = side * x[:, hub].astype(float)
@@ -74,13 +81,15 @@ def _flows(
     length = min(_JUMP * depth.std(), threshold - deep)  # Next to a wall, a neck is short.
     jump = side * length * (np.arange(x.shape[1]) == hub)
 
-    def flow(jumpers: np.ndarray, jump: np.ndarray) -> np.ndarray:
-        rows = spaced(np.flatnonzero(jumpers), affordable(_JUMPERS, x.shape[1], points_each=2))
-        if not len(rows):
-            return np.zeros(pieces)
+    def chances(maps: Maps, rows: np.ndarray, jump: np.ndarray) -> np.ndarray:
         u = maps.backward(x[rows].astype(float))
         (before, after), _ = target.through(maps).where_valid(np.stack([u, u + jump]))
-        passes = np.nan_to_num(np.exp(np.minimum(before - after, 0)))
+        return np.nan_to_num(np.exp(np.minimum(before - after, 0)))
+
+    def flow(jumpers: np.ndarray, jump: np.ndarray) -> np.ndarray:
+        rows = spaced(np.flatnonzero(jumpers), affordable(_JUMPERS, x.shape[1], points_each=2))
+        halves = np.split(rows, [np.searchsorted(rows, len(x) / 2)])
+        passes = np.concatenate([chances(*own, jump) for own in zip(mended, halves, strict=True)])
         return np.bincount(rows * pieces // len(x), passes * jumpers.mean() / len(rows), pieces)
 
     near = abs(depth - threshold) < length
