@@ -155,7 +155,9 @@ class HostEvaluator(Evaluator):
 
         def in_turn(some: list[Numbers]) -> list[np.ndarray]:
             with nan_allowed():
-                return self._here.fetch([program(self._function, batch) for batch in some])
+                outputs = [program(self._function, batch) for batch in some]
+            on_host = self.platform == "cpu"  # A fetch would cost as much as the call.
+            return list(map(np.asarray, outputs)) if on_host else self._here.fetch(outputs)
 
         if self.platform != "cpu":
             return in_turn(list(batches))

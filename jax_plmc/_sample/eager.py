@@ -86,14 +86,16 @@ def _notes(warm_up: EagerWarmUp) -> tuple[str, ...]:
     layout = warm_up.problem.layout
     terms = warm_up.problem.terms
     tuning = warm_up.state.tuning
+    modes = max(len(warm_up.modes.separate), 1) * tuning.fold.copies
     notes = [
         f"method: {tuning.scheme.name}, as {warm_up.why_method}",
-        warm_up.about_modes or f"modes: {max(len(warm_up.modes.separate), 1)} found",
+        warm_up.about_modes or f"modes: {modes:,.0f} found",
         f"search for modes: {warm_up.multistart.covered}",
     ]
     if tuning.fold:
         symmetries = in_words(tuning.fold, layout.entry_names(terms.labels))
-        notes.insert(2, f"each mode stands for all its copies, with equal weights: {symmetries}")
+        counted = "left out of that count" if warm_up.about_modes else "counted there"
+        notes.insert(2, f"copies of a mode have equal weights, and are {counted}: {symmetries}")
     if warm_up.unweighed and not (warm_up.modes.separate or warm_up.about_modes):
         notes.append(f"{warm_up.unweighed} further minima were not weighed, to save time")
     if tuning.hubs:

@@ -188,6 +188,11 @@ class Fold:
     def noise_size(self) -> int:
         return sum(part.noise_size for part in self.parts)
 
+    @property
+    def copies(self) -> float:
+        """The size of the finite part of the group."""
+        return math.prod(part.copies for part in self.parts if isinstance(part, Exchange))
+
     def log_excess(self) -> Scalar:
         """Return what ln Z of the whole target has over that of the folded one."""
         return sum(part.log_excess() for part in self.parts)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jax_plmc._checks import setting
 from jax_plmc._types import Foreign, Position
-from jax_plmc.interop._pytensor_ops import converter
+from jax_plmc.interop._pytensor_ops import converter, rewrite_for_xla
 from jax_plmc.interop._pytensor_special import with_central_differences
 
 _Named: TypeAlias = dict[str, Foreign]
@@ -46,6 +46,7 @@ class Graph:
         # PyMC's own samplers for JAX drop the checks of parameters. These give −inf.
         checked = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
         checked.excluding("fusion").optimizer.rewrite(self._graph)
+        rewrite_for_xla(self._graph)
         try:
             jax.eval_shape(self, start)
         except _CANNOT_RUN:

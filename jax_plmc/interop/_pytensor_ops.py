@@ -37,6 +37,23 @@ def converter() -> Callable[..., Foreign]:
     return jax_funcify
 
 
+def rewrite_for_xla(graph: Foreign) -> None:
+    """Replace the operations that the bridge makes slow."""
+    from pytensor import tensor
+
+    for node in graph.toposort():
+        if node.op in (tensor.add, tensor.mul) and len(node.inputs) > 2:  # It would stack them.
+            quicker = functools.reduce(node.op, node.inputs)
+        elif node.op == tensor.softplus:  # Written so, those of x and −x share their work.
+            (x,) = node.inputs
+            size = abs(x.owner.inputs[0] if x.owner and x.owner.op == tensor.neg else x)
+            quicker = tensor.maximum(x, 0) + tensor.log1p(tensor.exp(-size))
+        else:
+            continue
+        if quicker.type == node.outputs[0].type:
+            graph.replace(node.outputs[0], quicker)
+
+
 def _erfcx(x: Array) -> Array:
     """Return exp(x²) erfc(x), which truncated and censored normal laws need."""
     near = jnp.minimum(x, 8.0)

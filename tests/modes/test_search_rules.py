@@ -18,7 +18,7 @@ from jax_plmc._modes import (
 )
 from jax_plmc._modes.gaussians import Mode
 from jax_plmc._modes.screening import screened_starts
-from jax_plmc._space import Geometry, Layout
+from jax_plmc._space import Fold, Geometry, Layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # As in a warm-up.
 
@@ -29,6 +29,8 @@ class Mixture:
     xp = np
     epsilon = 1e-16
     platform = "cpu"
+    fold = Fold()
+    unfolded = property(lambda self: self)
 
     def __init__(self, *parts):
         self.weights, self.centres, self.widths = (

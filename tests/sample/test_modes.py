@@ -185,6 +185,6 @@ def test_a_search_that_ends_on_a_move_says_that_the_draws_may_be_wrong(monkeypat
     def potential(x):
         return -jnp.logaddexp(-bowl(x), 20 - bowl(x, 12))
 
-    monkeypatch.setattr("jax_plmc._modes.search.look_for_modes.__defaults__", (0,))
+    monkeypatch.setattr("jax_plmc._modes.search.look_for_modes.__defaults__", ((), 0))
     with pytest.warns(jax_plmc.SamplingWarning, match="heavier still, so the draws may be wrong"):
         sample(KEY, potential, np.zeros(2), num_chains=64)

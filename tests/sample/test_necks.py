@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy
-from common import KEY, assert_law, assert_mean, bowl, evaluator
+from common import KEY, assert_law, assert_mean, bowl, evaluator, z_score
 
 import jax_plmc
 from jax_plmc._adapt import check_necks
-from jax_plmc._adapt.coupling import refit_coupling
+from jax_plmc._adapt.coupling import necks, refit_coupling
 from jax_plmc._adapt.coupling.basis import find_scales
 from jax_plmc._adapt.coupling.cloud import Cloud
 from jax_plmc._adapt.coupling.frames import refit_maps
@@ -92,6 +92,24 @@ def test_the_check_sees_half_a_percent_missing_from_a_neck(name, missing):
     if missing:
         end = "lowest" if side > 0 else "highest"
         assert found["short_of_a_neck"].quoted == {"entry": 0, "end": end}
+
+
+def test_an_entrys_own_curvature_makes_it_no_scale():
+    target = evaluator(lambda x: jnp.sum(jnp.exp(x) - x), 100)
+    x = np.log(np.random.default_rng(0).exponential(size=(512, 100)))
+    assert find_scales(target, Cloud.at(target, x), 8) == {}
+
+
+def test_the_flows_of_exact_draws_balance_however_many_entries_the_map_can_overfit():
+    rng = np.random.default_rng(0)
+    target = evaluator(lambda x: jnp.sum(x**4) / 4, 64)
+    x = scipy.stats.gennorm(4, scale=2**0.5).rvs((6400, 64), rng)
+    nets = []
+    for hub in range(24):
+        mended = necks._mended_for_each_half(target, Maps(), x, hub, 1)
+        flows = necks._flows(target, mended, x, hub, 1, 0.0025, 128)
+        nets.append(np.sum(flows.outwards - flows.inwards))
+    assert abs(z_score(nets, 0)) < 4
 
 
 @slow

@@ -74,6 +74,17 @@ def nested(**options):
     return jax_plmc.sample(KEY, potential, np.zeros(8), **SMALL, **options)
 
 
+def folded(**options):
+    """The rows of a matrix may turn, and a number may change its sign."""
+
+    def potential(x):
+        gram = x["w"] @ x["w"].T
+        return 4 * jnp.sum((gram - np.diag([4.0, 9])) ** 2) + 12 * (x["s"] ** 2 - 1) ** 2
+
+    start = {"w": np.eye(2), "s": 0.5}
+    return jax_plmc.sample(KEY, potential, start, **SMALL, **options)
+
+
 def product(**options):
     return jax_plmc.sample(KEY, wells, np.zeros(10), num_chains=16, num_draws=64, **options)
 
@@ -120,7 +131,7 @@ def call_of(name):
 
 def first_chains(result):
     draws = result.draws
-    return np.asarray(draws["rate"] if isinstance(draws, dict) else draws)[:4]
+    return np.asarray(draws.get("rate", draws.get("w")) if isinstance(draws, dict) else draws)[:4]
 
 
 def write(folder, name):

@@ -58,7 +58,7 @@ def check_necks(target: Evaluator, maps: Maps, draws: Numbers) -> Findings:
     tails = np.unique(np.maximum(_TAILS, _FEWEST / len(x)))
     pieces = max(len(draws), _PIECES)
     for hub, side in _ends(target, maps, x):
-        mended = [_mended(target, maps, half, hub, side) for half in np.array_split(x, 2)[::-1]]
+        mended = _mended_for_each_half(target, maps, x, hub, side)
         for tail in tails:
             if _flows(target, mended, x, hub, side, tail, pieces).lack_mass:
                 end = "lowest" if side < 0 else "highest"
@@ -109,6 +109,12 @@ def _ends(target: Evaluator, maps: Maps, x: Numbers) -> list[tuple[int, float]]:
     cloud = Cloud.at(target, spaced(x, _FITTED))
     rates = find_scales(target, cloud, MAX_HUBS) if len(cloud.x) else {}
     return [(hub, np.sign(rate)) for hub, rate in rates.items() if abs(rate) > _STEEP]
+
+
+def _mended_for_each_half(
+    target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float
+) -> list[Maps]:
+    return [_mended(target, maps, other, hub, side) for other in np.array_split(x, 2)[::-1]]
 
 
 def _mended(target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float) -> Maps:
