@@ -86,7 +86,7 @@ def look_for_modes(
     home = fit_mode(setup, geometry)
     found, unweighed = _with_rivals(setup, state, [home, *inside], outside)
     if heaviest(found).log_mass > home.log_mass + _FAR_HEAVIER:
-        moved = moved_to_the_heaviest(setup, state, found)
+        moved = _moved(setup, state, found)
         if not moves:
             return with_hubs(setup, moved), Modes(still_moving=True)
         return look_for_modes(multistart, moved, may_temper, moves=moves - 1)
@@ -287,7 +287,7 @@ def _apart_from_the_chains(setup: Setup, state: Adaptation, x: Numbers) -> Numbe
     return ends[np.array([apart(end) for end in ends], bool)]
 
 
-def moved_to_the_heaviest(setup: Setup, state: Adaptation, found: Sequence[Mode]) -> Adaptation:
+def _moved(setup: Setup, state: Adaptation, found: Sequence[Mode]) -> Adaptation:
     """Start the chains afresh in the heaviest mode. The next search starts from the others too."""
     geometry = heaviest(found).geometry
     if not state.tuning.geometry.dense:

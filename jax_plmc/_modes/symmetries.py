@@ -13,7 +13,7 @@ from jax_plmc._modes.descents import parted
 from jax_plmc._modes.exchanges import exchangeable_units
 from jax_plmc._modes.gaussians import draws_in
 from jax_plmc._modes.rotations import blocks_of, fit_turn, is_lopsided
-from jax_plmc._modes.search import Modes, moved_to_the_heaviest
+from jax_plmc._modes.search import Modes
 from jax_plmc._space import Exchange, Fold, Turn
 from jax_plmc._types import Numbers
 
@@ -47,11 +47,9 @@ def find_fold(setup: Setup, state: Adaptation, modes: Modes, tried: bool) -> Fol
     return Fold((*turns, *exchanges, *flips))
 
 
-def folded(setup: Setup, state: Adaptation, modes: Modes) -> Adaptation:
+def folded(setup: Setup, state: Adaptation) -> Adaptation:
     """Bring the chains into the chosen copy of a target that is now folded."""
     fold = setup.target.fold
-    if modes.separate:
-        return moved_to_the_heaviest(setup, state, modes.separate)
 
     def gathered(x: Numbers) -> Numbers:
         return fold.gathered(x, setup.rng.standard_normal((len(x), fold.noise_size)))

@@ -161,7 +161,7 @@ def _fold_the_copies(w: EagerWarmUp, tried: bool = False) -> None:
     w.setup = w.setup._replace(target=w.setup.target.folded(fold))
     w.multistart.setup = w.setup
     w.multistart.thorough |= bool(w.modes.separate)
-    w.state = folded(w.setup, w.state, w.modes)
+    w.state = folded(w.setup, w.state)
     if has_more_to_find:
         w.state, w.modes = look_for_modes(w.multistart, w.state, True, known=w.modes.separate)
 

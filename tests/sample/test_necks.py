@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy
-from common import KEY, assert_law, assert_mean, bowl, evaluator, z_score
+from common import KEY, assert_law, assert_mean, assert_same, bowl, evaluator
 
 import jax_plmc
 from jax_plmc._adapt import check_necks
@@ -100,16 +100,15 @@ def test_an_entrys_own_curvature_makes_it_no_scale():
     assert find_scales(target, Cloud.at(target, x), 8) == {}
 
 
-def test_the_flows_of_exact_draws_balance_however_many_entries_the_map_can_overfit():
+def test_no_draw_jumps_by_a_map_that_was_fitted_to_it():
+    """On a lattice such a map overfits, and stops the jumps inwards."""
     rng = np.random.default_rng(0)
-    target = evaluator(lambda x: jnp.sum(x**4) / 4, 64)
-    x = scipy.stats.gennorm(4, scale=2**0.5).rvs((6400, 64), rng)
-    nets = []
-    for hub in range(24):
-        mended = necks._mended_for_each_half(target, Maps(), x, hub, 1)
-        flows = necks._flows(target, mended, x, hub, 1, 0.0025, 128)
-        nets.append(np.sum(flows.outwards - flows.inwards))
-    assert abs(z_score(nets, 0)) < 4
+    target = evaluator(funnel_of(jnp.exp), 10)
+    x = funnel_draws(np.exp, rng.normal(size=6400), rng)
+    changed = np.concatenate([x[:3200] * 1.1, x[3200:]])
+    maps, others = (necks._mended_for_each_half(target, Maps(), a, 0, -1) for a in (x, changed))
+    assert_same(maps[0], others[0])
+    assert not np.allclose(maps[1].parts[0].origin, others[1].parts[0].origin)
 
 
 @slow
