@@ -68,6 +68,15 @@ def iterate(xp: ModuleType, times: int, step: Callable[[Count, Tree], Tree], sta
     return repeat(xp, lambda s: s[0] < times, lambda s: (s[0] + 1, step(*s)), first)[1]
 
 
+def with_entries(x: Numbers, entries: Numbers, values: Numbers) -> Numbers:
+    """Return a copy in which these distinct entries of the last axis have other values."""
+    if array_module(x, entries, values) is jnp:
+        return jnp.asarray(x).at[..., entries].set(values.astype(x.dtype), unique_indices=True)
+    copy = np.array(x)
+    copy[..., entries] = values
+    return copy
+
+
 def spaced(rows: Numbers, size: int) -> Numbers:
     """Return at most `size` rows, evenly spaced."""
     return rows if size >= len(rows) else rows[np.linspace(0, len(rows) - 1, size).astype(int)]

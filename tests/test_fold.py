@@ -3,12 +3,14 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 import scipy
 from common import z_score
 
-from jax_plmc._space import Exchange, Fold, Turn
+from jax_plmc._space import Exchange, Fold, Simplex, Turn
 
 UNITS = np.array([[0, 3], [1, 4], [2, 5]])  # Entry 6 belongs to none.
 
@@ -78,7 +80,32 @@ def test_gathered_points_are_spread_as_the_spring_would_have_them():
     assert abs(z_score(fold.added(0, x), 3 / 2)) < 4  # Half a unit for each angle.
 
 
-@pytest.mark.parametrize("part", [exchange([1, -1]), turn(2)], ids=["exchange", "turn"])
+SHARES = {
+    "sticks": (None, numpyro.distributions.transforms.StickBreakingTransform()),
+    "centred": (np.full(3, 1 / 3), lambda x: jax.nn.softmax(jnp.append(x, -x.sum()))),
+    "last": (np.array([0.0, 0, 1]), lambda x: jax.nn.softmax(jnp.append(x, 0))),
+}
+
+
+@pytest.mark.parametrize(("pivot", "to_shares"), SHARES.values(), ids=SHARES)
+def test_a_simplex_gives_the_logarithms_of_its_shares_and_comes_back(pivot, to_shares):
+    simplex = Simplex(np.array([1, 2]), pivot)
+    x, gradient = np.random.default_rng(1).normal(size=(2, 4))
+    longer = simplex.lifted(x)
+    np.testing.assert_allclose(np.exp(longer[[1, 2, 4]]), to_shares(x[1:3]), rtol=1e-5)
+    np.testing.assert_allclose(simplex.dropped(longer), x)
+    pulled = jax.grad(lambda z: gradient @ simplex.dropped(z))(longer)
+    np.testing.assert_allclose(simplex.pull(longer, gradient), pulled, rtol=1e-4)
+
+
+PARTS = {
+    "signs": exchange([1, -1]),
+    "shares": exchange([1])._replace(units=np.add(UNITS, [0, 2]), shares=Simplex(np.array([5, 6]))),
+    "turn": turn(2),
+}
+
+
+@pytest.mark.parametrize("part", PARTS.values(), ids=PARTS)
 def test_a_trace_does_as_numpy_does(part):
     def all_of_it(fold, x, noise):
         both = fold.differentiated(lambda x: (x.sum(axis=-1), x))(fold.gathered(x, noise))

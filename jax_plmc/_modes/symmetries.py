@@ -78,12 +78,14 @@ def _turns(setup: Setup, cloud: Numbers) -> tuple[Turn, ...]:
 
 def _exchanges(setup: Setup, cloud: Numbers, taken: np.ndarray) -> list[Exchange]:
     """Return the sets of units that may change places, and perhaps signs. Two may share entries."""
-    found = []
-    for units in exchangeable_units(setup, cloud):
-        guesses = (_unfitted(units, signs) for signs in ([1, -1], [1]))
-        held = next((guess for guess in guesses if _is_symmetry(setup, cloud, guess)), None)
-        if held and not np.isin(units, taken).any():
-            found.append(held)
+    found = list[Exchange]()
+    for units, shares in exchangeable_units(setup, cloud):
+        if np.isin(units, taken).any() or np.isin(units, _entries_of(found)).all():
+            continue
+        if shares and any(part.shares for part in found):  # Both would number their last share d.
+            continue
+        guesses = (_unfitted(units, signs)._replace(shares=shares) for signs in ([1, -1], [1]))
+        found += itertools.islice((g for g in guesses if _is_symmetry(setup, cloud, g)), 1)
     is_own = np.bincount(_entries_of(found), minlength=cloud.shape[1]) == 1
     return [_fitted(cloud, part, is_own[part.units]) for part in found]
 
@@ -134,9 +136,9 @@ def _fitted(cloud: Numbers, part: Exchange, is_own: np.ndarray) -> Exchange:
     It takes the first half of the cloud, so that `_pays` can judge by the other.
     """
     cloud = cloud[: len(cloud) // 2]
-    part = part._replace(centres=cloud[0, part.units], weights=1.0 * is_own)
+    part = part._replace(centres=part.units_of(cloud[0]), weights=1.0 * is_own)
     for _ in range(_REFITS):
-        units = part.nearest(cloud)[:, part.units]
+        units = part.units_of(part.nearest(cloud))
         part = part._replace(centres=units.mean(axis=0), weights=is_own / units.var(axis=0))
     return part
 

@@ -16,7 +16,7 @@ from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._engine import Chains, Job
 from jax_plmc._sample.options import Request
 from jax_plmc._sample.problem import Problem
-from jax_plmc._space import Anchors, Basis, Coupling, Exchange, Fold, Geometry, Maps, Turn
+from jax_plmc._space import Anchors, Basis, Coupling, Exchange, Fold, Geometry, Maps, Simplex, Turn
 from jax_plmc._storage import digest, header_of, identity_of, read, refusal, write
 from jax_plmc._tracing import freeze
 from jax_plmc._types import Json, Numbers, PyTree
@@ -44,7 +44,8 @@ _ARRAYS: dict[type, tuple[str, ...]] = {
     Geometry: ("centre", "scale", "axes", "stretches"),
     Coupling: ("origin", "scores", "reach", "floor", "rates", "prior", "likelihood", "slopes"),
     Basis: ("origin", "vectors", "inverse"),
-    Exchange: ("units", "signs", "centres", "weights"),
+    Exchange: ("units", "signs", "centres", "weights", "shares"),
+    Simplex: ("entries", "pivot"),
     Turn: ("entries", "projection", "stiffness"),
     Trajectory: ("num_leapfrogs", "step_range", "friction"),
     Ladder: ("betas", "step_factors", "offsets", "reference", "trajectory"),
@@ -65,6 +66,7 @@ _NESTED = {
     "product": Product,
     "circles": Circles,
     "traffic": Traffic,
+    "shares": Simplex,
 }
 _FIELDS = {"reach": "knots"}  # Those that the code has renamed.
 _MAPS = {Coupling: "coupling.", Basis: "basis."}  # In their order, and one of each kind at most.

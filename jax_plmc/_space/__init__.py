@@ -21,6 +21,7 @@ from jax_plmc._space.linear import Geometry
 from jax_plmc._space.maps import Map, Maps, pulled_back, pushed_forward
 from jax_plmc._space.operator import Operator
 from jax_plmc._space.periods import Periods
+from jax_plmc._space.simplex import Simplex
 
 # Pickled kernels and results of a release name their classes by these modules.
 for _name, _module in (("_bounds", bounds), ("_geometry", linear), ("_positions", layout)):

@@ -11,12 +11,12 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jax_plmc._arrays import array_module
+from jax_plmc._arrays import array_module, with_entries
 from jax_plmc._space.maps import ValueAndGradient
+from jax_plmc._space.simplex import Simplex
 from jax_plmc._types import Numbers, PyTree, Same, Scalar
 
 _PRECISELY = "highest"  # A GPU's default would round a turned copy to three digits.
@@ -31,12 +31,14 @@ class Exchange(NamedTuple):
         units: A row for each, with the numbers of its entries.
         centres: Of the places.
         weights: Of the entries in that distance. One that another part moves has none.
+        shares: Any of which each unit has one. `units` then counts in their longer position.
     """
 
     units: Numbers
     signs: Numbers
     centres: Numbers
     weights: Numbers
+    shares: Simplex | None = None
 
     @property
     def entries(self) -> Numbers:
@@ -60,7 +62,7 @@ class Exchange(NamedTuple):
         """Return 0 in the chosen copy, and infinity elsewhere."""
         xp = array_module(self, x)
         size = len(self.units)
-        misfits = self._misfits(x[..., self.units], slice(None))
+        misfits = self._misfits(self.units_of(x), slice(None))
         own = xp.diagonal(misfits[..., 0, :], axis1=-2, axis2=-1)
         is_left = np.triu(np.ones((size, size), bool))
         is_beaten = (misfits.min(axis=-2) < own[..., None]) & is_left
@@ -74,7 +76,7 @@ class Exchange(NamedTuple):
         """Return the image in the chosen copy."""
         xp = array_module(self, x)
         size = len(self.units)
-        units = x[..., self.units]
+        units = self.units_of(x)
         taken = xp.zeros((*x.shape[:-1], 1, size), bool)
         choices = []
         for place in range(size):
@@ -96,8 +98,18 @@ class Exchange(NamedTuple):
 
     def _moved(self, x: Numbers, order: Numbers, sign_numbers: Numbers) -> Numbers:
         xp = array_module(self, x, order)
-        units = xp.take_along_axis(x[..., self.units], order[..., None], axis=-2)
-        return _with(x, self.units, xp.asarray(self.signs)[sign_numbers][..., None] * units)
+        longer = self._lifted(x)
+        units = xp.take_along_axis(longer[..., self.units], order[..., None], axis=-2)
+        signs = xp.asarray(self.signs)[sign_numbers][..., None]
+        moved = with_entries(longer, self.units, signs * units)
+        return self.shares.dropped(moved) if self.shares else moved
+
+    def units_of(self, x: Numbers) -> Numbers:
+        """Return the values of the units' entries."""
+        return self._lifted(x)[..., self.units]
+
+    def _lifted(self, x: Numbers) -> Numbers:
+        return self.shares.lifted(x) if self.shares else x
 
     def _misfits(self, units: Numbers, places: slice) -> Numbers:
         """Return squared distances, shaped (..., places, signs, units)."""
@@ -148,7 +160,7 @@ class Turn(NamedTuple):
         tiny = np.finfo(np.float32).tiny * np.eye(q.shape[-1], dtype=q.dtype)  # NumPy raises at 0.
         of_product = xp.linalg.solve(lower.mT + tiny, _product(xp.triu(q - q.mT, 1), q))
         of_block = self.stiffness * _product(self.projection.T, of_product)
-        return _with(gradient, self.entries, gradient[..., self.entries] + of_block)
+        return with_entries(gradient, self.entries, gradient[..., self.entries] + of_block)
 
     def nearest(self, x: Numbers) -> Numbers:
         """Return the image whose orientation is the identity."""
@@ -171,7 +183,7 @@ class Turn(NamedTuple):
         return _triangular(_product(self.projection, x[..., self.entries]))
 
     def _turned(self, x: Numbers, turns: Numbers) -> Numbers:
-        return _with(x, self.entries, _product(x[..., self.entries], turns))
+        return with_entries(x, self.entries, _product(x[..., self.entries], turns))
 
 
 @jax.tree_util.register_dataclass
@@ -237,15 +249,6 @@ class Fold:
     def _with_noise(self, noise: Numbers) -> list[tuple[PyTree, Numbers]]:
         ends = np.cumsum([part.noise_size for part in self.parts], dtype=int)
         return list(zip(self.parts, array_module(noise).split(noise, ends, axis=-1), strict=False))
-
-
-def _with(x: Numbers, entries: Numbers, values: Numbers) -> Numbers:
-    """Return a copy in which these entries have other values."""
-    if array_module(x, entries, values) is jnp:
-        return jnp.asarray(x).at[..., entries].set(values.astype(x.dtype), unique_indices=True)
-    copy = np.array(x)
-    copy[..., entries] = values
-    return copy
 
 
 def _product(a: Numbers, b: Numbers) -> Numbers:

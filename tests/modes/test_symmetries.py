@@ -1,5 +1,7 @@
 """Which symmetries are found. Nothing here runs a chain."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +64,19 @@ def test_each_hidden_layer_has_its_own_units_and_neither_judges_by_the_weights_b
     assert second.units.tolist() == [[6, 8, 10, 12, 14], [7, 9, 11, 13, 15]]
     assert not first.weights[:, 2:].any()
     assert not second.weights[:, :3].any()
+
+
+@pytest.mark.parametrize("size", [2, 4])
+@pytest.mark.parametrize("last", [jnp.zeros_like, jnp.negative], ids=["last", "centred"])
+def test_labels_change_places_with_their_shares(size, last):
+    def density(p):
+        shares = jax.nn.softmax(jnp.append(p["logits"], last(p["logits"].sum())))
+        return jnp.exp(-((T[:, None] - p["means"]) ** 2)) @ shares
+
+    truth = {"logits": np.linspace(0.3, 1, size - 1), "means": np.linspace(-2, 2, size)}
+    (part,) = parts_of(fitted_by(lambda p: 10 * density(p), truth), truth)
+    assert part.copies == math.factorial(size)
+    assert part.shares.entries.tolist() == list(range(size - 1))
 
 
 def test_priors_that_differ_a_little_break_the_symmetry():
