@@ -172,4 +172,20 @@ def mixture(folder=None):
     return model, (rng.normal(np.array([-4, 0, 3])[labels], np.array([0.7, 1, 0.5])[labels]),)
 
 
-MODELS = APPLIED | {"mixture": mixture}
+def network(folder=None):
+    """Three tanh units that may change places and signs, so that there are 48 modes."""
+
+    def model(t, y):
+        slope, bias, height = (
+            _vector(n, dist.Normal(0, 3), 3) for n in ("slope", "bias", "height")
+        )
+        noise = sample("noise", dist.HalfNormal(1))
+        with plate("row", len(y)):
+            sample("y", dist.Normal(jnp.tanh(t[:, None] * slope + bias) @ height, noise), obs=y)
+
+    t = np.linspace(-4, 4, 80)
+    curve = 2 * np.tanh(2 * t - 4) - 1.5 * np.tanh(1.5 * t + 3) + np.tanh(3 * t)
+    return model, (t, np.random.default_rng(0).normal(curve, 0.05))
+
+
+MODELS = APPLIED | {"mixture": mixture, "network": network}

@@ -271,7 +271,7 @@ def _many_labels(size=4):
     )
 
 
-def _mirrored_units(size, **options):
+def _mirrored_units(size):
     """Each unit of a tanh network may change its sign, and any two may change places."""
     t = np.linspace(-4, 4, 80)
     units = [2 * np.tanh(2 * t - 4), -1.5 * np.tanh(1.5 * t + 3), np.tanh(3 * t)]
@@ -291,7 +291,7 @@ def _mirrored_units(size, **options):
 
     def sample(key):
         start = np.random.default_rng(1).normal(size=(3, size))
-        return jax_plmc.sample(key, potential, start, **options)
+        return jax_plmc.sample(key, potential, start)
 
     return Target(sample, observe, 1 / len(orders) / len(signs))
 
@@ -374,7 +374,7 @@ GROUPS = {
         **_each(_hard, "a_frequency_from_few_samples", "narrow_modes_off_the_line"),
         "many_labels": _many_labels,
         "two_units": functools.partial(_mirrored_units, 2),
-        "three_units": functools.partial(_mirrored_units, 3, max_steps=8000),
+        "three_units": functools.partial(_mirrored_units, 3),
     },
     "evidence": {
         **_tempered(*evidence.EVIDENCE),

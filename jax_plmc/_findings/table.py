@@ -159,8 +159,8 @@ WARNINGS = {
     "missing beyond the {end} draws of {entry}. Write the entries that depend on it in "
     "non-centred form, as location + scale × z, and give a positive scale its bounds.",
     "not_symmetric": "The modes were taken for copies of each other, but U differs between some "
-    "draws and their images, so the draws may be wrong. Pass tempering=True with one start in "
-    "each mode, or break the symmetry, as by ordering the labels.",
+    "draws and their images, so the draws may be wrong. Order the labels or fix the signs in "
+    "U, or sample each mode by itself with tempering=False.",
     "runaways": "A few chains ran far from the rest in {entry} and stayed there, so its mean and "
     "standard deviation may be wrong. The target may have a long, flat ridge: give that parameter "
     "a tighter prior, or raise max_steps.",

@@ -41,9 +41,9 @@ class Result:
         kernel: From `sample`: the tuned kernel.
         bias: From `sample`: the estimated step-size bias, in standard deviations of the target.
         num_superchains: From `sample`: the number of groups of chains that shared a start.
-        log_z: With tempering: the logarithm of the integral of exp(−U).
+        log_z: With tempering, or modes that are copies: the logarithm of the integral of exp(−U).
         log_z_error: Its standard error.
-        tempering: With tempering: the ladder's `betas`, `swap_rates` and `round_trips`.
+        tempering: Beside `log_z`: the ladder's `betas`, `swap_rates` and `round_trips`.
         num_gradients: From `sample`: all the gradients spent, the warm-up's included.
         converged: From `sample`: whether every check passed. For an eager call that means that it
             did not warn of its draws. Under `jit` and `vmap`, `summary()` says what failed.

@@ -60,7 +60,8 @@ def sample(
             lowered for a costly gradient, to 2,500 at the least, or if the draws are too few for
             it. A value of yours is obeyed, and raises the default `num_draws` if it must.
         tempering: None tempers if the target shows separate modes, or a thin curved ridge in few
-            dimensions. True always does, which gives `log_z`, and False never.
+            dimensions. Modes that are copies under a symmetry get equal weights without it. True
+            always tempers, which gives `log_z`. False never does, and uses no symmetry either.
         bounds: `(lower, upper)`, each a number or a pytree like the position, with ±inf for none.
         period: That of the angles: a number, or a pytree like the position with None where an
             entry is no angle. Their draws lie within half a period of 0.
