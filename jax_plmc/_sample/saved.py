@@ -109,7 +109,6 @@ class Lengths(NamedTuple):
 def save_warm_up(folder: Path, problem: Problem, tuned: Tuned) -> None:
     """Write `warmup.npz`."""
     tuning = tuned.tuning
-    kinds = {kind: name for name, kind in _SYMMETRIES.items()}
     facts = {
         "scheme": tuning.scheme.name,
         "numbers": [float(tuning.step_size), float(tuning.gamma), float(tuning.theta)],
@@ -125,8 +124,10 @@ def save_warm_up(folder: Path, problem: Problem, tuned: Tuned) -> None:
         "affordable_ess": tuned.affordable_ess,
         "affordable_draws": tuned.affordable_draws,
         "format_1": tuned.format_1,
-        "fold": [kinds[type(part)] for part in tuning.fold.parts],
     }
+    if tuning.fold:
+        kinds = {kind: name for name, kind in _SYMMETRIES.items()}
+        facts["fold"] = [kinds[type(part)] for part in tuning.fold.parts]
     geometry = tuning.geometry
     arrays = {
         "positions": tuned.positions,
