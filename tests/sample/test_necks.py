@@ -79,6 +79,38 @@ def test_nested_levels_become_independent_of_both_scales():
     np.testing.assert_allclose(np.log(spreads[0] / spreads[1]), 0, atol=0.3)
 
 
+def test_a_basis_keeps_crossed_effects_apart_far_down_a_neck():
+    """Each cell of a 5 × 6 table is seen once, as a mean, its row's, its column's and its own."""
+    rng = np.random.default_rng(0)
+    rows, columns = np.divmod(np.arange(30), 6)
+    design = np.column_stack([np.ones(30), np.eye(5)[rows], np.eye(6)[columns], np.eye(30)]) / 0.2
+    hub_of = np.repeat([0, 1, 2], [5, 6, 30])
+    middle, spread = np.array([-1.8, -1.3, -1.1]), np.array([0.85, 0.65, 0.3])
+
+    def precisions(hubs):
+        return jnp.append(1, jnp.exp(-2 * hubs[hub_of]))
+
+    def potential(x):
+        hubs, effects = x[:3], x[3:]
+        given_hubs = bowl(design @ effects) + precisions(hubs) @ effects**2 / 2
+        return bowl((hubs - middle) / spread) + given_hubs + hubs[hub_of].sum()
+
+    def draws_given(hubs):
+        roots = np.linalg.cholesky([design.T @ design + np.diag(precisions(h)) for h in hubs])
+        effects = np.linalg.solve(roots.mT, rng.normal(size=(len(hubs), 42, 1)))
+        return np.hstack([hubs, effects[..., 0]])
+
+    x = draws_given(rng.normal(middle, spread, (512, 3)))
+    maps, _ = refit_maps(evaluator(potential, 45), Maps(), x, search=True, forced=False)
+    u = maps.backward(x[:64])
+    mapped = evaluator(potential, 45).through(maps)
+    usual = np.median(np.linalg.norm(mapped(u)[1][:, 3:] * u[:, 3:].std(axis=0), axis=1))
+    u[:, 0] = -7
+    deep = np.median(np.linalg.norm(mapped(u)[1][:, 3:] * u[:, 3:].std(axis=0), axis=1))
+    assert len(maps.parts) == 2
+    assert deep < 3 * usual
+
+
 @pytest.mark.parametrize("name", SCALES)
 @pytest.mark.parametrize("missing", [0, 0.005])
 def test_the_check_sees_half_a_percent_missing_from_a_neck(name, missing):

@@ -18,7 +18,10 @@ from jax_plmc._types import Numbers
 _NUDGE = 0.25  # Of a draw's distance from the mean.
 _A_SCALE = 0.3  # The least change of ln det of the precision, over an entry's conditional sd.
 _SLOWEST = 0.1  # The rate of a scale that is worth a hub.
-_DEPTH = 3.0  # Standard deviations of a hub.
+_DEPTH = 3.0  # Standard deviations of a hub,
+_STEEP = 0.8  # unless its rate is above this,
+_GROWTH = 8.0  # when its log precision grows by so much.
+_GAPS = 0.2, 1.7  # Between the further growths of any two hubs, and of two steep ones.
 
 
 def find_scales(target: Evaluator, cloud: Cloud, most: int) -> dict[int, float]:
@@ -77,13 +80,10 @@ def fit_basis(target: Evaluator, cloud: Cloud, rates: dict[int, float]) -> Basis
         matrix = (above - below)[:, free] * widths / 2
         return np.asarray(matrix + matrix.T) / 2
 
-    # From the first place to the second, each hub's term grows by another factor.
-    speeds = np.array(list(rates.values()))
-    deep = _DEPTH * np.sign(speeds)
-    growths = np.linspace(0, 1, len(hubs) + 1)[1:]
+    deep, deeper = _places(np.array(list(rates.values())))
     try:
         whitening = np.linalg.inv(np.linalg.cholesky(precision(deep)))
-        second = precision(deep + growths * np.sign(speeds) / np.maximum(abs(speeds), 0.5))
+        second = precision(deeper)
         _, axes = np.linalg.eigh(whitening @ second @ whitening.T)
     except np.linalg.LinAlgError:
         return None
@@ -95,3 +95,16 @@ def fit_basis(target: Evaluator, cloud: Cloud, rates: dict[int, float]) -> Basis
     vectors[np.ix_(free, free)] = block / np.exp(np.linalg.slogdet(block)[1] / len(free))
     centre[hubs] = 0
     return Basis(centre, vectors, np.linalg.inv(vectors))
+
+
+def _places(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return two places in the hubs' sds, between which each term grows by a factor of its own.
+
+    The chains go far down a steep hub's neck. Its prior must then far outweigh the data, and its
+    factor stand clear of the rest, or the basis mixes crossed effects and its map fails just beyond
+    the draws. The other hubs stay near the draws, where the basis must serve too.
+    """
+    is_steep = abs(rates) > _STEEP
+    first = np.where(is_steep, _GROWTH / rates, _DEPTH * np.sign(rates))
+    ranks = 1 + abs(rates).argsort().argsort()
+    return first, first + ranks * np.where(is_steep, _GAPS[1], _GAPS[0]) / rates
