@@ -10,7 +10,7 @@ from common import KEY, assert_law, assert_mean, assert_same, bowl, evaluator
 import jax_plmc
 from jax_plmc._adapt import check_necks
 from jax_plmc._adapt.coupling import necks, refit_coupling
-from jax_plmc._adapt.coupling.basis import find_scales
+from jax_plmc._adapt.coupling.basis import find_scales, fit_basis
 from jax_plmc._adapt.coupling.cloud import Cloud
 from jax_plmc._adapt.coupling.frames import refit_maps
 from jax_plmc._adapt.coupling.walk import Walked
@@ -79,36 +79,38 @@ def test_nested_levels_become_independent_of_both_scales():
     np.testing.assert_allclose(np.log(spreads[0] / spreads[1]), 0, atol=0.3)
 
 
-def test_a_basis_keeps_crossed_effects_apart_far_down_a_neck():
-    """Each cell of a 5 × 6 table is seen once, as a mean, its row's, its column's and its own."""
+@pytest.mark.parametrize("hub", [0, 1])
+def test_a_basis_keeps_crossed_effects_apart_far_down_a_neck(hub):
+    """Each cell of a 5 × 6 table is seen as the sum of a mean, its row's, its column's and its own.
+
+    A map can only scale the entries, so the precision must be nearly diagonal in the basis.
+    """
     rng = np.random.default_rng(0)
     rows, columns = np.divmod(np.arange(30), 6)
-    design = np.column_stack([np.ones(30), np.eye(5)[rows], np.eye(6)[columns], np.eye(30)]) / 0.2
+    design = np.column_stack([np.ones(30), np.eye(5)[rows], np.eye(6)[columns], np.eye(30)])
+    design *= rng.uniform(2, 8, (30, 1))
     hub_of = np.repeat([0, 1, 2], [5, 6, 30])
-    middle, spread = np.array([-1.8, -1.3, -1.1]), np.array([0.85, 0.65, 0.3])
+    middle = np.array([-1.8, -1.3, -1.1])
+    spread = np.array([0.85, 0.65, 0.3])
 
-    def precisions(hubs):
-        return jnp.append(1, jnp.exp(-2 * hubs[hub_of]))
+    def precision(hubs):
+        return design.T @ design + jnp.diag(jnp.append(1, jnp.exp(-2 * hubs[hub_of])))
 
     def potential(x):
         hubs, effects = x[:3], x[3:]
-        given_hubs = bowl(design @ effects) + precisions(hubs) @ effects**2 / 2
-        return bowl((hubs - middle) / spread) + given_hubs + hubs[hub_of].sum()
+        given_hubs = effects @ precision(hubs) @ effects / 2 + hubs[hub_of].sum()
+        return bowl((hubs - middle) / spread) + given_hubs
 
-    def draws_given(hubs):
-        roots = np.linalg.cholesky([design.T @ design + np.diag(precisions(h)) for h in hubs])
-        effects = np.linalg.solve(roots.mT, rng.normal(size=(len(hubs), 42, 1)))
-        return np.hstack([hubs, effects[..., 0]])
+    hubs = rng.normal(middle, spread, (512, 3))
+    roots = np.linalg.cholesky(jax.vmap(precision)(hubs))
+    effects = np.linalg.solve(roots.mT, rng.normal(size=(512, 42, 1)))[..., 0]
+    target = evaluator(potential, 45)
+    cloud = Cloud.at(target, np.hstack([hubs, effects]))
+    vectors = fit_basis(target, cloud, rates=dict(enumerate(-2 * spread))).vectors[3:, 3:]
 
-    x = draws_given(rng.normal(middle, spread, (512, 3)))
-    maps, _ = refit_maps(evaluator(potential, 45), Maps(), x, search=True, forced=False)
-    u = maps.backward(x[:64])
-    mapped = evaluator(potential, 45).through(maps)
-    usual = np.median(np.linalg.norm(mapped(u)[1][:, 3:] * u[:, 3:].std(axis=0), axis=1))
-    u[:, 0] = -7
-    deep = np.median(np.linalg.norm(mapped(u)[1][:, 3:] * u[:, 3:].std(axis=0), axis=1))
-    assert len(maps.parts) == 2
-    assert deep < 3 * usual
+    deep = vectors @ np.asarray(precision(np.where(np.arange(3) == hub, -7, middle))) @ vectors.T
+    widths = np.diag(deep) ** -0.5
+    assert np.linalg.cond(deep * np.outer(widths, widths)) < 20
 
 
 @pytest.mark.parametrize("name", SCALES)
