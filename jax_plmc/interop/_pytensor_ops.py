@@ -44,14 +44,27 @@ def rewrite_for_xla(graph: Foreign) -> None:
     for node in graph.toposort():
         if node.op in (tensor.add, tensor.mul) and len(node.inputs) > 2:  # It would stack them.
             quicker = functools.reduce(node.op, node.inputs)
-        elif node.op == tensor.softplus:  # Written so, those of x and −x share their work.
-            (x,) = node.inputs
-            size = abs(x.owner.inputs[0] if x.owner and x.owner.op == tensor.neg else x)
-            quicker = tensor.maximum(x, 0) + tensor.log1p(tensor.exp(-size))
+        elif node.op == tensor.softplus:
+            quicker = _softplus(*node.inputs)
         else:
             continue
         if quicker.type == node.outputs[0].type:
             graph.replace(node.outputs[0], quicker)
+
+
+def _softplus(x: Foreign) -> Foreign:
+    """Return it in a form in which those of x and −x share their work.
+
+    One comparison picks the side for both terms, so that their kinks cancel in the slope at zero.
+    """
+    from pytensor import tensor
+
+    negated = x.owner and x.owner.op == tensor.neg
+    shared = x.owner.inputs[0] if negated else x
+    above = shared > 0
+    size = tensor.switch(above, shared, -shared)
+    ramp = tensor.switch(above, 0, x) if negated else tensor.switch(above, x, 0)
+    return ramp + tensor.log1p(tensor.exp(-size))
 
 
 def _erfcx(x: Array) -> Array:

@@ -13,6 +13,7 @@ from jax_plmc._findings import finding, messages
 from jax_plmc._space import Layout
 from jax_plmc.interop import sample_pymc
 from jax_plmc.interop._pymc import _TERMS
+from jax_plmc.interop._pytensor import Graph
 
 pm = pytest.importorskip("pymc")
 pytensor = pytest.importorskip("pytensor")
@@ -145,6 +146,18 @@ def test_an_index_out_of_range_is_refused(index):
 
 
 @pytest.mark.filterwarnings("ignore:Scan return signature")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_rewritten_softplus_keeps_its_value_and_slope_at_zero_and_far_out(sign):
+    x = np.array([-60, -20, -1, 0, 1, 20, 200], np.float32)
+    named = pytensor.tensor.fvector("x")
+    softplus = pytensor.tensor.softplus(named if sign > 0 else -named)
+    graph = Graph({"x": named}, {"y": softplus}, {"x": x})
+    value = graph({"x": x})["y"]
+    gradient = jax.grad(lambda x: graph({"x": x})["y"].sum())(x)
+    np.testing.assert_allclose(value, np.logaddexp(0, sign * x), rtol=1e-5)
+    np.testing.assert_allclose(gradient, sign * special.expit(sign * x), rtol=1e-5)
+
+
 def test_a_latent_scan_has_the_shape_of_its_start():
     def walk(scale, size):
         def step(x, scale):
