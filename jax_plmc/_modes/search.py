@@ -85,7 +85,7 @@ def look_for_modes(
 
     home = fit_mode(setup, geometry)
     found, unweighed = _with_rivals(setup, state, [home, *inside], outside)
-    if heaviest(found).log_mass > home.log_mass + _FAR_HEAVIER:
+    if _outweighs(heaviest(found), home):
         moved = _moved(setup, state, found)
         if not moves:
             return with_hubs(setup, moved), Modes(still_moving=True)
@@ -202,7 +202,7 @@ def _with_rivals(
     home = known[0]
     if len(ends):
         lowest = _pursued(setup, home, ends[0])
-        if lowest.log_mass > home.log_mass + _FAR_HEAVIER:
+        if _outweighs(lowest, home):
             return [*known, lowest], []
     ends = _apart_from_the_chains(setup, state, ends)
     found = weighty(known)
@@ -211,6 +211,11 @@ def _with_rivals(
         found = weighty([*found, *fit_modes(setup, known, ends[batch])])
         ends = unheld(setup, found or known, np.delete(ends, batch, axis=0))
     return found or [home], list(ends)
+
+
+def _outweighs(rival: Mode, home: Mode) -> bool:
+    """Whether a mode has nearly all the mass, by more than a poor fit at home leaves in doubt."""
+    return rival.log_mass > home.log_mass + _FAR_HEAVIER + min(home.misfit, _FAR_HEAVIER)
 
 
 def _pursued(setup: Setup, home: Mode, end: Numbers) -> Mode:

@@ -14,6 +14,7 @@ from jax_plmc._modes import (
     gaussians,
     look_among_chains,
     merging,
+    search,
     try_candidates,
 )
 from jax_plmc._modes.gaussians import Mode
@@ -159,6 +160,13 @@ class TestMerging:
 
 
 class TestChains:
+    @pytest.mark.parametrize(
+        ("lead", "misfit", "moves"), [(6, 0.1, True), (6, 3.5, False), (11, np.inf, True)]
+    )
+    def test_they_move_to_a_rival_whose_lead_a_poor_fit_cannot_explain(self, lead, misfit, moves):
+        home = mode([0], misfit=misfit)
+        assert search._outweighs(mode([9], mass=np.exp(lead)), home) == moves
+
     def test_those_that_sit_apart_show_separate_modes_unless_they_have_settled(self):
         setup = setup_of(*TWO)
         state = chains_at([0, 0], [12, 0])
