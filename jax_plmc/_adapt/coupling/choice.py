@@ -4,6 +4,8 @@ Like the linear preconditioner it seeks the least Fisher divergence from a Gauss
 chains fit each choice of hubs, and the other half judge it.
 """
 
+import functools
+
 import numpy as np
 
 from jax_plmc._adapt.coupling.cloud import GAIN, Cloud, hubs_of
@@ -17,6 +19,7 @@ from jax_plmc._types import Numbers
 FIRST_GAIN = 0.3
 """More than `GAIN`, for a first map, which costs a compilation and slows each step."""
 
+_PATIENCE = 4  # Rounds of the fit that tries a hub.
 _FREED = 3.0  # A scaling must divide a hub's stiffness by this, or by its root to stay.
 
 
@@ -106,9 +109,10 @@ def _neighbours(cloud: Cloud, coupling: Coupling | None, needed: bool) -> list[C
     seen, unseen = cloud.halves()
     hubs = hubs_of(coupling)
     newcomers = cloud.through(coupling).candidates(hubs, needed) if len(hubs) < MAX_HUBS else []
-    fits: list[Coupling | None] = [fit_entries(seen, [*hubs, hub]) for hub in newcomers]
+    tried = functools.partial(fit_entries, seen, patience=_PATIENCE)
+    fits: list[Coupling | None] = [tried([*hubs, hub]) for hub in newcomers]
     if hubs and newcomers:  # An entry that follows a hub closely may have been taken for it.
         newcomer = newcomers[np.argmin(unseen.costs(fits))]
         for leaving in hubs[1:]:
-            fits.append(fit_entries(seen, [newcomer if hub == leaving else hub for hub in hubs]))
+            fits.append(tried([newcomer if hub == leaving else hub for hub in hubs]))
     return fits

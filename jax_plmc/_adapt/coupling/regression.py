@@ -23,11 +23,17 @@ _OFF_CENTRE = 10.0  # Standard deviations, from an entry's draws to the mean tha
 
 
 def fit_entries(
-    cloud: Cloud, hubs: Sequence[int], more: Cloud | None = None, like: Coupling | None = None
+    cloud: Cloud,
+    hubs: Sequence[int],
+    more: Cloud | None = None,
+    like: Coupling | None = None,
+    patience: float = np.inf,
 ) -> Coupling:
     """Fit every other entry to the hubs, at draws and at any `more` points.
 
     The hubs' levels are their standard scores, or else `like` those of a map for the same draws.
+    An entry's fit ends after `patience` rounds with no gain. That will do to try a hub, but it can
+    leave a map too poor for the end of a neck.
 
     Where a wall holds an entry on a slope, its gradients fit a Gaussian whose mean is far beyond
     the wall. Measured from there the draws would round to one value, so the entry is left as it is.
@@ -43,7 +49,7 @@ def fit_entries(
     weights = np.zeros((len(sd), 4 + 5 * size))
     levels = like.levels(points.x) if like else x[:, hubs]
     for part in np.array_split(free, len(free) // (2 * PROBES) + 1):  # They stay in the cache.
-        weights[part] = _regress(levels, x.T[part], g.T[part])
+        weights[part] = _regress(levels, x.T[part], g.T[part], patience)
 
     def fitted() -> Coupling:
         straight = _coupling_of(weights, hubs, origin, sd)
@@ -66,19 +72,21 @@ def _coupling_of(
     return Coupling(origin, scores, reach, floor, rates, *np.split(means / precision * sd, 2))
 
 
-def _regress(z: np.ndarray, x: np.ndarray, g: np.ndarray) -> np.ndarray:
+def _regress(z: np.ndarray, x: np.ndarray, g: np.ndarray, patience: float) -> np.ndarray:
     """Return α and β of p = α q + β, and the weights of ln q, a and b, for each row of x and g."""
     trial = _first_guess(z, g)
     size = trial.shape[1]
     best = np.zeros((len(x), size + 2 * features_of(z).shape[1]))
     least = np.full(len(x), np.inf)
+    idle = np.zeros(len(x), int)
     rows = np.arange(len(x))  # Those that are still going.
     for _ in range(MAX_ROUNDS // 2):
         tried = _tried(trial, z, x[rows], g[rows])
         loss = tried.loss
         may_gain = tried.hoped < 0.9 * loss
         overshot = loss > 1.1 * least[rows]
-        going = (loss > _EXACT) & (may_gain | overshot)
+        idle[rows] = np.where(loss < 0.99 * least[rows], 0, idle[rows] + 1)
+        going = (loss > _EXACT) & (may_gain | overshot) & (idle[rows] < patience)
 
         better = loss < least[rows]
         best[rows[better]] = tried.weights[better]
