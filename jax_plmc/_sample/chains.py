@@ -15,6 +15,7 @@ from jax_plmc._sample.problem import Problem
 from jax_plmc._types import Count, Numbers, PyTree
 from jax_plmc.kernels import PROJECTED_MALT, Tuning
 
+_LEAD = 0.5  # The share of a compilation that goes on in the background, after the tracing.
 _LONG_WINDOW = 512  # Gradients. So slow a target needs twice the chains to show its tails.
 
 
@@ -28,6 +29,7 @@ class HostChains:
     failures: int = 0
     overhead: float = 0  # Of NumPy, in nanoseconds.
     doubt: float = 1  # About the chance that the run will not use a loop that is compiled now.
+    is_ahead: bool = False  # Whether a loop has been compiled before it was needed.
 
     def __call__(self, tuning: Tuning, chains: Population, length: Count) -> Window:
         problem = self.problem
@@ -39,12 +41,12 @@ class HostChains:
             if work >= _LONG_WINDOW:
                 x = _with_copies(x, min(2 * problem.warm_up_chains, len(problem.starts)))
             if self._stays_on_host(tuning, x, work):
+                self._compile_ahead(tuning, x, length)
                 return window_on_host(problem.target, tuning, self.rng, x, length)
             state = first_state(problem.target, tuning, self.rng, x)
         else:
             state = tuning.map.backward(x), chains.rungs
-        thin = length // draws_for(*x.shape)
-        job = problem.job(fresh_key(self.rng), tuning, x, length, 0, thin, window=True)
+        job = self._job(fresh_key(self.rng), tuning, x, length)
         try:
             with errors_unlogged():
                 outcome = run_chunks(started(job, problem, state))
@@ -65,6 +67,22 @@ class HostChains:
         self.overhead += prices.of_steps_on_host(work, x.size)
         plain = tuning.scheme is PROJECTED_MALT and not self.problem.target.energy.value.calls_back
         return plain and self.overhead < self.doubt * prices.COMPILATION
+
+    def _compile_ahead(self, tuning: Tuning, x: Numbers, length: int) -> None:
+        """Once the loop will soon be needed, have it compile while NumPy goes on.
+
+        The trajectory will have doubled by then, which can decide how thoroughly it is compiled.
+        """
+        if self.is_ahead or self.overhead < (self.doubt - _LEAD) * prices.COMPILATION:
+            return
+        self.is_ahead = True
+        doubled = tuning.parameters._replace(num_leapfrogs=2 * tuning.gradients)
+        job = self._job(self.problem.key, tuning.but(parameters=doubled), x, length)
+        started(job, self.problem)
+
+    def _job(self, key: PyTree, tuning: Tuning, x: Numbers, length: int) -> Job:
+        thin = length // draws_for(*x.shape)
+        return self.problem.job(key, tuning, x, length, 0, thin, window=True)
 
 
 def _with_copies(x: Numbers, least: int) -> Numbers:

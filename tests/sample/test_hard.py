@@ -12,7 +12,8 @@ from models import posteriordb_models
 
 import jax_plmc
 from jax_plmc import diagnostics, sample, targets
-from jax_plmc._sample import drawing
+from jax_plmc._engine import programs
+from jax_plmc._sample import drawing, on_host
 from jax_plmc._sample.problem import Problem
 
 slow = pytest.mark.slow
@@ -87,6 +88,18 @@ def test_a_smooth_target_keeps_the_unadjusted_scheme_and_compiles_four_programs(
     more = sample(KEY, target.potential, np.zeros(101), min_ess=70_000)
     sizes = [diagnostics.ess(r.draws, across_chains=True).min() for r in (result, more)]
     assert 10_000 <= sizes[0] < 70_000 <= sizes[1] and not compilations
+
+
+def test_the_loop_that_is_compiled_ahead_is_the_one_that_runs(monkeypatch):
+    def window_on_host(*arguments):
+        programs_by_then.append(len(programs._PROGRAMS))
+        return on_host.window_on_host(*arguments)
+
+    programs_by_then = []
+    monkeypatch.setattr(programs, "_PROGRAMS", type(programs._PROGRAMS)())
+    monkeypatch.setattr("jax_plmc._sample.chains.window_on_host", window_on_host)
+    sample(KEY, bowl, np.zeros(5), method="projected_malt", num_chains=64)
+    assert programs_by_then[0] + 1 == programs_by_then[-1] == len(programs._PROGRAMS)
 
 
 def test_a_run_that_falls_short_is_extended_and_keeps_its_sums(monkeypatch, tmp_path):
