@@ -25,6 +25,8 @@ _LANES = 16  # float32 entries in the widest vector register.
 _NARROW = 32  # Up to this width, a vector register is better filled across chains.
 _TINY = 2**7  # Entries in a tile.
 _TILE_ENTRIES = 2**14  # A tile's state, gradient and noise then fit in one core's L2 cache.
+_UNCACHED = 2**22  # Shared arrays with more entries come from memory in each step,
+_WIDE_TILE = 128  # which takes so many chains to repay.
 _BATCH_ENTRIES = 2**18  # Of large positions, in one call.
 _SMALLEST_TILE = 2**9  # Below this many entries, another thread costs more than it gives.
 _TRACED_TILE = 256  # Chains. With 4,096, XLA hands the step to a library that is four times slower.
@@ -249,7 +251,10 @@ def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int
     batches = max(min(threads, num_chains * entries // _SMALLEST_TILE, num_chains), 1)
     chains = math.ceil(num_chains / batches)
     most = cost.fitting("cpu", threads)
-    tiles, tile = _even(chains, min(max(_TILE_ENTRIES // entries, _fewest(cost)), most))
+    fewest = _fewest(cost)
+    if cost.reread > _UNCACHED:  # The tile's own arrays stay smaller than the shared ones.
+        fewest = max(fewest, min(cost.reread // (2 * cost.width), _WIDE_TILE))
+    tiles, tile = _even(chains, min(max(_TILE_ENTRIES // entries, fewest), most))
     if cost.dim > _TILE_ENTRIES:  # A call holds its batch's state twice.
         tiles = min(tiles, max(_BATCH_ENTRIES // (tile * cost.dim), 1))
     if cost.width <= _NARROW and 4 * _LANES < tile <= most - _LANES:
@@ -259,7 +264,10 @@ def _cpu_tiles(cost: Cost, num_chains: int, threads: int) -> tuple[int, int, int
 
 def _cpu_options(cost: Cost, batches: int, tile: int, chains_last: bool) -> dict[str, Option]:
     """Return XLA options for this one program. They are hints: a version may not know them."""
-    options: dict[str, Option] = {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Option] = {}
+    # One chain's product with a matrix of few columns would leave many of them out of the vectors.
+    if tile > 1 or not cost.products:
+        options["xla_cpu_prefer_vector_width"] = 512
     # A library call costs more than a short sum, and needs the terms of a long one stored.
     if chains_last or _has_many_rows(cost):
         options["xla_cpu_experimental_ynn_fusion_type"] = ""

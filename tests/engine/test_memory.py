@@ -7,7 +7,8 @@ import pytest
 from common import KEY
 
 import jax_plmc
-from jax_plmc._engine import gpu_plan, memory, over_rows, programs
+from jax_plmc._engine import Cost, gpu_plan, memory, over_rows, programs
+from jax_plmc._engine.plan import make_plan
 from jax_plmc.benchmark._cases import logistic_data, logistic_potential
 
 DATA = logistic_data(4)
@@ -109,3 +110,9 @@ def test_more_steps_than_can_be_counted_are_refused_before_the_warm_up(lengths, 
     monkeypatch.setattr("jax_plmc._sample.drawing.tune", never)
     with pytest.raises(ValueError, match="passes the limit of 2,147"):
         jax_plmc.sample(KEY, jnp.square, 0.0, **lengths)
+
+
+@pytest.mark.parametrize(("dim", "width", "tile"), [(10_000, 10_000, 128), (10, 10**6, 16)])
+def test_a_large_matrix_gets_wide_tiles_unless_its_rows_would_fill_the_memory(dim, width, tile):
+    cost = Cost(dim, dim, width, work=width, operations=8, unsplit=1024, scratch=1, reread=10**7)
+    assert make_plan(cost, 1024, 0, "cpu", num_devices=2, eager=True).tile == tile
