@@ -160,11 +160,13 @@ def test_a_rewritten_softplus_keeps_its_value_and_slope_at_zero_and_far_out(sign
 
 def test_a_latent_scan_has_the_shape_of_its_start():
     def walk(scale, size):
-        def step(x, scale):
-            return (new := pm.Normal.dist(x, scale)), pm.pytensorf.collect_default_updates([new])
+        def step(x, rng, scale):
+            rng, new = pm.Normal.dist(x, scale, rng=rng).owner.outputs
+            return new, rng
 
-        first = pytensor.tensor.zeros(())
-        return pytensor.scan(step, outputs_info=[first], non_sequences=[scale], n_steps=3)[0]
+        first = [pytensor.tensor.zeros(()), pytensor.shared(np.random.default_rng())]
+        options = {"non_sequences": [scale], "n_steps": 3, "return_updates": False}
+        return pytensor.scan(step, outputs_info=first, **options)[0]
 
     with pm.Model():
         pm.CustomDist("x", pm.LogNormal("s", 0, 0.2), dist=walk, shape=(3,))
