@@ -145,7 +145,6 @@ def test_an_index_out_of_range_is_refused(index):
             sample_pymc(KEY)
 
 
-@pytest.mark.filterwarnings("ignore:Scan return signature")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_rewritten_softplus_keeps_its_value_and_slope_at_zero_and_far_out(sign):
     x = np.array([-60, -20, -1, 0, 1, 20, 200], np.float32)

@@ -19,7 +19,7 @@ from jax_plmc._types import Numbers
 FIRST_GAIN = 0.3
 """More than `GAIN`, for a first map, which costs a compilation and slows each step."""
 
-_PATIENCE = 4  # Rounds of the fit that tries a hub.
+_PATIENCE = 4  # Rounds with no gain, after which the fit that tries a hub ends.
 _FREED = 3.0  # A scaling must divide a hub's stiffness by this, or by its root to stay.
 
 
