@@ -22,9 +22,8 @@ from jax_plmc._context import (
     per_step_in,
     variation_of,
 )
-from jax_plmc._long_sums import in_blocks, needs_blocks
+from jax_plmc._rewrites import in_blocks, needs_blocks, stacked, with_quick_slopes
 from jax_plmc._space import Layout, pulled_back, ravel, sampled_leaves
-from jax_plmc._stacking import stacked
 from jax_plmc._tracing import Code, Traced, first_places, freeze, thaw, trace
 from jax_plmc._types import Foreign, Numbers, Position, PyTree, Scalar, Unchecked
 
@@ -171,7 +170,8 @@ class Potential:
         with contextlib.suppress(jax.errors.UnexpectedTracerError):
             many = len(layout.shapes) >= _MANY_LEAVES and not varies
             short = stacked(first) if many else None
-            both = _differentiated(lambda x, u: u(x), layout, short or first, numbers=False)
+            quick = with_quick_slopes(short or first)
+            both = _differentiated(lambda x, u: u(x), layout, quick, numbers=False)
             if not _has_new_tracer(both, short or first):
                 return Energy.of(short or first, both, first, varies=varies)
         # A custom derivative closes over values of the first trace, so it needs a trace of its own.

@@ -14,7 +14,7 @@ import jax_plmc
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [m.name for m in pkgutil.walk_packages(jax_plmc.__path__, "jax_plmc.")]
-LAYERS = """_types _checks _jaxprs _arrays _noise _tracing _stacking _long_sums _space _context
+LAYERS = """_types _checks _jaxprs _arrays _noise _tracing _rewrites _space _context
 _minibatches _potential targets diagnostics kernels _engine _storage _findings _results _run _adapt
 _modes _sample studies interop plots benchmark _cli __main__"""
 

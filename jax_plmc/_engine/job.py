@@ -14,8 +14,8 @@ from jax_plmc._engine.cost import Cost, cost_of, shapes_of
 from jax_plmc._engine.loop import Carry, Clock, Shared
 from jax_plmc._engine.plan import Plan, segments_for, shared_plan
 from jax_plmc._engine.tally import Stretches
-from jax_plmc._long_sums import in_blocks, needs_blocks
 from jax_plmc._noise import MAX_STEPS, Stream, check_slots, seed_from
+from jax_plmc._rewrites import in_blocks, needs_blocks
 from jax_plmc._space import Layout
 from jax_plmc._tracing import Traced, trace
 from jax_plmc._types import Count, Numbers, Position, PyTree

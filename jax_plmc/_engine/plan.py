@@ -11,7 +11,7 @@ import jax
 from jax_plmc._engine import prices
 from jax_plmc._engine.cost import Cost
 from jax_plmc._engine.memory import fitting
-from jax_plmc._long_sums import needs_blocks
+from jax_plmc._rewrites import needs_blocks
 from jax_plmc._types import PyTree
 
 Option: TypeAlias = str | int | bool

@@ -4,15 +4,13 @@ To add a million floats one by one loses too many digits. XLA's own remedy on a 
 the terms, which can take thirty times as long as the sum. Blocks keep both precision and speed.
 """
 
-import dataclasses
 import math
+from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr
 
-from jax_plmc._jaxprs import bodies, equations_in
+from jax_plmc._rewrites.replacing import Replacement
 from jax_plmc._tracing import Traced
 from jax_plmc._types import Foreign
 
@@ -29,16 +27,7 @@ def needs_blocks(dim: int) -> bool:
 
 def in_blocks(function: Traced) -> Traced:
     """Return the same function up to rounding, or the very same if it has no long sum."""
-    code = function.code
-    if not _has_long_sum(code.jaxpr):
-        return function
-    structure = f"in blocks: {code.structure}"
-    code = dataclasses.replace(code, jaxpr=_rewritten(code.jaxpr), structure=structure)
-    return Traced(function.data, code)
-
-
-def _has_long_sum(jaxpr: Foreign) -> bool:
-    return any(_is_long_sum(equation) for equation, _ in equations_in(jaxpr))
+    return Replacement("in blocks", _is_long_sum, _in_blocks)(function)
 
 
 def _is_long_sum(equation: Foreign) -> bool:
@@ -58,32 +47,14 @@ def _summed_axes(equation: Foreign) -> tuple[int, ...]:
     return (0,) if of_vectors and not equation.outvars[0].aval.ndim else ()
 
 
-def _rewritten(jaxpr: Foreign) -> Foreign:
-    if not isinstance(jaxpr, Jaxpr):  # It is closed, in a JAX that has two classes.
-        return jaxpr.replace(jaxpr=_rewritten(jaxpr.jaxpr))
-    return jaxpr.replace(eqns=list(map(_with_blocks, jaxpr.eqns)))
+def _in_blocks(equation: Foreign) -> Callable[..., Array]:
+    dtype = equation.outvars[0].aval.dtype
 
-
-def _with_blocks(equation: Foreign) -> Foreign:
-    """Return one operation that can stand in the place of this one."""
-    if _is_long_sum(equation):
-        return _call_for(equation).replace(invars=equation.invars, outvars=equation.outvars)
-    inner = {id(body): _rewritten(body) for body in bodies(equation) if _has_long_sum(body)}
-    if not inner:
-        return equation
-    return equation.replace(params=jax.tree.map(lambda p: inner.get(id(p), p), equation.params))
-
-
-def _call_for(equation: Foreign) -> Foreign:
-    result = equation.outvars[0].aval
-
-    @jax.jit
     def sum_in_blocks(*factors: Array) -> Array:
-        terms = math.prod((a.astype(result.dtype) for a in factors[1:]), start=factors[0])
+        terms = math.prod((a.astype(dtype) for a in factors[1:]), start=factors[0])
         return _total(terms, _summed_axes(equation))
 
-    (call,) = jax.make_jaxpr(sum_in_blocks)(*(atom.aval for atom in equation.invars)).eqns
-    return call
+    return sum_in_blocks
 
 
 def _total(terms: Array, axes: tuple[int, ...]) -> Array:

@@ -6,7 +6,7 @@ from jax import lax
 
 import jax_plmc
 from jax_plmc._engine import quickly
-from jax_plmc._long_sums import LONG_SUM, in_blocks
+from jax_plmc._rewrites.long_sums import LONG_SUM, in_blocks
 from jax_plmc._tracing import trace
 
 ROWS = LONG_SUM + 4321  # No whole number of blocks.
