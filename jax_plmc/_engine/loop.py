@@ -39,7 +39,7 @@ class Clock(NamedTuple):
         return jnp.maximum(index - self.burn_in, 0) // self.thin
 
     def running(self, index: Array, since: Count = 0) -> Array:
-        """Whether a step is this call's. Blocks lie on a fixed grid, so the rest are masked."""
+        """Whether a step is this call's. Blocks lie on a fixed grid, and may hold others."""
         return (index >= jnp.maximum(self.first, since)) & (index < self.stop)
 
 
@@ -201,21 +201,23 @@ class _Tile:
             carry = self.accumulate(self.move(carry, noise(k), first + k), first + k)
             return carry, carry.y
 
-        def take_steps(
-            state: tuple[Carry, Array], group: Array
-        ) -> tuple[tuple[Carry, Array], None]:
+        def take_steps(group: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
             (carry, kept), path = state, []
             for k in range(plan.unroll):
                 carry, y = take_step(carry, group + k)
                 path.append(y)
-            return (carry, self.keep(kept, jnp.stack(path), first + group)), None
+            return carry, self.keep(kept, jnp.stack(path), first + group)
 
         groups = jnp.arange(0, plan.block, plan.unroll, dtype=jnp.int32)
         if plan.tiny:  # To find a draw's slot takes as many kernels as the step.
             carry, path = lax.scan(take_step, state[0], groups)
             kept = self.keep(state[1], path, first)
+        elif plan.cpu and not self.differentiable:  # A masked step would cost a whole gradient.
+            ends = jnp.array([clock.first, clock.stop]) + clock.origin - first
+            begin, end = jnp.clip(ends, 0, plan.block).astype(jnp.int32)
+            carry, kept = lax.fori_loop(begin, end, take_steps, state)
         else:
-            (carry, kept), _ = lax.scan(take_steps, state, groups)
+            (carry, kept), _ = lax.scan(lambda old, k: (take_steps(k, old), None), state, groups)
         return self.check_value(carry, first + plan.block), kept
 
     def move(self, carry: Carry, noise: Array, step: Array) -> Carry:

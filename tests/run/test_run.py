@@ -278,3 +278,19 @@ jax.config.update("jax_num_cpu_devices", 3)  # This fails once a back end has st
 print(len(jax.devices("cpu")), jax_plmc.plots.__name__)
 """
     assert finish(start_python("-c", script)).split() == ["3", "jax_plmc.plots"]
+
+
+def test_a_short_run_takes_no_more_gradients_than_steps():
+    rows = np.linspace(0, 1, 1000, dtype="f4")
+    calls = []
+
+    def potential(x):
+        jax.debug.callback(calls.append, x)
+        return jnp.mean((rows - x) ** 2)
+
+    def calls_in(num_steps):
+        calls.clear()
+        jax_plmc.run(KEY, jax_plmc.ula(potential, 0.1), 0.0, num_steps)
+        return len(calls)
+
+    assert calls_in(13) - calls_in(3) == 10
