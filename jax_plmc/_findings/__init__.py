@@ -1,6 +1,7 @@
 """The checks of a target and of a run. Each gives flags and numbers, and `table.py` the words."""
 
 from jax_plmc._findings.draws import Review, most_by_chance, review
+from jax_plmc._findings.edges import check_edges
 from jax_plmc._findings.improper import check_bounded, check_support, check_tails
 from jax_plmc._findings.moments import (
     FEW_ENTRIES,
@@ -27,7 +28,7 @@ from jax_plmc._findings.sizes import (
     WALL,
     affordable,
 )
-from jax_plmc._findings.smoothness import check_coarseness, check_edge, check_smoothness, trusted
+from jax_plmc._findings.smoothness import check_coarseness, check_smoothness, trusted
 from jax_plmc._findings.symmetry import check_symmetry, leaves_alone
 from jax_plmc._findings.table import (
     NOTES,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_plmc._arrays import array_module, spaced
+from jax_plmc._arrays import array_module
 from jax_plmc._engine import Evaluator
 from jax_plmc._findings.sizes import LARGE, NEGLIGIBLE, PROBES, STRIDE, WALL, affordable
 from jax_plmc._findings.table import Findings, finding
@@ -109,19 +109,6 @@ def check_coarseness(target: Evaluator, geometry: Geometry) -> Findings:
     coarse = large & (np.maximum(spacing, gaps.std()) > _NOISE)
     smooth = np.median(np.abs(np.diff(slopes, 3))) < _NOISE * STRIDE
     return {"coarse_value": finding(bool(coarse & smooth), value=size)}
-
-
-def check_edge(target: Evaluator, draws: Numbers) -> Findings:
-    """Look for U = −inf just beyond the draws, as where a normalising constant underflows.
-
-    The exact kernel takes that for a wall, but no support ends so. About as many draws reach it
-    when pushed outwards as are missing behind it.
-    """
-    dim = target.layout.dim
-    rows = spaced(draws.reshape(-1, dim), affordable(PROBES**2 * (1 if dim > LARGE else 4), dim))
-    pushed = rows + STRIDE * (rows - np.median(rows, axis=0))
-    value, _ = target(pushed)
-    return {"infinite_density": finding(np.mean(value == -np.inf) > NEGLIGIBLE)}
 
 
 def trusted(target: Evaluator, x: Numbers, widths: Numbers) -> Numbers:

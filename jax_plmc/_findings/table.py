@@ -155,6 +155,10 @@ WARNINGS = {
     "missing. If the support ends there, return +inf instead. If not, some term underflows in "
     "{dtype}, as a truncated distribution's normalising constant can: compute it in "
     "logarithms{or_float64}.",
+    "lost_gradient": "The gradient is not finite right beside the draws, as in {entry}, although "
+    "the potential is. No chain can go there, so the draws may be wrong. Look for a square root, "
+    "logarithm or overflow in the unused branch of a jnp.where, or for a tail probability that "
+    "underflows. Clip that operation's input to where it is safe.",
     "short_of_a_neck": "The chains fall short of a narrow neck, so the draws may be wrong: mass is "
     "missing beyond the {end} draws of {entry}. Write the entries that depend on it in "
     "non-centred form, as location + scale × z, and give a positive scale its bounds.",

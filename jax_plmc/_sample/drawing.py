@@ -17,7 +17,7 @@ from jax_plmc._findings import (
     NEGLIGIBLE,
     Review,
     check_chains,
-    check_edge,
+    check_edges,
     check_symmetry,
     failed,
     messages,
@@ -232,7 +232,7 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
     findings = check_chains(problem.target, run.job, outcome)
     findings |= problem.check_precision(outcome.draws)
     if run.job.stepper.scheme.adjusted and not outcome.diverged.any():  # Others diverge there.
-        findings |= check_edge(problem.target, outcome.draws)
+        findings |= check_edges(problem.target, outcome.draws)
     if tuned.settled:
         findings |= found.findings
     evidence = _evidence(run)
