@@ -15,6 +15,7 @@ from jax_plmc._checks import doubts_so_far, warn
 from jax_plmc._engine import Chains, Job, Outcome, Stretches, explaining_errors, single_blas
 from jax_plmc._findings import (
     NEGLIGIBLE,
+    Findings,
     Review,
     check_chains,
     check_edges,
@@ -118,8 +119,8 @@ def _next_round(problem: Problem, run: _Run, found: Review, request: Request) ->
     if problem.settings.scheme is None and _ran_away(run, found):
         why = "some chains of projected_lm ran away"
         return _started_over(dataclasses.replace(problem, needs_exact=why), run, request)
-    trapped = run.tuned.tuning.maps and failed(found.findings, "short_of_a_neck")
-    if trapped and method.may_follow_a_ridge(problem):
+    has_another_way = run.tuned.tuning.maps and method.may_follow_a_ridge(problem)
+    if has_another_way and failed(_in_the_necks(run), "short_of_a_neck"):
         return _started_over(dataclasses.replace(problem, failed_by_a_map=True), run, request)
     if request.thin or run.outcome.diverged.any():
         return None
@@ -207,12 +208,17 @@ def _reviewed(run: _Run, request: Request) -> Review:
     if lost.any():
         live = seen.of_chains(~lost) if isinstance(seen, Stretches) else seen[~lost]
         return review(live, None, least_ess)
-    found = review(seen, run.groups, least_ess)
+    return review(seen, run.groups, least_ess)
+
+
+def _in_the_necks(run: _Run) -> Findings:
+    """Look for missing mass. That takes many fits, so it is no part of each round's review."""
     tuning = run.tuned.tuning
-    if run.tuned.settled and tuning.scheme.adjusted and not run.problem.layout.periods:
-        target = run.problem.target.folded(tuning.fold)
-        found.findings.update(check_necks(target, tuning.maps, run.outcome.draws))
-    return found
+    if not (run.tuned.settled and tuning.scheme.adjusted):
+        return {}
+    if run.problem.layout.periods or run.outcome.diverged.any():
+        return {}
+    return check_necks(run.problem.target.folded(tuning.fold), tuning.maps, run.outcome.draws)
 
 
 def _evidence(run: _Run) -> dict[str, PyTree]:
@@ -235,6 +241,7 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
         findings |= check_edges(problem.target, outcome.draws)
     if tuned.settled:
         findings |= found.findings
+    findings |= _in_the_necks(run)
     evidence = _evidence(run)
     if tuned.tuning.fold:
         outcome = run.job.unfolded(outcome)
