@@ -40,7 +40,8 @@ class Replacement(NamedTuple):
     def _in_equation(self, equation: Foreign) -> Foreign:
         if self.applies_to(equation):
             traced = jax.make_jaxpr(jax.jit(self.function_for(equation)))
-            (call,) = traced(*(atom.aval for atom in equation.invars)).eqns
+            with jax.disable_jit(False):  # The call is what makes it one operation.
+                (call,) = traced(*(atom.aval for atom in equation.invars)).eqns
             return call.replace(invars=equation.invars, outvars=equation.outvars)
         needy = filter(self._is_needed, bodies(equation))
         inner = {id(body): self._in_jaxpr(body) for body in needy}

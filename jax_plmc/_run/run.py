@@ -162,4 +162,4 @@ def _watched(kernel: Kernel, outcome: Outcome) -> Outcome:
 def under_transformation(*inputs: PyTree) -> bool:
     """Whether this call is being traced, or JAX's compiler is switched off for debugging."""
     # Inside `jit` even a constant becomes a tracer when it is put on a device.
-    return is_traced((inputs, jax.device_put(0))) or setting("jax_disable_jit")
+    return is_traced(inputs) or is_traced(jax.device_put(0)) or setting("jax_disable_jit")

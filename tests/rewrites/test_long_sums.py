@@ -63,6 +63,11 @@ def test_other_sums_are_left_alone(function):
     assert in_blocks(written) is written
 
 
+def test_blocks_work_with_jit_switched_off():
+    with jax.disable_jit():
+        assert in_blocks(traced(plain))(X) == pytest.approx(plain(X), rel=1e-5)
+
+
 def test_blocks_keep_the_digits_that_a_serial_sum_loses():
     terms = np.full(10**7, 0.1, "f4")
     blocked = in_blocks(traced(lambda x: jnp.sum(terms * x[0])))
