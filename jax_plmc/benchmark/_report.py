@@ -1,6 +1,7 @@
 """Results across sizes and devices. Nothing here fills in a figure that was not measured."""
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ from jax_plmc.benchmark._cases import Case
 
 _AXES = {"dim": "dimension $d$", "chains": "chains"}
 _COLOURS = {"jax_plmc": "C0", "blackjax": "C1", "plain jax": "C4", "numpyro": "C3", "numpy": "C2"}
+_ACROSS = 4  # Panels in a row.
 _LINES = "o-", "s--", "^:", "D-."  # For each machine and back end.
 
 
@@ -47,11 +49,8 @@ def figure(
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    figure.set(
-        layout_engine="constrained", size_inches=(max(3.8 * len(keys), 6), 7 if ratios else 4.2)
-    )
-    axes = figure.subplots(1 + bool(ratios), len(keys), squeeze=False, sharex="col")
-    for column, key in zip(axes.T, keys, strict=True):
+    axes = _panels(figure, len(keys), height=1 + bool(ratios))
+    for column, key in zip(axes, keys, strict=True):
         unit = "d × effective draws" if key[0].endswith("/sample") else "entries updated"
         column[0].set(title=f"{key[0]}, {dtype}", ylabel=f"{unit} per second")
         for run, style in zip(results["runs"], itertools.cycle(_LINES)):
@@ -61,7 +60,7 @@ def figure(
         for label, _, sizes, ratio in (entry for entry in ratios if entry[1] == key):
             _draw_ratio(column[1], sizes, ratio, label)
         column[-1].set(xlabel=_AXES[sweep])
-    lines = {line.get_label(): line for ax in axes[0] for line in ax.lines}
+    lines = {line.get_label(): line for column in axes for line in column[0].lines}
     figure.legend(
         handles=list(lines.values()),
         ncols=len(results["runs"]) if len(keys) > 1 else 1,
@@ -70,6 +69,22 @@ def figure(
         fontsize="small",
     )
     return figure
+
+
+def _panels(figure: Figure, count: int, height: int) -> list[list[Axes]]:
+    """Lay out so many stacks of axes, in rows that fit a page."""
+    across = min(count, _ACROSS)
+    down = math.ceil(count / across)
+    inches = max(3.8 * across, 6), 1.4 + 2.8 * height * down
+    figure.set(layout_engine="constrained", size_inches=inches)
+    grid = figure.add_gridspec(height * down, across)
+    stacks = []
+    for place in range(count):
+        row, column = divmod(place, across)
+        top = figure.add_subplot(grid[height * row, column])
+        below = (grid[height * row + level, column] for level in range(1, height))
+        stacks.append([top, *(figure.add_subplot(cell, sharex=top) for cell in below)])
+    return stacks
 
 
 def _draw_rates(ax: Axes, rows: dict[int, Json], style: str, colour: str, label: str) -> None:
