@@ -56,8 +56,11 @@ def judge(name, seed=0, **options):
 
 
 def judge_in_unchecked_float32(name, seed=0):
-    """Judge a PyMC case as it would be with no comparison of the two precisions."""
-    with mock.patch("jax_plmc._findings.precision._compare_with_float64", return_value={}):
+    """Judge a PyMC case with no comparison of the two precisions, and no look for false edges."""
+    with (
+        mock.patch("jax_plmc._findings.precision._compare_with_float64", return_value={}),
+        mock.patch("jax_plmc._sample.drawing.check_edges", return_value={}),
+    ):
         return judge(name, seed, dtype="float32")
 
 
