@@ -65,7 +65,8 @@ def test_other_sums_are_left_alone(function):
 
 def test_blocks_work_with_jit_switched_off():
     with jax.disable_jit():
-        assert in_blocks(traced(plain))(X) == pytest.approx(plain(X), rel=1e-5)
+        value = in_blocks(traced(plain))(X)
+    assert value == pytest.approx(np.sum((DATA.astype(float) - X[0]) ** 2) * X[1], rel=1e-5)
 
 
 def test_blocks_keep_the_digits_that_a_serial_sum_loses():
