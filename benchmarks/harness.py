@@ -33,6 +33,13 @@ def in_fresh_process(function, *args):
         return pool.submit(function, *args).result()
 
 
+def peak_megabytes():
+    """Return the whole process's peak memory so far (Linux only)."""
+    import resource  # Windows has none, and most commands do not need it.
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
 def ours(seed, target, **options):
     """`sample` with its defaults."""
     start, options = np.zeros(target.dim) + target.start, options | {"bounds": target.bounds}

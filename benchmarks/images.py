@@ -1,9 +1,9 @@
 """An image's posterior moments: their errors, the memory, and what they add to a step."""
 
 import argparse
-import resource
 import time
 
+import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +36,7 @@ def main():
     kernel = jax_plmc.projected_lm(image.potential, 1.0, gamma=1, preconditioner=operator)
     sizes = {"num_chains": options.chains, "burn_in": BURN_IN}
     seconds, result = timed(kernel, image.seen, options.steps, moments=True, **sizes)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    peak = harness.peak_megabytes()
     print(f"{seconds:.0f} s, and {peak:.0f} MB for the whole process")
     print(f"worst mean: {abs(result.moments.mean - image.mean).max() / image.sd:.3f} sd")
     print(f"worst sd: {abs(result.moments.sd / image.sd - 1).max():.2%}")

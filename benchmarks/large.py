@@ -4,7 +4,6 @@ Seconds include compilation, and memory is the whole process's. `error` is the w
 entries' means and standard deviations, in the exact standard deviation.
 """
 
-import resource
 import time
 
 import harness
@@ -27,7 +26,7 @@ def measured(potential, start, exact_sd):
     began = time.perf_counter()
     result = jax_plmc.sample(jax.random.key(0), potential, start, **settings)
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    peak = harness.peak_megabytes()
     mean = np.asarray(result.moments.mean) / exact_sd
     sd = np.asarray(result.moments.sd) / exact_sd
     return f"{seconds:.1f}", f"{peak:.0f}", f"{max(abs(mean).max(), abs(sd - 1).max()):.2f}"

@@ -3,7 +3,6 @@
 Times are of a second call, so compilation hides nothing. Memory is the whole process's.
 """
 
-import resource
 import time
 
 import harness
@@ -27,8 +26,8 @@ def timed(call):
     call()
     Ensemble.advance, began = watched, time.perf_counter()
     call()
-    seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return f"{seconds:.2f}", f"{sum(in_loop):.2f}", f"{peak / 1e3:.0f}"
+    seconds = time.perf_counter() - began
+    return f"{seconds:.2f}", f"{sum(in_loop):.2f}", f"{harness.peak_megabytes():.0f}"
 
 
 def of_run(steps, chains, dim):
