@@ -131,6 +131,7 @@ def coupled_job(job: Job) -> Job:
         observables=trace_observables(None, job.layout),
         burn_in=job.num_steps // 4,
         most_chains=job.most_chains and job.num_chains,
+        outlook=job.outlook * job.num_chains / (job.most_chains or 1),  # Of these few chains alone.
     )
 
 
