@@ -124,7 +124,16 @@ def _forks(flat: _Flat) -> list[int]:
         is_fork = len(terms) == len(equation.invars) and _takes_maximum(equation)
         if is_fork and jnp.issubdtype(terms[0].aval.dtype, jnp.floating):
             forks.append(place)
-    return forks
+    return [place for place in forks if not _only_sorts(flat, place, forks)]
+
+
+def _only_sorts(flat: _Flat, place: int, forks: list[int]) -> bool:
+    """Whether the other extreme of the same terms is taken too, as in `betaln`, so none loses."""
+    own = flat.equations[place]
+    return any(
+        other.invars == own.invars and _LOSING[other.primitive.name] != _LOSING[own.primitive.name]
+        for other in map(flat.equations.__getitem__, forks)
+    )
 
 
 def _evaluate(flat: _Flat, arguments: list[Numbers], kept: dict[int, Array]) -> Array:

@@ -87,6 +87,10 @@ def test_a_maximum_with_a_constant_or_for_each_row_is_no_branch():
     assert Branches.of(evaluator(potential, 3)) is None
 
 
+def test_two_terms_that_are_only_put_in_order_are_no_branch():
+    assert Branches.of(evaluator(lambda x: jax.scipy.special.betaln(*jnp.exp(x)), 2)) is None
+
+
 @pytest.mark.slow
 def test_a_spike_inside_a_slab_is_found_unasked():
     target = evidence.spike_and_slab()
