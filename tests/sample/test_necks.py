@@ -13,9 +13,9 @@ from jax_plmc._adapt.coupling import necks, refit_coupling
 from jax_plmc._adapt.coupling.basis import find_scales, fit_basis
 from jax_plmc._adapt.coupling.cloud import Cloud
 from jax_plmc._adapt.coupling.frames import refit_maps
-from jax_plmc._adapt.coupling.walk import Walked
+from jax_plmc._adapt.coupling.walk import Walked, full_reach
 from jax_plmc._findings import failed, finding
-from jax_plmc._space import Basis, Maps, pulled_back
+from jax_plmc._space import Basis, Coupling, Maps, pulled_back
 
 slow = pytest.mark.slow
 SCALES = {"sigmoid": jax.nn.sigmoid, "softplus": jax.nn.softplus, "falling": lambda v: jnp.exp(-v)}
@@ -128,6 +128,38 @@ def test_the_check_sees_half_a_percent_missing_from_a_neck(name, missing):
         assert found["short_of_a_neck"].quoted == {"entry": 0, "end": end}
 
 
+@pytest.mark.parametrize("missing", [0, 0.01])
+def test_the_check_keeps_a_map_that_a_fit_for_each_entry_would_spoil(missing):
+    rng = np.random.default_rng(0)
+    steps = 300
+
+    def potential(x):
+        return bowl(x[0]) + bowl(jnp.diff(x[1:], prepend=0) * jnp.exp(-x[0])) + steps * x[0]
+
+    v = scipy.stats.norm.ppf(rng.uniform(missing, 1, (25_600, 1)))
+    x = np.hstack([v, np.exp(v) * rng.normal(size=(len(v), steps)).cumsum(axis=1)])
+    hub = np.eye(1, steps + 1)
+    zeros = np.zeros((1, steps + 1))
+    rates = -2 * (1 - hub)
+    exact = Coupling(zeros[0], hub, full_reach(1), zeros[0], rates, zeros[:0], zeros[:0])
+    found = check_necks(evaluator(potential, steps + 1), Maps((exact,)), x.reshape(256, 100, -1))
+    assert failed(found, "short_of_a_neck") == bool(missing)
+
+
+def test_the_map_reaches_as_far_as_the_exponential_tail_of_a_log_scale():
+    """The data hold ln τ within 0.3 of zero, but a little mass has a flat density in τ."""
+    rng = np.random.default_rng(0)
+
+    def potential(x):
+        shelf = np.log(3e-3) + x[0] - jax.nn.softplus(8 * x[0])
+        return -jnp.logaddexp(-bowl(x[0] / 0.3), shelf) + bowl(x[1:] * jnp.exp(-x[0])) + 9 * x[0]
+
+    x = funnel_draws(np.exp, 0.3 * rng.normal(size=512), rng)
+    coupling, _ = refit_coupling(evaluator(potential, 10), None, x, True, True)
+    usual, deep = (coupling.backward(funnel_draws(np.exp, np.full(1000, v), rng)) for v in (0, -7))
+    assert 2 / 3 < deep[:, 1:].std() / usual[:, 1:].std() < 3 / 2
+
+
 def test_an_entrys_own_curvature_makes_it_no_scale():
     target = evaluator(lambda x: jnp.sum(jnp.exp(x) - x), 100)
     x = np.log(np.random.default_rng(0).exponential(size=(512, 100)))
@@ -140,7 +172,7 @@ def test_no_draw_jumps_by_a_map_that_was_fitted_to_it():
     target = evaluator(funnel_of(jnp.exp), 10)
     x = funnel_draws(np.exp, rng.normal(size=6400), rng)
     changed = np.concatenate([x[:3200] * 1.1, x[3200:]])
-    maps, others = (necks._mended_for_each_half(target, Maps(), a, 0, -1) for a in (x, changed))
+    maps, others = (necks._maps_for_each_half(target, Maps(), a, 0, -1, 0.01) for a in (x, changed))
     assert_same(maps[0], others[0])
     assert not np.allclose(maps[1].parts[0].origin, others[1].parts[0].origin)
 
@@ -153,7 +185,7 @@ def test_a_sigmoid_funnel_is_right_and_warns_if_its_map_is_not_measured(monkeypa
     assert result.num_gradients < 5e6
 
     def no_walk(target, coupling, x):
-        return Walked(None, Cloud(x[:0], x[:0]))
+        return Walked(None, Cloud(x[:0], x[:0]), reach=1)
 
     monkeypatch.setattr("jax_plmc._adapt.coupling.finish.walk", no_walk)
     with pytest.warns(jax_plmc.SamplingWarning, match=r"neck.*beyond the lowest draws of x\[0\]"):

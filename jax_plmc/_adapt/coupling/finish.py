@@ -4,7 +4,7 @@ import numpy as np
 
 from jax_plmc._adapt.coupling.cloud import GAIN, Cloud
 from jax_plmc._adapt.coupling.regression import fit_entries
-from jax_plmc._adapt.coupling.walk import walk, with_knots
+from jax_plmc._adapt.coupling.walk import walk
 from jax_plmc._engine import Evaluator
 from jax_plmc._space import Coupling
 from jax_plmc._types import Numbers
@@ -23,19 +23,22 @@ def finished(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
     best = fit_entries(cloud, hubs)
     allowed = cloud.costs([best])[0] + GAIN
     for _ in range(_WALKS):
-        bent, necks = walk(target, best, cloud.x)
+        walked = walk(target, best, cloud.x)
+        bent = walked.bent
+        necks = walked.necks
         levels = [bent] * bool(bent) + [best] * bool(len(necks.x))
         fits = (fit_entries(cloud, hubs, necks, like) for like in levels)
         new = next((fit for fit in fits if cloud.costs([fit])[0] < allowed), None)
         best = new or best
         if not (new and bent):
             break
-    return _with_spares(with_knots(best))
+    return _with_spares(walked.covering(best))
 
 
 def finished_scaling(target: Evaluator, cloud: Cloud, scaling: Coupling) -> Coupling:
     """Give a map that only scales the levels that a walk finds."""
-    return walk(target, scaling, cloud.x).bent or with_knots(scaling)
+    walked = walk(target, scaling, cloud.x)
+    return walked.covering(walked.bent or scaling)
 
 
 def _with_spares(coupling: Coupling) -> Coupling:

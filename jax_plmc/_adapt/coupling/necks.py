@@ -4,8 +4,8 @@ Let each draw next to a threshold far down a neck jump over it, along the hub. B
 a Metropolis test would pass as many jumps outwards as inwards. If mass is missing beyond the
 threshold, more pass outwards, in the ratio of what should lie there to what does. That holds for
 any form of the scale, and whatever map carries the other entries along. But a map that has kept the
-chains out would stop the jumps too, so it is mended by a fit to the deepest draws alone. Each
-half of the chains jumps by the other half's fit, as one that depends on the jumper has no balance.
+chains out would stop the jumps too, so a poor one is mended by a fit to the deepest draws alone.
+Each half of the chains jumps by the other's map, as one that depends on the jumper has no balance.
 """
 
 import itertools
@@ -31,6 +31,7 @@ _JUMPERS = 12 * PROBES  # Draws on each side of a threshold, at most.
 _STEEP = 0.5  # The rate of a scale whose neck can hold chains back.
 _PIECES = 128  # Of chains, at least, whose scatter gives the standard error.
 _FITTED = 8 * PROBES  # Draws.
+_SMOOTH = 1.0  # A scatter in the rises of U, at which most jumps pass that any map would let pass.
 _SURE = 4.0  # Standard errors.
 _LACKING = 2.0  # The ratio of the two flows that is worth a warning.
 
@@ -50,6 +51,24 @@ class Flows(NamedTuple):
         return bool(lopsided and net.sum() > max(_SURE * error, NEGLIGIBLE))
 
 
+class _Threshold(NamedTuple):
+    """A depth of a hub, and the draws that a jump would take over it."""
+
+    jump: np.ndarray  # Outwards.
+    inside: np.ndarray  # A mark for each draw.
+    outside: np.ndarray
+
+    @classmethod
+    def at(cls, x: np.ndarray, hub: int, side: float, tail: float) -> "_Threshold":
+        """Return the one that has this share of the rows of `x` beyond it."""
+        depth = side * x[:, hub].astype(float)
+        deep, threshold = np.quantile(depth, [1 - _DEEPEST, 1 - tail])
+        length = min(_JUMP * depth.std(), threshold - deep)  # Next to a wall, a neck is short.
+        jump = side * length * (np.arange(x.shape[1]) == hub)
+        near = abs(depth - threshold) < length
+        return cls(jump, near & (depth <= threshold), near & (depth > threshold))
+
+
 def check_necks(target: Evaluator, maps: Maps, draws: Numbers) -> Findings:
     """Look for missing mass in the neck of each hub, from draws shaped (chains, draws, d)."""
     x = np.asarray(draws).reshape(-1, draws.shape[2])
@@ -58,43 +77,35 @@ def check_necks(target: Evaluator, maps: Maps, draws: Numbers) -> Findings:
     tails = np.unique(np.maximum(_TAILS, _FEWEST / len(x)))
     pieces = max(len(draws), _PIECES)
     for hub, side in _ends(target, maps, x):
-        mended = _mended_for_each_half(target, maps, x, hub, side)
+        carriers = _maps_for_each_half(target, maps, x, hub, side, tails[0])
         for tail in tails:
-            if _flows(target, mended, x, hub, side, tail, pieces).lack_mass:
+            threshold = _Threshold.at(x, hub, side, tail)
+            if _flows(target, carriers, x, threshold, pieces).lack_mass:
                 end = "lowest" if side < 0 else "highest"
                 return {"short_of_a_neck": finding(True, entry=hub, end=end)}
     return {}
 
 
 def _flows(
-    target: Evaluator,
-    mended: list[Maps],
-    x: np.ndarray,
-    hub: int,
-    side: float,
-    tail: float,
-    pieces: int,
+    target: Evaluator, carriers: list[Maps], x: np.ndarray, threshold: _Threshold, pieces: int
 ) -> Flows:
-    """Measure the flows over the threshold that has this share of the rows of `x` beyond it."""
-    depth = side * x[:, hub].astype(float)
-    deep, threshold = np.quantile(depth, [1 - _DEEPEST, 1 - tail])
-    length = min(_JUMP * depth.std(), threshold - deep)  # Next to a wall, a neck is short.
-    jump = side * length * (np.arange(x.shape[1]) == hub)
-
-    def chances(maps: Maps, rows: np.ndarray, jump: np.ndarray) -> np.ndarray:
-        u = maps.backward(x[rows].astype(float))
-        (before, after), _ = target.through(maps).where_valid(np.stack([u, u + jump]))
-        return np.nan_to_num(np.exp(np.minimum(before - after, 0)))
-
     def flow(jumpers: np.ndarray, jump: np.ndarray) -> np.ndarray:
         rows = spaced(np.flatnonzero(jumpers), affordable(_JUMPERS, x.shape[1], points_each=2))
         halves = np.split(rows, [np.searchsorted(rows, len(x) / 2)])
-        passes = np.concatenate([chances(*own, jump) for own in zip(mended, halves, strict=True)])
+        rises = [
+            _rises(target, maps, x[half], jump) for maps, half in zip(carriers, halves, strict=True)
+        ]
+        passes = np.nan_to_num(np.exp(-np.maximum(np.concatenate(rises), 0)))
         return np.bincount(rows * pieces // len(x), passes * jumpers.mean() / len(rows), pieces)
 
-    near = abs(depth - threshold) < length
-    inside = depth <= threshold
-    return Flows(flow(near & inside, jump), flow(near & ~inside, -jump))
+    return Flows(flow(threshold.inside, threshold.jump), flow(threshold.outside, -threshold.jump))
+
+
+def _rises(target: Evaluator, maps: Maps, x: np.ndarray, jump: np.ndarray) -> np.ndarray:
+    """Return the change of the potential of u in each draw's jump."""
+    u = maps.backward(x.astype(float))
+    (before, after), _ = target.through(maps).where_valid(np.stack([u, u + jump]))
+    return np.asarray(after - before)
 
 
 def _ends(target: Evaluator, maps: Maps, x: Numbers) -> list[tuple[int, float]]:
@@ -111,10 +122,33 @@ def _ends(target: Evaluator, maps: Maps, x: Numbers) -> list[tuple[int, float]]:
     return [(hub, np.sign(rate)) for hub, rate in rates.items() if abs(rate) > _STEEP]
 
 
-def _mended_for_each_half(
-    target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float
+def _maps_for_each_half(
+    target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float, tail: float
 ) -> list[Maps]:
-    return [_mended(target, maps, other, hub, side) for other in np.array_split(x, 2)[::-1]]
+    others = np.array_split(x, 2)[::-1]
+    return [_smoothest(target, maps, other, hub, side, tail) for other in others]
+
+
+def _smoothest(
+    target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float, tail: float
+) -> Maps:
+    """Return the maps as they are, unless jumps by them are rough and mending helps.
+
+    With a perfect map the rise of the potential depends on the hub alone. A fit for each entry can
+    be far worse than none, where the entries hang together or are very many.
+    """
+    threshold = _Threshold.at(x, hub, side, tail)
+    jumpers = x[spaced(np.flatnonzero(threshold.inside), 2 * PROBES)]
+
+    def scatter(maps: Maps) -> float:
+        rises = _rises(target, maps, jumpers, threshold.jump)
+        rises = rises[np.isfinite(rises)]
+        return float(np.ptp(np.quantile(rises, [0.16, 0.84])) / 2) if len(rises) else np.inf
+
+    if (unmended := scatter(maps)) < _SMOOTH:
+        return maps
+    mended = _mended(target, maps, x, hub, side)
+    return mended if scatter(mended) <= unmended else maps
 
 
 def _mended(target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float) -> Maps:

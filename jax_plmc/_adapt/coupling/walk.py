@@ -20,6 +20,7 @@ from jax_plmc._types import Numbers
 _DEPTHS = np.array([0, 0.3, 0.6, 0.95, 1.35, 1.8, 2.4, 3.2, 4.4, 6, 8.5, 12])  # In sd of a hub.
 _NO_MASS = 15.0  # A rise of the potential, at which a walk ends,
 _OUT_OF_SIGHT = 50.0  # or in a neck this, since some of the rise may be the map's fault.
+_MOST_REACH = 4.0  # Times the last knot's depth, if the potential has hardly risen there.
 _WORTH_A_BEND = 0.25  # In nats, at some knot.
 _SPRING = 0.06  # It holds the slope of a level that matters little.
 _NEWTON_STEPS = 4
@@ -33,6 +34,18 @@ class Walked(NamedTuple):
 
     bent: Coupling | None  # The map with better levels and the old weights, if any are better.
     necks: Cloud  # Points like draws, from where the entries are narrower than among the draws.
+    reach: np.ndarray  # Where the mass ends, for each side and hub, in units of the last knot.
+
+    def covering(self, coupling: Coupling) -> Coupling:
+        """Move the last knots of a map out to where the mass ends.
+
+        Chains would stick in the neck beyond them. The logarithm of a scale that may be zero has
+        an exponential tail, which can hold mass at dozens of standard deviations.
+        """
+        coupling = with_knots(coupling)
+        knots = np.array(coupling.knots)
+        knots[[0, -1]] *= self.reach
+        return coupling._replace(knots=knots)
 
 
 class _Pairs(NamedTuple):
@@ -82,14 +95,16 @@ def walk(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Walked:
     old = np.asarray(coupling.slopes)
     slopes = old.copy()
     necks = [Cloud(x[:0], x[:0])]
+    reach = np.ones((2, len(coupling.scores)))
     for number in range(len(coupling.hubs)):
         walker = _Walker(target, coupling, u, number)
         down, up = walker.out(-1), walker.out(1)
         if max(down.gain, up.gain) > _WORTH_A_BEND:
             slopes[:, number] = np.append(down.slopes[::-1], up.slopes)
         necks += down.necks + up.necks
+        reach[:, number] = down.reach, up.reach
     bent = None if np.array_equal(slopes, old) else coupling._replace(slopes=slopes)
-    return Walked(bent, Cloud(*map(np.concatenate, zip(*necks, strict=True))))
+    return Walked(bent, Cloud(*map(np.concatenate, zip(*necks, strict=True))), reach)
 
 
 def _short_of_walls(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
@@ -126,6 +141,14 @@ class _Side(NamedTuple):
     slopes: np.ndarray  # From the middle outwards.
     gain: float  # The most that they lower the Kullback–Leibler divergence at a knot.
     necks: list[Cloud]
+    reach: float = 1.0  # As in `Walked`.
+
+
+def _reach(knots: np.ndarray, rises: list[float]) -> float:
+    """Follow the last two rises of the potential in a straight line to where the mass ends."""
+    steepness = (rises[-1] - rises[-2]) / (1 - knots[-2] / knots[-1])
+    further = (_NO_MASS - rises[-1]) / max(steepness, _NO_MASS / _MOST_REACH)
+    return float(np.clip(1 + further, 1, _MOST_REACH))
 
 
 class _Walker:
@@ -149,6 +172,7 @@ class _Walker:
         level = gain = 0.0
         shift = np.zeros_like(self.centres)
         necks = []
+        rises = []
         knots = self.coupling.knots[len(_DEPTHS) - 1 :: side, self.number]
         for k, stride in enumerate(np.diff(knots)):
             location, old = self._by_the_map(float(knots[k + 1]))
@@ -160,8 +184,9 @@ class _Walker:
             better = (pairs.height < tried.height)[:, None]
             rise = np.median(np.fmin(pairs.height, tried.height) - self.first.height)
             if not np.isfinite(rise + gained):
-                break
+                return _Side(slopes, gain, necks)
 
+            rises.append(rise)
             shift = np.where(better, moved - location, shift)
             level = new[0, self.number]
             slopes[k:] += (level - guess[0, self.number]) / stride
@@ -169,8 +194,8 @@ class _Walker:
             if rise < _NO_MASS:
                 gain = max(gain, gained)
             elif rise > _OUT_OF_SIGHT or not len(necks[-1].x):
-                break
-        return _Side(slopes, gain, necks)
+                return _Side(slopes, gain, necks)
+        return _Side(slopes, gain, necks, _reach(knots, rises))
 
     def _by_the_map(self, z: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the map's location and levels, where the hub has this standard score."""
