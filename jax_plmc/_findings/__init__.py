@@ -13,6 +13,7 @@ from jax_plmc._findings.moments import (
     worst_of,
 )
 from jax_plmc._findings.periods import check_periods
+from jax_plmc._findings.pits import check_pits
 from jax_plmc._findings.precision import check_integers, check_precision
 from jax_plmc._findings.record import Record
 from jax_plmc._findings.rounding import Variables, check_rounding

@@ -116,6 +116,9 @@ WARNINGS = {
         "accepted {swaps:.0%} of its swaps"
     ),
     # Of any run.
+    "in_pits": "Some chains are caught far out in {entry}, where the potential's terms are too "
+    "large for {dtype} and rounding decides it, so the draws may be wrong. Give that parameter "
+    "bounds or a tighter prior{or_float64}.",
     "unlike_float64": "The model's log density in float32 differs from that in float64 at "
     "{share:.1%} of the points in and just beyond the draws, so the draws may be wrong. Use "
     "float64: {float64}.",

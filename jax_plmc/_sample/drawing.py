@@ -19,6 +19,7 @@ from jax_plmc._findings import (
     Review,
     check_chains,
     check_edges,
+    check_pits,
     check_symmetry,
     failed,
     messages,
@@ -37,9 +38,11 @@ from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Lengths, Tuned
 from jax_plmc._storage import Checkpoint, check_writable, identity_of
 from jax_plmc._types import PyTree
-from jax_plmc.kernels import TEMPERED
+from jax_plmc.kernels import PROJECTED_MALT, TEMPERED
 
 _ROUNDS = 4
+_RECENT = 4  # Draws of each chain, which show where it has come to rest.
+_UNMIXED = "runaways", "not_mixed", "drifting"
 
 
 class _Run(NamedTuple):
@@ -80,14 +83,15 @@ def draw(problem: Problem, request: Request) -> Result:
     return _result(run, found, request)
 
 
-def _warmed_up(problem: Problem, request: Request) -> Tuned:
+def _warmed_up(problem: Problem, request: Request, known: Tuned | None = None) -> Tuned:
+    """Return the checkpoint's warm-up, or else store one that is `known` or new."""
     tuned = request.folder and saved.load_warm_up(request.folder, problem)
     if tuned:
         return tuned
     folder = request.folder if problem.placement.leads else None
     if folder:
         check_writable(folder if folder.exists() else folder.parent)
-    tuned = tune(problem, request.progress)
+    tuned = known or tune(problem, request.progress)
     if folder:
         saved.save_warm_up(folder, problem, tuned)
     return tuned
@@ -124,11 +128,14 @@ def _next_round(problem: Problem, run: _Run, found: Review, request: Request) ->
         return _started_over(dataclasses.replace(problem, failed_by_a_map=True), run, request)
     if request.thin or run.outcome.diverged.any():
         return None
-    unmixed = bool(failed(found.findings, "runaways", "not_mixed", "drifting"))
+    unmixed = bool(failed(found.findings, *_UNMIXED))
     most = run.tuned.max_steps / run.gradients_of_each_chain
     draws = np.inf if request.only_moments else run.job.num_chains * request.num_draws
     if (factor := lengths.growth(request, float(found.ess), unmixed, most, draws)) is None:
         return None
+    if failed(_in_pits(run), "in_pits"):  # A longer run would only lose more chains.
+        may_try_again = not (run.wasted or problem.settings.step_size)
+        return _started_over(problem, run, request, _gentler(run.tuned)) if may_try_again else None
     steps = run.job.num_steps - run.job.burn_in
     plan = lengths.further_lengths(request.num_draws, steps, factor, unmixed, request.only_moments)
     return _continued(run, plan, request)
@@ -143,9 +150,19 @@ def _ran_away(run: _Run, found: Review) -> bool:
     return bool(lost or projected > NEGLIGIBLE)
 
 
-def _started_over(problem: Problem, run: _Run, request: Request) -> _Run:
-    """Run from a new warm-up."""
-    again = _first_round(problem, _warmed_up(problem, request), request)
+def _gentler(tuned: Tuned) -> Tuned:
+    """Cut each leapfrog in two. It is those that are too long which throw a chain far out."""
+    tuning = tuned.tuning
+    trajectory = tuning.parameters._replace(num_leapfrogs=2 * tuning.gradients)
+    tuning = tuning.but(step_size=tuning.step_size / 4, parameters=trajectory)
+    return tuned._replace(tuning=tuning, gradients=0)
+
+
+def _started_over(
+    problem: Problem, run: _Run, request: Request, tuned: Tuned | None = None
+) -> _Run:
+    """Run from another warm-up."""
+    again = _first_round(problem, _warmed_up(problem, request, tuned), request)
     return again._replace(wasted=run.gradients)
 
 
@@ -221,6 +238,14 @@ def _in_the_necks(run: _Run) -> Findings:
     return check_necks(run.problem.target.folded(tuning.fold), tuning.maps, run.outcome.draws)
 
 
+def _in_pits(run: _Run) -> Findings:
+    """Look for chains that rounding has caught, as a cause of what else has gone wrong."""
+    is_exact = run.tuned.tuning.scheme is PROJECTED_MALT
+    if not (is_exact and run.tuned.settled) or run.outcome.diverged.any():
+        return {}
+    return check_pits(run.problem.target, run.outcome.draws[:, -_RECENT:])
+
+
 def _evidence(run: _Run) -> dict[str, PyTree]:
     """Return ln Z where a fold has stood in for a ladder, which would have given it."""
     tuning = run.tuned.tuning
@@ -242,6 +267,9 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
     if tuned.settled:
         findings |= found.findings
     findings |= _in_the_necks(run)
+    fell_short = request.insist and found.ess < request.min_ess
+    if fell_short or failed(findings, *_UNMIXED, "stuck", "few_draws"):
+        findings |= _in_pits(run)
     evidence = _evidence(run)
     if tuned.tuning.fold:
         outcome = run.job.unfolded(outcome)

@@ -83,7 +83,8 @@ def is_curved(problem: Problem, state: Adaptation, found: Findings) -> bool:
     In few dimensions its reference can be fitted to the whole ridge, the narrow ends included.
     """
     ridge = state.tuning.gradients >= _WINDING or problem.failed_by_a_map
-    return bool(may_follow_a_ridge(problem) and ridge and not failed(found, *_NEED_EXACT))
+    is_explained = failed(found, *_NEED_EXACT, "in_pits")
+    return bool(may_follow_a_ridge(problem) and ridge and not is_explained)
 
 
 def may_follow_a_ridge(problem: Problem) -> bool:

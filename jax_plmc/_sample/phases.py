@@ -14,6 +14,7 @@ from jax_plmc._findings import (
     Findings,
     Place,
     check_coarseness,
+    check_pits,
     check_smoothness,
     check_tails,
     failed,
@@ -209,8 +210,21 @@ def _choose_the_method(w: EagerWarmUp) -> None:
     w.state = choice.state
     w.why_method = choice.reason
     w.bias = choice.bias
+    _give_in_to_pits(w)
     look = stuck_on_circles if w.problem.layout.periods else look_among_chains
     w.modes = Modes() if w.will_warn else look(w.setup, w.state, w.modes)
+
+
+def _give_in_to_pits(w: EagerWarmUp) -> None:
+    """Neither time nor a ladder would settle chains that rounding has caught."""
+    tuning = w.state.tuning
+    if w.state.mixing.settled or w.will_warn or not tuning.scheme.adjusted:
+        return
+    draws = tuning.maps.forward(w.state.chains.cloud)
+    w.findings |= check_pits(w.problem.target, draws, home=w.first_fit)
+    if failed(w.findings, "in_pits"):
+        w.will_warn = True
+        w.setup = w.setup._replace(budget=w.problem.budget(tuning.geometry.dense, will_warn=True))
 
 
 def _give_up_the_map(w: EagerWarmUp) -> None:

@@ -144,7 +144,7 @@ class _Side(NamedTuple):
     reach: float = 1.0  # As in `Walked`.
 
 
-def _reach(knots: np.ndarray, rises: list[float]) -> float:
+def _reach(knots: Numbers, rises: list[float]) -> float:
     """Follow the last two rises of the potential in a straight line to where the mass ends."""
     steepness = (rises[-1] - rises[-2]) / (1 - knots[-2] / knots[-1])
     further = (_NO_MASS - rises[-1]) / max(steepness, _NO_MASS / _MOST_REACH)
@@ -171,7 +171,7 @@ class _Walker:
         slopes = np.split(own, 2)[side > 0][::side].copy()
         level = gain = 0.0
         shift = np.zeros_like(self.centres)
-        necks = []
+        necks: list[Cloud] = []
         rises = []
         knots = self.coupling.knots[len(_DEPTHS) - 1 :: side, self.number]
         for k, stride in enumerate(np.diff(knots)):
