@@ -56,7 +56,7 @@ def _is_slow(seen: Evidence, budget: Budget) -> Flag:
     unthinned = _UNTHINNED * budget.aim.chains * budget.aim.draws / ess
     # A slow direction that shows little in any entry costs only burn-in.
     felt = xp.maximum(seen.mixing.entry_time, time / 2)
-    return xp.greater(time, unthinned) & xp.greater(felt, _QUICK)
+    return xp.greater(felt, xp.maximum(unthinned, _QUICK))
 
 
 def _falls_short(seen: Evidence) -> Flag:
