@@ -90,7 +90,8 @@ _QUICK_GPU_OPTIONS: dict[str, Option] = {
 _MANY_ROWS = 2**12  # Entries of an array on the way to the gradient,
 _TALL = 8  # and times those of the position.
 _LONG_RUN = 5e9  # Nanoseconds of gradients, which repay a thorough compilation.
-_WORTH_A_THREAD = 2**16  # Array entries, in a gradient of half a shared tile.
+_WORTH_A_THREAD = 2**16  # Array entries, in a gradient of half a shared tile,
+_WORTH_A_KERNEL = 2**12  # and in each of its arrays.
 
 
 def cores() -> int:
@@ -146,8 +147,7 @@ def shared_plan(
     plan = make_plan(cost, most_chains, _SHARED_DRAWS, platform, num_devices, eager=True)
     cached = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
     fewest = 2 ** math.ceil(math.log2(_fewest(cost))) if cost.dim > _TILE_ENTRIES // 8 else _LANES
-    halved = cost.work * _SHARED_TILE / 2 > _WORTH_A_THREAD  # A window then keeps two cores busy.
-    tile = min(max(min(cached, _SHARED_TILE >> halved), fewest), max(most_chains, _LANES))
+    tile = min(max(min(cached, _shared_tile(cost, most_chains)), fewest), max(most_chains, _LANES))
     options = _thorough_options(cost) if costly else quick_options(platform, cost.dim)
     tiles = 2 ** math.ceil(math.log2(tile / min(tile, cost.fitting("cpu", cores()))))
     return dataclasses.replace(
@@ -161,6 +161,15 @@ def shared_plan(
         capacity=min(max(2**18 // (tile * cost.dim), 4), _SHARED_DRAWS),
         compiler_options=tuple(options.items()),
     )
+
+
+def _shared_tile(cost: Cost, most_chains: int) -> int:
+    """Return half a window's chains, to keep two cores busy, unless a long run would pay for it."""
+    half = _SHARED_TILE // 2
+    has_small_arrays = half * cost.work < _WORTH_A_KERNEL * cost.operations
+    if has_small_arrays and most_chains > 4 * _SHARED_TILE:
+        return _SHARED_TILE
+    return half if half * cost.work > _WORTH_A_THREAD else _SHARED_TILE
 
 
 def thinned_plan(cost: Cost, num_chains: int, platform: str) -> Plan:
