@@ -10,9 +10,24 @@ import numpy as np
 
 from jax_plmc._arrays import array_module
 from jax_plmc._space.linear import times
-from jax_plmc._types import Numbers, Same
+from jax_plmc._space.maps import ValueAndGradient, through
+from jax_plmc._types import Numbers, PyTree, Same
 
 _MAX_EXPONENT = 40.0  # Of q, whose square is then still a float32.
+
+
+class _Parts(NamedTuple):
+    """What the hubs set, in the letters of `Coupling`."""
+
+    w: Numbers
+    q: Numbers
+    p: Numbers
+    a: Numbers
+    b: Numbers
+
+    @property
+    def log_jacobian(self) -> Numbers:
+        return -array_module(self).log(self.p).sum(axis=-1) / 2
 
 
 class Coupling(NamedTuple):
@@ -55,22 +70,27 @@ class Coupling(NamedTuple):
 
     def forward(self, u: Same) -> Same:
         """Return x."""
-        _, q, p, a, b = self._parts(u)
-        return array_module(p).add(self._location(q, p, a, b), (u - self.origin) / _root(p))
+        return self._forward(u, self._parts(u))
 
     def backward(self, x: Same) -> Same:
         """Return u."""
-        _, q, p, a, b = self._parts(x)
-        return array_module(p).add(self.origin, (x - self._location(q, p, a, b)) * _root(p))
+        parts = self._parts(x)
+        return array_module(parts).add(self.origin, (x - self._location(parts)) * _root(parts.p))
 
     def log_jacobian(self, u: Numbers) -> Numbers:
         """Return −Σ ln √p."""
-        return -array_module(self, u).log(self._parts(u)[2]).sum(axis=-1) / 2
+        return self._parts(u).log_jacobian
 
     def pull(self, u: Same, gradient: Numbers) -> Same:
         """Turn ∇U at `forward(u)` into the gradient of U − `log_jacobian` in u."""
+        return self._pull(u, self._parts(u), gradient)
+
+    def _forward(self, u: Same, parts: _Parts) -> Same:
+        return array_module(parts).add(self._location(parts), (u - self.origin) / _root(parts.p))
+
+    def _pull(self, u: Same, parts: _Parts, gradient: Numbers) -> Same:
         xp = array_module(self, u, gradient)
-        w, q, p, a, b = self._parts(u)
+        w, q, p, a, b = parts
         rest = 1 - self.floor
         scaled = gradient / _root(p)
         of_exponent = (1 - scaled * (u - self.origin)) / 2
@@ -110,18 +130,31 @@ class Coupling(NamedTuple):
     def _z(self, u: Numbers) -> Numbers:
         return times(u - self.origin, self.scores.T)
 
-    def _parts(self, u: Numbers) -> tuple[Numbers, ...]:
+    def _parts(self, u: Numbers) -> _Parts:
         xp = array_module(self, u)
         w = self.levels(u)
         q = growth(times(w, self.rates))
         p = self._precision(q)
         if self.only_scales:
-            return w, q, p, xp.zeros_like(self.floor), xp.zeros_like(self.floor)
+            return _Parts(w, q, p, xp.zeros_like(self.floor), xp.zeros_like(self.floor))
         features = features_of(w)
-        return w, q, p, times(features, self.prior), times(features, self.likelihood)
+        return _Parts(w, q, p, times(features, self.prior), times(features, self.likelihood))
 
-    def _location(self, q: Numbers, p: Numbers, a: Numbers, b: Numbers) -> Numbers:
-        return self.origin if self.only_scales else self.origin + (q * a + b) / p
+    def _location(self, parts: _Parts) -> Numbers:
+        if self.only_scales:
+            return self.origin
+        return self.origin + (parts.q * parts.a + parts.b) / parts.p
+
+
+@through.register(Coupling)
+def _with_shared_parts(coupling: Coupling, of_x: ValueAndGradient) -> ValueAndGradient:
+    def of_u(u: Numbers) -> tuple[PyTree, PyTree]:
+        parts = coupling._parts(u)
+        value, gradient = of_x(coupling._forward(u, parts))
+        value = array_module(value).subtract(value, parts.log_jacobian)
+        return value, coupling._pull(u, parts, gradient)
+
+    return of_u
 
 
 def _root(p: Numbers) -> Numbers:

@@ -5,6 +5,7 @@ as the coupling map, and then the bounds.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
@@ -61,11 +62,14 @@ class Maps:
     def differentiated(self, of_x: ValueAndGradient) -> ValueAndGradient:
         """Return the potential of u with its gradient, from those of x."""
         for part in reversed(self.parts):
-            of_x = _through(part, of_x)
+            of_x = through(part, of_x)
         return of_x
 
 
-def _through(part: PyTree, of_x: ValueAndGradient) -> ValueAndGradient:
+@functools.singledispatch
+def through(part: PyTree, of_x: ValueAndGradient) -> ValueAndGradient:
+    """Return U and ∇U in the variables of one map. A kind of map may register a quicker way."""
+
     def of_u(u: Numbers) -> tuple[PyTree, PyTree]:
         value, gradient = of_x(part.forward(u))
         return array_module(value).subtract(value, part.log_jacobian(u)), part.pull(u, gradient)
