@@ -17,7 +17,7 @@ def update(
     tuning = seen.tuning
     if not _is_due(setup, seen, verdict):
         return tuning, chains, verdict
-    refitted = recoupled(setup, tuning, chains, search=bool(verdict.steady))
+    refitted = recoupled(setup, tuning, chains, bool(verdict.steady), last=bool(verdict.done))
     if refitted.much_better:
         return refitted.tuning, refitted.chains, Verdict()
     if verdict.done:

@@ -24,20 +24,28 @@ _FREED = 3.0  # A scaling must divide a hub's stiffness by this, or by its root 
 
 
 def refit_coupling(
-    target: Evaluator, old: Coupling | None, x: Numbers, search: bool, forced: bool
+    target: Evaluator,
+    old: Coupling | None,
+    x: Numbers,
+    search: bool,
+    forced: bool,
+    last: bool = False,
 ) -> tuple[Coupling | None, bool]:
     """Return a map for draws in order of chain, if any pays, and whether it is much the better.
 
     With `search`, hubs are added and exchanged for as long as that pays. A `forced` map keeps one.
+    If this is the `last` fit, the old map stays unless another is much the better.
     """
     cloud = Cloud.at(target, x)
     if 2 * len(cloud.x) < len(x):  # The old map has lost the chains to rounding.
         return None, old is not None
     hubs = hubs_of(old) + (scalers(cloud) if search else [])
     if old and old.only_scales and (scaling := fit_scaling(target, cloud, hubs, _FREED**0.5)):
-        return finished_scaling(target, cloud, scaling), _frees(cloud, scaling, old)
+        much_better = _frees(cloud, scaling, old)
+        stays = last and not much_better
+        return old if stays else finished_scaling(target, cloud, scaling), much_better
 
-    coupling, much_better = _entry_by_entry(target, cloud, old, search, forced)
+    coupling, much_better = _entry_by_entry(target, cloud, old, search, forced, last)
     if scaling := _better_scaling(target, cloud, hubs, coupling):
         return finished_scaling(target, cloud, scaling), _frees(cloud, scaling, old)
     return coupling, much_better
@@ -66,7 +74,7 @@ def _frees(cloud: Cloud, scaling: Coupling, other: Coupling | None) -> bool:
 
 
 def _entry_by_entry(
-    target: Evaluator, cloud: Cloud, old: Coupling | None, search: bool, forced: bool
+    target: Evaluator, cloud: Cloud, old: Coupling | None, search: bool, forced: bool, last: bool
 ) -> tuple[Coupling | None, bool]:
     """Return the best of no map, the old one and a new one, and whether it is much the better."""
     seen, unseen = cloud.halves()
@@ -80,10 +88,12 @@ def _entry_by_entry(
     pays = min(kept, refitted) + (0 if old else FIRST_GAIN) < plain
     if not (pays or forced):
         return None, old is not None
+    much_better = hubs_of(old) != best.hubs or refitted + GAIN < kept
+    if last and not much_better:
+        return old, False
     new = finished(target, cloud, best.hubs)
     if old and kept + GAIN < min(refitted, *unseen.costs([new])):
         return old, False
-    much_better = hubs_of(old) != best.hubs or refitted + GAIN < kept
     return new, much_better
 
 

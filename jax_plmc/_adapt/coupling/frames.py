@@ -15,8 +15,9 @@ from jax_plmc._engine import Evaluator
 from jax_plmc._findings import LARGE
 from jax_plmc._space import Basis, Coupling, Maps
 from jax_plmc._types import Numbers
-from jax_plmc.kernels import FIRST_TRAJECTORY, PROJECTED_MALT, Tuning
+from jax_plmc.kernels import FIRST_TRAJECTORY, PROJECTED_MALT, Trajectory, Tuning
 
+_SHORTER = 4  # A trajectory, with a new map that only scales.
 _MAX_TURNED = 2 * LARGE  # Entries. A basis takes 4d gradients to fit, and 2d² products in a step.
 
 
@@ -28,29 +29,40 @@ class Refitted(NamedTuple):
     much_better: bool = False
 
 
-def recoupled(setup: Setup, tuning: Tuning, chains: Population, search: bool) -> Refitted:
-    """Refit the map to the recent draws. New hubs or a basis start the trajectory afresh."""
+def recoupled(
+    setup: Setup, tuning: Tuning, chains: Population, search: bool, last: bool = False
+) -> Refitted:
+    """Refit the map to the recent draws. New hubs or a basis shorten the trajectory.
+
+    After the `last` window, only a much better map is of any use.
+    """
     if not (search or tuning.maps):
         return Refitted(tuning, chains)
     forced = bool(setup.fixed.coupling)
     x = tuning.maps.forward(chains.cloud)
-    maps, much_better = refit_maps(setup.target, tuning.maps, x, search, forced)
+    maps, much_better = refit_maps(setup.target, tuning.maps, x, search, forced, last)
     retuned = tuning.but(maps=maps)
     changed = set(retuned.hubs) - set(tuning.hubs) or len(maps.parts) > len(tuning.maps.parts)
     if tuning.scheme is PROJECTED_MALT and changed:
-        retuned = retuned.but(parameters=FIRST_TRAJECTORY)
+        retuned = retuned.but(parameters=_shortened(retuned))
     return Refitted(retuned, chains.remapped(tuning.maps, maps), much_better)
 
 
+def _shortened(tuning: Tuning) -> Trajectory:
+    """Start afresh. But a map that only scales leaves entries that hang together slow."""
+    kept = int(tuning.gradients) // _SHORTER if tuning.maps.parts[0].only_scales else 0
+    return FIRST_TRAJECTORY._replace(num_leapfrogs=max(kept, FIRST_TRAJECTORY.num_leapfrogs))
+
+
 def refit_maps(
-    target: Evaluator, old: Maps, x: Numbers, search: bool, forced: bool
+    target: Evaluator, old: Maps, x: Numbers, search: bool, forced: bool, last: bool = False
 ) -> tuple[Maps, bool]:
     """Return the maps for draws in order of chain, and whether they are much the better."""
     coupling, basis = _parts_of(old)
     frame = Maps(old.parts[1:])
     for_hubs = search and not basis  # Only the user's own entries are hubs.
     new, much_better = refit_coupling(
-        target.through(frame), coupling, frame.backward(x), for_hubs, forced
+        target.through(frame), coupling, frame.backward(x), for_hubs, forced, last
     )
     maps = Maps((new, *frame.parts)) if new else Maps()
     if search and x.shape[1] <= _MAX_TURNED and (turned := _turned(target, maps, x)):
