@@ -50,8 +50,9 @@ def recoupled(
 
 def _shortened(tuning: Tuning) -> Trajectory:
     """Start afresh. But a map that only scales leaves entries that hang together slow."""
-    kept = int(tuning.gradients) // _SHORTER if tuning.maps.parts[0].only_scales else 0
-    return FIRST_TRAJECTORY._replace(num_leapfrogs=max(kept, FIRST_TRAJECTORY.num_leapfrogs))
+    if not tuning.maps.parts[0].only_scales:
+        return FIRST_TRAJECTORY
+    return FIRST_TRAJECTORY._replace(num_leapfrogs=max(int(tuning.gradients) // _SHORTER, 2))
 
 
 def refit_maps(
