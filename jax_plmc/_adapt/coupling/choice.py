@@ -10,6 +10,7 @@ import numpy as np
 
 from jax_plmc._adapt.coupling.cloud import GAIN, Cloud, hubs_of
 from jax_plmc._adapt.coupling.finish import MAX_HUBS, finished, finished_scaling
+from jax_plmc._adapt.coupling.locations import with_locations
 from jax_plmc._adapt.coupling.regression import fit_entries
 from jax_plmc._adapt.coupling.scaling import fit_scaling, scalers
 from jax_plmc._engine import Evaluator
@@ -92,6 +93,8 @@ def _entry_by_entry(
     if last and not much_better:
         return old, False
     new = finished(target, cloud, best.hubs)
+    if search and (wider := with_locations(target, cloud, new)) is not new:
+        return wider, True
     if old and kept + GAIN < min(refitted, *unseen.costs([new])):
         return old, False
     return new, much_better

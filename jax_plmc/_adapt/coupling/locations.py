@@ -1,0 +1,83 @@
+"""Hubs that only a neck shows: the entries around which others shrink.
+
+Where the data hold each group in place, the draws hardly show that the groups follow their mean.
+Far down the neck they follow nothing else. A map without that hub squeezes the mean along with the
+groups, although it stays as uncertain as ever, and so keeps the chains out.
+"""
+
+import itertools
+from typing import TypeAlias
+
+import numpy as np
+
+from jax_plmc._adapt.coupling.cloud import GAIN, Cloud
+from jax_plmc._adapt.coupling.finish import MAX_HUBS, finished
+from jax_plmc._arrays import spaced
+from jax_plmc._engine import Evaluator
+from jax_plmc._findings import PROBES
+from jax_plmc._space import Coupling, Maps
+
+_End: TypeAlias = tuple[int, int]  # A hub, and the sign of the way down.
+
+_DEPTH = 6.0  # Standard deviations of a hub.
+_NARROWER = np.e  # A growth of an entry's precision, which makes a neck.
+_SUSPECTS = 4
+_FOLLOWED = 0.6  # A sum of squared partial correlations: 1 for a mean, and 1/2 in a random walk.
+_WORTH_A_HUB = 0.5  # A fall of the potential, down the necks.
+
+
+def with_locations(target: Evaluator, cloud: Cloud, coupling: Coupling) -> Coupling:
+    """Make a hub of each entry that others follow down a neck, if that opens the necks."""
+    both_ways = itertools.product(coupling.hubs, [-1, 1])
+    ends = [end for end in both_ways if _narrowing(cloud, coupling, end).max() > _NARROWER]
+    for end in ends:
+        while len(coupling.hubs) < MAX_HUBS:
+            if (location := _location(target, cloud, coupling, end)) is None:
+                break
+            rival = finished(target, cloud, [*coupling.hubs, location])
+            ours, theirs = np.log(2 + np.array(cloud.divergences([coupling, rival])))
+            rises = [[_rise(target, cloud, c, end) for end in ends] for c in (coupling, rival)]
+            if not (theirs < ours + GAIN and np.subtract(*rises).sum() > _WORTH_A_HUB):
+                break
+            coupling = rival
+    return coupling
+
+
+def _carried(cloud: Cloud, coupling: Coupling, end: _End) -> tuple[np.ndarray, np.ndarray]:
+    """Return u for some draws, and the same far down a neck."""
+    hub, side = end
+    u = coupling.backward(spaced(cloud.x, PROBES))
+    deep = u.copy()
+    deep[:, hub] = cloud.x[:, hub].mean() + side * _DEPTH * cloud.x[:, hub].std()
+    return u, deep
+
+
+def _narrowing(cloud: Cloud, coupling: Coupling, end: _End) -> np.ndarray:
+    """Return how many times as precise the map makes each entry down there."""
+    _, deep = _carried(cloud, coupling, end)
+    return np.median(coupling.precision(coupling.levels(deep)), axis=0)
+
+
+def _rise(target: Evaluator, cloud: Cloud, coupling: Coupling, end: _End) -> float:
+    """Return that of the potential of u. It exceeds the hub's own by what the map leaves undone."""
+    points = np.stack(_carried(cloud, coupling, end))
+    (before, after), _ = target.through(Maps((coupling,))).where_valid(points)
+    return float(np.median(after - before))
+
+
+def _location(target: Evaluator, cloud: Cloud, coupling: Coupling, end: _End) -> int | None:
+    """Return the entry that others follow most closely down a neck, if they follow any."""
+    narrowing = _narrowing(cloud, coupling, end)
+    precisions = cloud.through(coupling).gradient.var(axis=0) * narrowing
+    stiffness = (narrowing > _NARROWER) * precisions * cloud.x.var(axis=0)
+    suspects = np.argsort(-stiffness)[: min(_SUSPECTS, np.count_nonzero(stiffness))]
+    if not len(suspects):
+        return None
+    x = coupling.forward(_carried(cloud, coupling, end)[1][0])
+    own = suspects[:, None] == np.arange(len(x))
+    nudges = own / np.sqrt(precisions)
+    _, (below, above) = target(x + np.multiply.outer([-1, 1], nudges))
+    columns = (above - below) / 2 / np.sqrt(precisions)  # Of the Hessian, in those units.
+    columns[:, coupling.hubs] = 0
+    followed = np.nan_to_num(np.sum(~own * columns**2, axis=1) / columns[own], posinf=0)
+    return int(suspects[followed.argmax()]) if followed.max() > _FOLLOWED else None
