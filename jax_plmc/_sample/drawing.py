@@ -41,6 +41,8 @@ from jax_plmc._types import PyTree
 from jax_plmc.kernels import PROJECTED_MALT, TEMPERED
 
 _ROUNDS = 4
+_TAIL = 2.0  # Standard deviations, over which a tail that reaches the ball may fall by e.
+_WIDER = 3.0  # The ball that then holds it.
 _RECENT = 4  # Draws of each chain, which show where it has come to rest.
 _UNMIXED = "runaways", "not_mixed", "drifting"
 
@@ -58,6 +60,12 @@ class _Run(NamedTuple):
     @property
     def gradients_of_each_chain(self) -> int:
         return self.job.num_steps * self.job.stepper.gradients
+
+    @property
+    def projected(self) -> float:
+        """The share of the steps after the burn-in."""
+        steps = self.job.num_steps - self.job.burn_in
+        return float(self.outcome.carry.counts["projected"].mean() / steps)
 
     @property
     def gradients(self) -> int:
@@ -120,7 +128,11 @@ def _next_round(problem: Problem, run: _Run, found: Review, request: Request) ->
 
     if run.tuned.format_1 or not run.tuned.settled:
         return None
-    if problem.settings.scheme is None and _ran_away(run, found):
+    ran_away = _ran_away(run, found)
+    is_cut = _has_a_cut_tail(run) and problem.settings.theta is None
+    if is_cut and not (ran_away or run.wasted):
+        return _started_over(problem, run, request, _with_wider_ball(run.tuned))
+    if problem.settings.scheme is None and (ran_away or is_cut):
         why = "some chains of projected_lm ran away"
         return _started_over(dataclasses.replace(problem, needs_exact=why), run, request)
     has_another_way = run.tuned.tuning.maps and method.may_follow_a_ridge(problem)
@@ -145,9 +157,22 @@ def _ran_away(run: _Run, found: Review) -> bool:
     """Whether a scheme with no Metropolis test has shown itself to be unstable."""
     if run.job.stepper.scheme.adjusted:
         return False
-    projected = run.outcome.carry.counts["projected"].mean() / (run.job.num_steps - run.job.burn_in)
     lost = run.outcome.diverged.any() or failed(found.findings, "runaways")
-    return bool(lost or projected > NEGLIGIBLE)
+    return bool(lost or run.projected > NEGLIGIBLE)
+
+
+def _has_a_cut_tail(run: _Run) -> bool:
+    """Whether the ball keeps such a scheme from some mass, though it projects few steps.
+
+    A step crosses the ball from within about √(h / π) of it, and a tail goes on for far longer.
+    """
+    tuning = run.tuned.tuning
+    beyond = run.projected * _TAIL / np.sqrt(tuning.step_size / np.pi)
+    return not tuning.scheme.adjusted and bool(beyond > NEGLIGIBLE)
+
+
+def _with_wider_ball(tuned: Tuned) -> Tuned:
+    return tuned._replace(tuning=tuned.tuning.but(theta=_WIDER * tuned.tuning.theta), gradients=0)
 
 
 def _gentler(tuned: Tuned) -> Tuned:
