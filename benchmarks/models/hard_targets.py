@@ -72,6 +72,47 @@ def centred_groups(groups=200):
     return Hard(potential, groups + 2, mean, (square - mean**2) ** 0.5, lambda q: q[:2])
 
 
+SHELF_DATA = 1.44 * scipy.stats.norm.ppf((np.arange(25) + 0.5) / 25)
+"""Of groups, each with an error of 1. They put τ near 1, but a little of its mass near zero."""
+
+
+def law_of_the_shelf():
+    """Return values of ln τ, and their posterior weights. Given τ the rest is Gaussian."""
+    levels = np.linspace(-12, 2.5, 3000)
+    variance = 1 + np.exp(2 * levels)
+    size = len(SHELF_DATA)
+    of_data = (SHELF_DATA @ SHELF_DATA / variance + (size - 1) * np.log(variance)) / 2
+    return levels, scipy.special.softmax(levels - np.exp(2 * levels) / 8 - of_data)
+
+
+def centred_shelf():
+    """ln τ, a mean with a flat prior, and groups around it. The tail of ln τ is long and thin."""
+
+    def potential(x):
+        level, mean, groups = x[0], x[1], x[2:]
+        of_scale = jnp.exp(2 * level) / 8 - level
+        of_groups = jnp.sum((groups - mean) ** 2) * jnp.exp(-2 * level) / 2 + len(groups) * level
+        return of_scale + of_groups + jnp.sum((groups - SHELF_DATA) ** 2) / 2
+
+    levels, weights = law_of_the_shelf()
+    mean = weights @ levels
+    sd = np.sqrt(weights @ (levels - mean) ** 2)
+    edge = np.interp(0.005, weights.cumsum() - weights / 2, levels)
+    dim = len(SHELF_DATA) + 2
+    return Hard(potential, dim, mean, sd, lambda x: x[:1], None, lambda x: x[:1] < edge, [0.005])
+
+
+def noncentred_shelf():
+    """The same, with each group as its standard score."""
+
+    def potential(x):
+        level, mean, scores = x[0], x[1], x[2:]
+        misses = mean + jnp.exp(level) * scores - SHELF_DATA
+        return jnp.exp(2 * level) / 8 - level + jnp.sum(scores**2 + misses**2) / 2
+
+    return centred_shelf()._replace(potential=potential)
+
+
 def random_walk(length=150):
     """A noisy walk with an unknown step. Given the step all is Gaussian, as above."""
     rng, times = np.random.default_rng(0), np.arange(1, length + 1)

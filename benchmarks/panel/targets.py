@@ -348,6 +348,7 @@ GROUPS = {
         "truncated_hierarchy": _truncated_hierarchy,
         "scale_behind_a_wall": _scale_behind_a_wall,
         **_each(_hard, "centred_schools", "centred_groups", "random_walk", "banana"),
+        **_each(_hard, "centred_shelf", "noncentred_shelf"),
     },
     "modes": {
         **_each(_hard, "many_wells", "unlike_gaussians", "phi4_chain"),

@@ -30,14 +30,17 @@ def with_locations(target: Evaluator, cloud: Cloud, coupling: Coupling) -> Coupl
     """Make a hub of each entry that others follow down a neck, if that opens the necks."""
     both_ways = itertools.product(coupling.hubs, [-1, 1])
     ends = [end for end in both_ways if _narrowing(cloud, coupling, end).max() > _NARROWER]
+
+    def rise(candidate: Coupling) -> float:
+        return sum(_rise(target, cloud, candidate, end) for end in ends)
+
     for end in ends:
         while len(coupling.hubs) < MAX_HUBS:
             if (location := _location(target, cloud, coupling, end)) is None:
                 break
             rival = finished(target, cloud, [*coupling.hubs, location])
             ours, theirs = np.log(2 + np.array(cloud.divergences([coupling, rival])))
-            rises = [[_rise(target, cloud, c, end) for end in ends] for c in (coupling, rival)]
-            if not (theirs < ours + GAIN and np.subtract(*rises).sum() > _WORTH_A_HUB):
+            if not (theirs < ours + GAIN and rise(rival) < rise(coupling) - _WORTH_A_HUB):
                 break
             coupling = rival
     return coupling
@@ -46,7 +49,7 @@ def with_locations(target: Evaluator, cloud: Cloud, coupling: Coupling) -> Coupl
 def _carried(cloud: Cloud, coupling: Coupling, end: _End) -> tuple[np.ndarray, np.ndarray]:
     """Return u for some draws, and the same far down a neck."""
     hub, side = end
-    u = coupling.backward(spaced(cloud.x, PROBES))
+    u = np.asarray(coupling.backward(spaced(cloud.x, PROBES)))
     deep = u.copy()
     deep[:, hub] = cloud.x[:, hub].mean() + side * _DEPTH * cloud.x[:, hub].std()
     return u, deep

@@ -20,6 +20,7 @@ from jax_plmc._types import Numbers
 _DEPTHS = np.array([0, 0.3, 0.6, 0.95, 1.35, 1.8, 2.4, 3.2, 4.4, 6, 8.5, 12])  # In sd of a hub.
 _NO_MASS = 15.0  # A rise of the potential, at which a walk ends,
 _OUT_OF_SIGHT = 50.0  # or in a neck this, since some of the rise may be the map's fault.
+_FAR = 4.0  # In sd of a hub: beyond the draws.
 _MOST_REACH = 4.0  # Times the last knot's depth, if the potential has hardly risen there.
 _WORTH_A_BEND = 0.25  # In nats, at some knot.
 _SPRING = 0.06  # It holds the slope of a level that matters little.
@@ -33,11 +34,11 @@ class Walked(NamedTuple):
     """What the walks found."""
 
     bent: Coupling | None  # The map with better levels and the old weights, if any are better.
-    necks: Cloud  # Points like draws, from where the entries are narrower than among the draws.
+    necks: Cloud  # Points like draws, from necks and long tails beyond the draws.
     reach: np.ndarray  # Where the mass ends, for each side and hub, in units of the last knot.
 
     def covering(self, coupling: Coupling) -> Coupling:
-        """Move the last knots of a map out to where the mass ends.
+        """Move the last knots of a map to where the mass ends.
 
         Chains would stick in the neck beyond them. The logarithm of a scale that may be zero has
         an exponential tail, which can hold mass at dozens of standard deviations.
@@ -45,7 +46,7 @@ class Walked(NamedTuple):
         coupling = with_knots(coupling)
         knots = np.array(coupling.knots)
         knots[[0, -1]] *= self.reach
-        return coupling._replace(knots=knots)
+        return coupling._replace(knots=np.clip(knots, knots[0], knots[-1]))
 
 
 class _Pairs(NamedTuple):
@@ -144,6 +145,11 @@ class _Side(NamedTuple):
     reach: float = 1.0  # As in `Walked`.
 
 
+def _is_a_long_tail(depth: float, rise: float) -> bool:
+    """Whether there is mass so far out, and clearly more than a Gaussian hub would have."""
+    return depth > _FAR and rise < min(0.4 * depth**2, _NO_MASS)
+
+
 def _reach(knots: Numbers, rises: list[float]) -> float:
     """Follow the last two rises of the potential in a straight line to where the mass ends."""
     steepness = (rises[-1] - rises[-2]) / (1 - knots[-2] / knots[-1])
@@ -190,10 +196,15 @@ class _Walker:
             shift = np.where(better, moved - location, shift)
             level = new[0, self.number]
             slopes[k:] += (level - guess[0, self.number]) / stride
-            necks.append(self._in_a_neck(pairs, better[:, 0]))
+            in_a_long_tail = _is_a_long_tail(_DEPTHS[k + 1], rise)
+            necks.append(self._worth_a_fit(pairs, better[:, 0], in_a_long_tail))
             if rise < _NO_MASS:
                 gain = max(gain, gained)
-            elif rise > _OUT_OF_SIGHT or not len(necks[-1].x):
+            elif not len(necks[-1].x):
+                # A long tail may only seem to end, and a map that levels off does no harm in it.
+                was_long = k > 0 and _is_a_long_tail(_DEPTHS[k], rises[-2])
+                return _Side(slopes, gain, necks, float(knots[k] / knots[-1]) if was_long else 1)
+            elif rise > _OUT_OF_SIGHT:
                 return _Side(slopes, gain, necks)
         return _Side(slopes, gain, necks, _reach(knots, rises))
 
@@ -247,7 +258,8 @@ class _Walker:
         middle = tried.x.mean(axis=0) - step
         return np.asarray(middle - self.spread.mean(axis=0) / np.sqrt(precision))
 
-    def _in_a_neck(self, pairs: _Pairs, sound: np.ndarray) -> Cloud:
+    def _worth_a_fit(self, pairs: _Pairs, sound: np.ndarray, in_a_long_tail: bool) -> Cloud:
+        """Return the sound points that lie in a neck, or wherever else the chains must go far."""
         narrower = (pairs.precision / self.first.precision).max(axis=1) > np.e**2
-        rows = sound & narrower
+        rows = sound & (narrower | in_a_long_tail)
         return Cloud(np.concatenate(pairs.x[:, rows]), np.concatenate(pairs.gradient[:, rows]))

@@ -1,0 +1,80 @@
+"""A scale whose data hold it away from zero, but leave its logarithm a long, thin tail."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy
+from common import KEY, assert_mean, bowl, evaluator
+from models import hard_targets
+
+import jax_plmc
+from jax_plmc._adapt.coupling import refit_coupling
+from jax_plmc._adapt.coupling.cloud import Cloud
+from jax_plmc._adapt.coupling.finish import finished
+from jax_plmc._adapt.coupling.locations import with_locations
+from jax_plmc._space import projection_radius
+
+DATA = hard_targets.SHELF_DATA
+DEEP = -3.5  # A value of ln τ, about ten of the usual draws' standard deviations out.
+
+
+def draws_at(levels, rng, centred=True):
+    variance = np.exp(2 * levels)[:, None]
+    mean = rng.normal(0, np.sqrt((1 + variance) / len(DATA)))
+    share = variance / (1 + variance)
+    groups = rng.normal(mean + share * (DATA - mean), np.sqrt(share))
+    return np.column_stack([levels, mean, groups if centred else (groups - mean) / variance**0.5])
+
+
+def usual_draws(rng, centred=True):
+    """Return as many as a warm-up has, with none from the tail."""
+    levels, weights = hard_targets.law_of_the_shelf()
+    weights = weights * (levels > -0.9)
+    return draws_at(rng.choice(levels, 1024, p=weights / weights.sum()), rng, centred)
+
+
+def strain(coupling, rng, centred=True):
+    """Return how far exact draws from the tail lie in u, in the usual draws' deviations."""
+    usual = coupling.backward(usual_draws(rng, centred))[:, 1:]
+    deep = coupling.backward(draws_at(np.full(1000, DEEP), rng, centred))[:, 1:]
+    return np.sqrt(np.mean(((deep - usual.mean(axis=0)) / usual.std(axis=0)) ** 2))
+
+
+def test_the_mean_of_the_groups_becomes_a_hub_for_the_sake_of_the_neck():
+    rng = np.random.default_rng(0)
+    target = evaluator(hard_targets.centred_shelf().potential, 27)
+    cloud = Cloud.at(target, usual_draws(rng))
+    alone = finished(target, cloud, [0])
+    both = with_locations(target, cloud, alone)
+    assert both.hubs == [0, 1]
+    assert strain(both, rng) < 1.5 < strain(alone, rng)
+
+
+def test_no_entry_of_a_plain_funnel_is_taken_for_a_mean():
+    rng = np.random.default_rng(0)
+    target = evaluator(hard_targets.funnel().potential, 10)
+    v = 3 * rng.normal(size=(1024, 1))
+    x = np.hstack([v, np.exp(v / 2) * rng.normal(size=(1024, 9))])
+    assert refit_coupling(target, None, x, True, False)[0].hubs == [0]
+
+
+def test_the_map_is_measured_in_a_tail_that_is_no_neck():
+    """Fitted to the draws alone, it leaves the tail nine standard deviations off."""
+    rng = np.random.default_rng(0)
+    target = evaluator(hard_targets.noncentred_shelf().potential, 27)
+    coupling = finished(target, Cloud.at(target, usual_draws(rng, centred=False)), [0, 1])
+    assert strain(coupling, rng, centred=False) < 1.5
+
+
+@pytest.mark.slow
+def test_a_ball_that_cuts_off_a_thin_tail_is_widened(monkeypatch):
+    """The ball is put where 0.2% of a normal law lies beyond it, and projects under 0.1%."""
+    edge = scipy.stats.norm.isf(0.001)
+
+    def at_the_edge(tuning, draws, fixed_theta):
+        return tuning.but(theta=edge / projection_radius(1, tuning.step_size, 3.0))
+
+    monkeypatch.setattr("jax_plmc._adapt.controllers.ball.around", at_the_edge)
+    options = {"method": "projected_lm", "gamma": 3, "step_size": 0.02, "preconditioner": 1.0}
+    result = jax_plmc.sample(KEY, bowl, jnp.zeros(1), **options)
+    assert_mean(abs(result.draws[..., 0]) > edge, 0.002)
