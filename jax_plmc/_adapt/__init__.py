@@ -16,7 +16,7 @@ from jax_plmc._adapt.begin import (
 from jax_plmc._adapt.budget import AMPLE_ESS, BURN_IN, CUT_IF_WARNING, Aim, Budget
 from jax_plmc._adapt.controllers import ball
 from jax_plmc._adapt.controllers.step import STABLE, step_factor
-from jax_plmc._adapt.coupling import check_necks
+from jax_plmc._adapt.coupling import check_necks, spread_along_tails
 from jax_plmc._adapt.curvature import Curvature
 from jax_plmc._adapt.fisher import CHEAPLY_DENSE, MAX_DENSE, in_widest_form, refit
 from jax_plmc._adapt.lbfgs import Descent, Objective, descend, descend_each

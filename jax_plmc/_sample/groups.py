@@ -8,6 +8,7 @@ import math
 import jax
 import numpy as np
 
+from jax_plmc._adapt import spread_along_tails
 from jax_plmc._noise import seed_from
 from jax_plmc._sample.on_host import first_state
 from jax_plmc._sample.problem import Problem
@@ -28,13 +29,17 @@ def fanned_rows(known: int, size: int, groups: int) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def fanned_out(problem: Problem, tuned: Tuned, groups: int) -> tuple[Numbers, PyTree]:
-    """Return the x and the state of all chains."""
+    """Return the x of all chains, and their state, which may have moved on from there."""
     rows = fanned_rows(len(tuned.positions), len(problem.starts), groups)
-    rows, copies = np.unique(rows, return_inverse=True)
     x = tuned.positions[rows]
-    if tuned.rungs is None:
-        rng = np.random.default_rng(seed_from(problem.key, 4))
-        state = first_state(problem.target, tuned.tuning, rng, x)
-    else:
-        state = tuned.tuning.map.backward(x), jax.tree.map(lambda a: a[rows], tuned.rungs)
-    return x[copies], jax.tree.map(lambda a: a[copies] if np.ndim(a) else a, state)
+    tuning = tuned.tuning
+    if tuned.rungs is not None:
+        rungs = jax.tree.map(lambda a: a[rows], tuned.rungs)
+        return x, (tuning.map.backward(x), rungs)
+
+    rng = np.random.default_rng(seed_from(problem.key, 4))
+    moved = spread_along_tails(problem.target.folded(tuning.fold), tuning.maps, x, rng)
+    labels = rows if moved is x else np.arange(len(x))
+    _, firsts, copies = np.unique(labels, return_index=True, return_inverse=True)
+    state = first_state(problem.target, tuning, rng, moved[firsts])
+    return x, jax.tree.map(lambda a: a[copies] if np.ndim(a) else a, state)

@@ -8,11 +8,11 @@ from common import KEY, assert_mean, bowl, evaluator
 from models import hard_targets
 
 import jax_plmc
-from jax_plmc._adapt.coupling import refit_coupling
+from jax_plmc._adapt.coupling import refit_coupling, spread_along_tails
 from jax_plmc._adapt.coupling.cloud import Cloud
 from jax_plmc._adapt.coupling.finish import finished
 from jax_plmc._adapt.coupling.locations import with_locations
-from jax_plmc._space import projection_radius
+from jax_plmc._space import Maps, projection_radius
 
 DATA = hard_targets.SHELF_DATA
 DEEP = -3.5  # A value of ln τ, about ten of the usual draws' standard deviations out.
@@ -48,6 +48,25 @@ def test_the_mean_of_the_groups_becomes_a_hub_for_the_sake_of_the_neck():
     both = with_locations(target, cloud, alone)
     assert both.hubs == [0, 1]
     assert strain(both, rng) < 1.5 < strain(alone, rng)
+
+
+def test_a_group_that_was_taken_for_the_mean_gives_way_to_it():
+    target = evaluator(hard_targets.centred_shelf().potential, 27)
+    cloud = Cloud.at(target, usual_draws(np.random.default_rng(0)))
+    assert with_locations(target, cloud, finished(target, cloud, [0, 9])).hubs == [0, 1]
+
+
+@pytest.mark.parametrize("start", ["exact", "outside the tail"])
+def test_a_gibbs_step_fills_the_tail_and_keeps_the_law(start):
+    rng = np.random.default_rng(0)
+    target = evaluator(hard_targets.centred_shelf().potential, 27)
+    maps = Maps((finished(target, Cloud.at(target, usual_draws(rng)), [0, 1]),))
+    levels, weights = hard_targets.law_of_the_shelf()
+    allowed = weights * (start == "exact" or levels > -1.5)
+    x = draws_at(rng.choice(levels, 8192, p=allowed / allowed.sum()), rng)
+    moved = spread_along_tails(target, maps, x, rng)
+    for edge in (-2, 0.3):
+        assert_mean(moved[:, :1] < edge, weights @ (levels < edge))
 
 
 def test_no_entry_of_a_plain_funnel_is_taken_for_a_mean():

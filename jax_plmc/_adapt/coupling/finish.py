@@ -12,7 +12,7 @@ from jax_plmc._types import Numbers
 MAX_HUBS = 8
 """The map has room for half of them or for all, since each size is a compilation."""
 
-_WALKS = 2  # The second has the weights that go with the first one's levels.
+_WALKS = 2  # The second has the weights that go with what the first one found.
 
 
 def finished(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
@@ -28,11 +28,23 @@ def finished(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
         necks = walked.necks
         levels = [bent] * bool(bent) + [best] * bool(len(necks.x))
         fits = (fit_entries(cloud, hubs, necks, like) for like in levels)
-        new = next((fit for fit in fits if cloud.costs([fit])[0] < allowed), None)
+        harmless = (fit for fit in fits if cloud.costs([fit])[0] < allowed)
+        new = next((fit for fit in harmless if not _is_worse(fit, best, cloud, necks)), None)
         best = new or best
-        if not (new and bent):
+        if not (new and (bent or walked.unfinished)):
             break
     return _with_spares(walked.covering(best))
+
+
+def _is_worse(new: Coupling, old: Coupling, cloud: Cloud, necks: Cloud) -> bool:
+    """Whether a fit has failed, and leaves the walk's points steeper than they were."""
+
+    def steepness(coupling: Coupling) -> float:
+        usual = cloud.through(coupling).gradient.std(axis=0)
+        slopes = necks.through(coupling).gradient / usual
+        return float(np.mean(np.delete(slopes, coupling.hubs, axis=1) ** 2))
+
+    return bool(len(necks.x)) and steepness(new) > steepness(old)
 
 
 def finished_scaling(target: Evaluator, cloud: Cloud, scaling: Coupling) -> Coupling:

@@ -6,6 +6,7 @@ groups, although it stays as uncertain as ever, and so keeps the chains out.
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -21,29 +22,48 @@ _End: TypeAlias = tuple[int, int]  # A hub, and the sign of the way down.
 
 _DEPTH = 6.0  # Standard deviations of a hub.
 _NARROWER = np.e  # A growth of an entry's precision, which makes a neck.
+_STIFFER = 30.0  # A growth of a hub's own squared gradient there.
 _SUSPECTS = 4
 _FOLLOWED = 0.6  # A sum of squared partial correlations: 1 for a mean, and 1/2 in a random walk.
 _WORTH_A_HUB = 0.5  # A fall of the potential, down the necks.
 
 
+@np.errstate(all="ignore")
 def with_locations(target: Evaluator, cloud: Cloud, coupling: Coupling) -> Coupling:
-    """Make a hub of each entry that others follow down a neck, if that opens the necks."""
+    """Make a hub of each entry that others follow down a neck, and of none that follows."""
     both_ways = itertools.product(coupling.hubs, [-1, 1])
     ends = [end for end in both_ways if _narrowing(cloud, coupling, end).max() > _NARROWER]
+    scales = [hub for hub, _ in ends]
 
     def rise(candidate: Coupling) -> float:
         return sum(_rise(target, cloud, candidate, end) for end in ends)
 
+    def improved(old: Coupling, end: _End) -> Coupling | None:
+        for hubs in _other_hubs(target, cloud, old, end, scales):
+            new = finished(target, cloud, hubs)
+            before, after = np.log(2 + np.array(cloud.divergences([old, new])))
+            if after < before + GAIN and rise(new) < rise(old) - _WORTH_A_HUB:
+                return new
+        return None
+
     for end in ends:
-        while len(coupling.hubs) < MAX_HUBS:
-            if (location := _location(target, cloud, coupling, end)) is None:
+        for _ in range(MAX_HUBS):
+            if (better := improved(coupling, end)) is None:
                 break
-            rival = finished(target, cloud, [*coupling.hubs, location])
-            ours, theirs = np.log(2 + np.array(cloud.divergences([coupling, rival])))
-            if not (theirs < ours + GAIN and rise(rival) < rise(coupling) - _WORTH_A_HUB):
-                break
-            coupling = rival
+            coupling = better
     return coupling
+
+
+def _other_hubs(
+    target: Evaluator, cloud: Cloud, coupling: Coupling, end: _End, scales: list[int]
+) -> Iterator[list[int]]:
+    """Yield the choices of hubs that a neck suggests."""
+    location = _location(target, cloud, coupling, end)
+    hubs = coupling.hubs + ([] if location is None else [location])
+    if (follower := _left_behind(target, cloud, coupling, end, scales)) is not None:
+        yield [hub for hub in hubs if hub != follower]
+    if location is not None and len(hubs) <= MAX_HUBS:
+        yield hubs
 
 
 def _carried(cloud: Cloud, coupling: Coupling, end: _End) -> tuple[np.ndarray, np.ndarray]:
@@ -68,11 +88,25 @@ def _rise(target: Evaluator, cloud: Cloud, coupling: Coupling, end: _End) -> flo
     return float(np.median(after - before))
 
 
+def _left_behind(
+    target: Evaluator, cloud: Cloud, coupling: Coupling, end: _End, scales: list[int]
+) -> int | None:
+    """Return a hub that a neck makes stiff, such as a group that was taken for their mean."""
+    others = [hub for hub in coupling.hubs if hub not in scales]
+    if not others:
+        return None
+    _, gradient = target.through(Maps((coupling,)))(np.stack(_carried(cloud, coupling, end)))
+    before, after = gradient[..., others].var(axis=1)
+    growth = after / before
+    return others[growth.argmax()] if growth.max() > _STIFFER else None
+
+
 def _location(target: Evaluator, cloud: Cloud, coupling: Coupling, end: _End) -> int | None:
     """Return the entry that others follow most closely down a neck, if they follow any."""
     narrowing = _narrowing(cloud, coupling, end)
     precisions = cloud.through(coupling).gradient.var(axis=0) * narrowing
-    stiffness = (narrowing > _NARROWER) * precisions * cloud.x.var(axis=0)
+    stiffness = precisions * cloud.x.var(axis=0)
+    stiffness[coupling.hubs] = 0
     suspects = np.argsort(-stiffness)[: min(_SUSPECTS, np.count_nonzero(stiffness))]
     if not len(suspects):
         return None

@@ -18,6 +18,9 @@ from jax_plmc._space import Coupling
 from jax_plmc._types import Numbers
 
 _DEPTHS = np.array([0, 0.3, 0.6, 0.95, 1.35, 1.8, 2.4, 3.2, 4.4, 6, 8.5, 12])  # In sd of a hub.
+REACH = _DEPTHS[-1]
+"""The last knot of a hub that has neither a long tail nor a wall."""
+
 _NO_MASS = 15.0  # A rise of the potential, at which a walk ends,
 _OUT_OF_SIGHT = 50.0  # or in a neck this, since some of the rise may be the map's fault.
 _FAR = 4.0  # In sd of a hub: beyond the draws.
@@ -36,6 +39,7 @@ class Walked(NamedTuple):
     bent: Coupling | None  # The map with better levels and the old weights, if any are better.
     necks: Cloud  # Points like draws, from necks and long tails beyond the draws.
     reach: np.ndarray  # Where the mass ends, for each side and hub, in units of the last knot.
+    unfinished: bool = False  # Whether a long tail seemed to end, perhaps by the map's fault.
 
     def covering(self, coupling: Coupling) -> Coupling:
         """Move the last knots of a map to where the mass ends.
@@ -73,7 +77,7 @@ class _Pairs(NamedTuple):
 
 def full_reach(hubs: int) -> np.ndarray:
     """Return the knots of so many hubs whose levels are straight."""
-    return np.outer([-_DEPTHS[-1], _DEPTHS[-1]], np.ones(hubs))
+    return np.outer([-REACH, REACH], np.ones(hubs))
 
 
 def with_knots(coupling: Coupling) -> Coupling:
@@ -97,6 +101,7 @@ def walk(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Walked:
     slopes = old.copy()
     necks = [Cloud(x[:0], x[:0])]
     reach = np.ones((2, len(coupling.scores)))
+    unfinished = False
     for number in range(len(coupling.hubs)):
         walker = _Walker(target, coupling, u, number)
         down, up = walker.out(-1), walker.out(1)
@@ -104,8 +109,9 @@ def walk(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Walked:
             slopes[:, number] = np.append(down.slopes[::-1], up.slopes)
         necks += down.necks + up.necks
         reach[:, number] = down.reach, up.reach
+        unfinished |= down.unfinished or up.unfinished
     bent = None if np.array_equal(slopes, old) else coupling._replace(slopes=slopes)
-    return Walked(bent, Cloud(*map(np.concatenate, zip(*necks, strict=True))), reach)
+    return Walked(bent, Cloud(*map(np.concatenate, zip(*necks, strict=True))), reach, unfinished)
 
 
 def _short_of_walls(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
@@ -143,6 +149,7 @@ class _Side(NamedTuple):
     gain: float  # The most that they lower the Kullback–Leibler divergence at a knot.
     necks: list[Cloud]
     reach: float = 1.0  # As in `Walked`.
+    unfinished: bool = False
 
 
 def _is_a_long_tail(depth: float, rise: float) -> bool:
@@ -179,11 +186,15 @@ class _Walker:
         shift = np.zeros_like(self.centres)
         necks: list[Cloud] = []
         rises = []
+        was_long = False
         knots = self.coupling.knots[len(_DEPTHS) - 1 :: side, self.number]
         for k, stride in enumerate(np.diff(knots)):
             location, old = self._by_the_map(float(knots[k + 1]))
             guess = self._with_level(old, level + stride * slopes[k])
             tried = self._pairs(location + shift, guess)
+            if shift.any():  # A neck magnifies the errors of a shift too.
+                shift = shift * (tried.height < self._pairs(location, guess).height)[:, None]
+                tried = self._pairs(location + shift, guess)
             new, gained = self._best_levels(tried, guess, old, np.diff(_DEPTHS)[k])
             moved = self._best_location(tried, new)
             pairs = self._pairs(moved, new)
@@ -198,15 +209,15 @@ class _Walker:
             slopes[k:] += (level - guess[0, self.number]) / stride
             in_a_long_tail = _is_a_long_tail(_DEPTHS[k + 1], rise)
             necks.append(self._worth_a_fit(pairs, better[:, 0], in_a_long_tail))
+            was_long |= in_a_long_tail
             if rise < _NO_MASS:
                 gain = max(gain, gained)
-            elif not len(necks[-1].x):
-                # A long tail may only seem to end, and a map that levels off does no harm in it.
-                was_long = k > 0 and _is_a_long_tail(_DEPTHS[k], rises[-2])
-                return _Side(slopes, gain, necks, float(knots[k] / knots[-1]) if was_long else 1)
-            elif rise > _OUT_OF_SIGHT:
-                return _Side(slopes, gain, necks)
-        return _Side(slopes, gain, necks, _reach(knots, rises))
+            elif not self._in_a_neck(pairs).any():  # So the map may level off with no harm.
+                reach = float(knots[k] / knots[-1]) if was_long else 1
+                return _Side(slopes, gain, necks, reach, was_long)
+            elif rise > _OUT_OF_SIGHT or not len(necks[-1].x):
+                return _Side(slopes, gain, necks, unfinished=was_long)
+        return _Side(slopes, gain, necks, _reach(knots, rises), was_long and rise > _NO_MASS)
 
     def _by_the_map(self, z: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the map's location and levels, where the hub has this standard score."""
@@ -258,8 +269,10 @@ class _Walker:
         middle = tried.x.mean(axis=0) - step
         return np.asarray(middle - self.spread.mean(axis=0) / np.sqrt(precision))
 
+    def _in_a_neck(self, pairs: _Pairs) -> np.ndarray:
+        return np.asarray((pairs.precision / self.first.precision).max(axis=1) > np.e**2)
+
     def _worth_a_fit(self, pairs: _Pairs, sound: np.ndarray, in_a_long_tail: bool) -> Cloud:
         """Return the sound points that lie in a neck, or wherever else the chains must go far."""
-        narrower = (pairs.precision / self.first.precision).max(axis=1) > np.e**2
-        rows = sound & (narrower | in_a_long_tail)
+        rows = sound & (self._in_a_neck(pairs) | in_a_long_tail)
         return Cloud(np.concatenate(pairs.x[:, rows]), np.concatenate(pairs.gradient[:, rows]))

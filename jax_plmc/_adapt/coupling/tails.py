@@ -1,0 +1,64 @@
+"""A start for many chains that gives the long tail of a hub its share of them.
+
+The few chains of a warm-up seldom end in such a tail, and their copies would take hundreds of steps
+to fill it. A Gibbs step along the hub does so at once, since the map carries the other entries.
+"""
+
+import math
+
+import numpy as np
+
+from jax_plmc._adapt.coupling.walk import REACH
+from jax_plmc._engine import Evaluator
+from jax_plmc._space import Maps
+from jax_plmc._types import Numbers
+
+# In standard deviations of the hub.
+_SPACING = 1.5  # Of the places among which a chain chooses,
+_OTHER_SIDE = 3.0  # which reach from here as far as the map was measured.
+
+
+def spread_along_tails(
+    target: Evaluator, maps: Maps, x: Numbers, rng: np.random.Generator
+) -> Numbers:
+    """Move rows of `x` in a way that keeps the target's law. With no long tail, none moves."""
+    if not maps:
+        return x
+    coupling = maps.parts[0]
+    ends = coupling.knots[[0, -1]].T  # A walk has moved those of a long tail.
+    tails = [
+        (number, end)
+        for number in range(len(coupling.hubs))
+        for end in ends[number]
+        if abs(end) != REACH
+    ]
+    if not tails:
+        return x
+    u = np.array(maps.backward(x.astype(float)))
+    for number, end in tails:
+        hub = coupling.hubs[number]
+        scores = np.array([-np.sign(end) * _OTHER_SIDE, np.clip(end, -REACH, REACH)])
+        span = np.sort(coupling.origin[hub] + scores / coupling.scores[number, hub])
+        size = math.ceil(np.ptp(scores) / _SPACING)
+        u[:, hub] = _gibbs_step(target.through(maps), u, hub, span, size, rng)
+    return maps.forward(u).astype(x.dtype)
+
+
+def _gibbs_step(
+    target: Evaluator,
+    u: np.ndarray,
+    hub: int,
+    span: np.ndarray,
+    size: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw each row's hub from so many evenly spaced values in a span, of which its own is one."""
+    distinct, copies = np.unique(u, axis=0, return_inverse=True)
+    low, high = span
+    shifts = np.arange(size)[:, None] / size * (high - low)
+    places = low + (distinct[:, hub] - low + shifts) % (high - low)
+    is_hub = np.arange(u.shape[1]) == hub
+    values = [target.where_valid(np.where(is_hub, place[:, None], distinct))[0] for place in places]
+    chosen = np.argmax(rng.gumbel(size=(size, len(u))) - np.array(values)[:, copies], axis=0)
+    within = (low <= u[:, hub]) & (u[:, hub] < high)
+    return np.where(within, places[chosen, copies], u[:, hub])
