@@ -28,8 +28,9 @@ def finished(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
         necks = walked.necks
         levels = [bent] * bool(bent) + [best] * bool(len(necks.x))
         fits = (fit_entries(cloud, hubs, necks, like) for like in levels)
-        harmless = (fit for fit in fits if cloud.costs([fit])[0] < allowed)
-        new = next((fit for fit in harmless if not _is_worse(fit, best, cloud, necks)), None)
+        new = next((fit for fit in fits if cloud.costs([fit])[0] < allowed), None)
+        if new and not bent and _is_worse(new, best, cloud, necks):
+            break
         best = new or best
         if not (new and (bent or walked.unfinished)):
             break
@@ -44,7 +45,7 @@ def _is_worse(new: Coupling, old: Coupling, cloud: Cloud, necks: Cloud) -> bool:
         slopes = necks.through(coupling).gradient / usual
         return float(np.mean(np.delete(slopes, coupling.hubs, axis=1) ** 2))
 
-    return bool(len(necks.x)) and steepness(new) > steepness(old)
+    return steepness(new) > steepness(old)
 
 
 def finished_scaling(target: Evaluator, cloud: Cloud, scaling: Coupling) -> Coupling:
