@@ -129,7 +129,8 @@ def _next_round(problem: Problem, run: _Run, found: Review, request: Request) ->
     if run.tuned.format_1 or not run.tuned.settled:
         return None
     ran_away = _ran_away(run, found)
-    is_cut = _has_a_cut_tail(run) and problem.settings.theta is None
+    is_free = problem.settings.theta is None and not run.tuned.keeps_its_ball
+    is_cut = is_free and _has_a_cut_tail(run)
     if is_cut and not (ran_away or run.wasted):
         return _started_over(problem, run, request, _with_wider_ball(run.tuned))
     if problem.settings.scheme is None and (ran_away or is_cut):

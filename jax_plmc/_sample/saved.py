@@ -91,7 +91,8 @@ class Tuned(NamedTuple):
     anchors: Anchors  # Of the bounds, in whose free variables all the arrays are.
     affordable_ess: float
     affordable_draws: float  # Of all chains together.
-    format_1: bool = False  # That format had no further rounds.
+    format_1: bool = False  # That format had no further rounds,
+    keeps_its_ball: bool = False  # and none before format 8 ran again with a wider ball.
 
 
 class Lengths(NamedTuple):
@@ -183,6 +184,7 @@ def load_warm_up(folder: Path, problem: Problem) -> Tuned | None:
         affordable_ess=facts.get("affordable_ess", AMPLE_ESS),
         affordable_draws=facts.get("affordable_draws", sys.maxsize),
         format_1=facts.get("format_1", True),
+        keeps_its_ball=header_of(path)["format_version"] < 8,
     )
 
 
