@@ -132,6 +132,12 @@ class TestTrajectory:
         assert trajectory.should_double(middling, BUDGET)
         assert not trajectory.should_double(middling, BUDGET._replace(cheap=1.0))
 
+    def test_a_slow_direction_that_shows_in_no_entry_counts_for_half(self):
+        costly = BUDGET._replace(cheap=1.0)  # The draws need thinning from a time of 23 on.
+        slow, hidden = (SLOW._replace(time=30.0, entry_time=time) for time in (30.0, 8.0))
+        assert trajectory.should_double(seen(mixing=slow), costly)
+        assert not trajectory.should_double(seen(mixing=hidden), costly)
+
     def test_its_range_of_steps_allows_for_the_square_of_the_curvatures_variation(self):
         tuning = trajectory.applied(MALT, Curvature(typical=1.0, high=5.0, highest=10.0))
         assert tuning.step_size / tuning.parameters.step_range == pytest.approx(1 / 100)
@@ -273,7 +279,7 @@ class TestCoupling:
 
     def decided(self, monkeypatch, evidence, verdict, much_better=False, allowed=None):
         refitted = Refitted(self.NEW, self.CHAINS, much_better)
-        monkeypatch.setattr(coupling, "recoupled", lambda *_, search: refitted)
+        monkeypatch.setattr(coupling, "recoupled", lambda *_, last: refitted)
         tuning, _, verdict = coupling.update(setup_with(coupling=allowed), evidence, None, verdict)
         return tuning.coupling and tuning.coupling.origin, verdict
 

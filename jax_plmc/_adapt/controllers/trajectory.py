@@ -55,7 +55,7 @@ def _is_slow(seen: Evidence, budget: Budget) -> Flag:
     ess = xp.maximum(budget.wanted_ess(time * seen.tuning.gradients), burn_in)
     unthinned = _UNTHINNED * budget.aim.chains * budget.aim.draws / ess
     # A slow direction that shows little in any entry costs only burn-in.
-    felt = xp.maximum(seen.mixing.entry_time, time / 2)
+    felt = xp.clip(seen.mixing.entry_time, time / 2, time)
     return xp.greater(felt, xp.maximum(unthinned, _QUICK))
 
 

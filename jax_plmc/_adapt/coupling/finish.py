@@ -22,14 +22,14 @@ def finished(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
     """
     best = fit_entries(cloud, hubs)
     allowed = cloud.costs([best])[0] + GAIN
-    for _ in range(_WALKS):
+    for earlier_walks in range(_WALKS):
         walked = walk(target, best, cloud.x)
         bent = walked.bent
         necks = walked.necks
         levels = [bent] * bool(bent) + [best] * bool(len(necks.x))
         fits = (fit_entries(cloud, hubs, necks, like) for like in levels)
         new = next((fit for fit in fits if cloud.costs([fit])[0] < allowed), None)
-        if new and not bent and _is_worse(new, best, cloud, necks):
+        if new and earlier_walks and not bent and _is_worse(new, best, cloud, necks):
             break
         best = new or best
         if not (new and (bent or walked.unfinished)):
@@ -38,7 +38,10 @@ def finished(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
 
 
 def _is_worse(new: Coupling, old: Coupling, cloud: Cloud, necks: Cloud) -> bool:
-    """Whether a fit has failed, and leaves the walk's points steeper than they were."""
+    """Whether a refit has failed, and leaves the walk's points steeper than they were.
+
+    That shows only once they are near their places. A first walk's stay close to the first map.
+    """
 
     def steepness(coupling: Coupling) -> float:
         usual = cloud.through(coupling).gradient.std(axis=0)
