@@ -10,6 +10,7 @@ import numpy as np
 
 from jax_plmc._adapt.coupling.walk import REACH
 from jax_plmc._engine import Evaluator
+from jax_plmc._findings import trusted
 from jax_plmc._space import Maps
 from jax_plmc._types import Numbers
 
@@ -60,5 +61,10 @@ def _gibbs_step(
     is_hub = np.arange(u.shape[1]) == hub
     values = [target.where_valid(np.where(is_hub, place[:, None], distinct))[0] for place in places]
     chosen = np.argmax(rng.gumbel(size=(size, len(u))) - np.array(values)[:, copies], axis=0)
-    within = (low <= u[:, hub]) & (u[:, hub] < high)
-    return np.where(within, places[chosen, copies], u[:, hub])
+    moved = np.where(is_hub, places[chosen, copies, None], u)
+    allowed = (low <= u[:, hub]) & (u[:, hub] < high)
+    # A choice by U is drawn to where rounding has dug a pit in it.
+    far = abs(moved[:, hub] - np.median(u[:, hub])) > _OTHER_SIDE * u[:, hub].std()
+    if far.any():
+        allowed[far] &= trusted(target, moved[far], u.std(axis=0))
+    return np.where(allowed, moved[:, hub], u[:, hub])
