@@ -88,7 +88,11 @@ def test_a_maximum_with_a_constant_or_for_each_row_is_no_branch():
 
 
 def test_two_terms_that_are_only_put_in_order_are_no_branch():
-    assert Branches.of(evaluator(lambda x: jax.scipy.special.betaln(*jnp.exp(x)), 2)) is None
+    def potential(x):
+        a, b = x
+        return jnp.minimum(a, b) ** 2 + jnp.maximum(a, b) ** 4
+
+    assert Branches.of(evaluator(potential, 2)) is None
 
 
 @pytest.mark.slow
