@@ -22,33 +22,17 @@ def finished(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
     """
     best = fit_entries(cloud, hubs)
     allowed = cloud.costs([best])[0] + GAIN
-    for earlier_walks in range(_WALKS):
+    for _ in range(_WALKS):
         walked = walk(target, best, cloud.x)
         bent = walked.bent
         necks = walked.necks
         levels = [bent] * bool(bent) + [best] * bool(len(necks.x))
         fits = (fit_entries(cloud, hubs, necks, like) for like in levels)
         new = next((fit for fit in fits if cloud.costs([fit])[0] < allowed), None)
-        if new and earlier_walks and not bent and _is_worse(new, best, cloud, necks):
-            break
         best = new or best
         if not (new and (bent or walked.unfinished)):
             break
     return _with_spares(walked.covering(best))
-
-
-def _is_worse(new: Coupling, old: Coupling, cloud: Cloud, necks: Cloud) -> bool:
-    """Whether a refit has failed, and leaves the walk's points steeper than they were.
-
-    That shows only once they are near their places. A first walk's stay close to the first map.
-    """
-
-    def steepness(coupling: Coupling) -> float:
-        usual = cloud.through(coupling).gradient.std(axis=0)
-        slopes = necks.through(coupling).gradient / usual
-        return float(np.mean(np.delete(slopes, coupling.hubs, axis=1) ** 2))
-
-    return steepness(new) > steepness(old)
 
 
 def finished_scaling(target: Evaluator, cloud: Cloud, scaling: Coupling) -> Coupling:

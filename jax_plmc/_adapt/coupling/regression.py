@@ -19,6 +19,7 @@ from jax_plmc._space import Coupling, features_of, growth
 _PENALTY = 3.0  # It removes a weight that is within 2 √3 standard errors of zero.
 _RIDGES = 3  # Rounds of reweighting.
 _EXACT = 1e-10  # A divergence that is all rounding.
+_STEEPEST = 1e4  # Times an entry's median gradient. The square must leave digits to the others.
 _OFF_CENTRE = 10.0  # Standard deviations, from an entry's draws to the mean that was fitted.
 
 
@@ -75,13 +76,14 @@ def _coupling_of(
 def _regress(z: np.ndarray, x: np.ndarray, g: np.ndarray, patience: float) -> np.ndarray:
     """Return α and β of p = α q + β, and the weights of ln q, a and b, for each row of x and g."""
     trial = _first_guess(z, g)
+    trust = _trust(g)
     size = trial.shape[1]
     best = np.zeros((len(x), size + 2 * features_of(z).shape[1]))
     least = np.full(len(x), np.inf)
     idle = np.zeros(len(x), int)
     rows = np.arange(len(x))  # Those that are still going.
     for _ in range(MAX_ROUNDS // 2):
-        tried = _tried(trial, z, x[rows], g[rows])
+        tried = _tried(trial, z, x[rows], g[rows], trust[rows])
         loss = tried.loss
         may_gain = tried.hoped < 0.9 * loss
         overshot = loss > 1.1 * least[rows]
@@ -103,9 +105,18 @@ def _regress(z: np.ndarray, x: np.ndarray, g: np.ndarray, patience: float) -> np
 def _first_guess(z: np.ndarray, g: np.ndarray) -> np.ndarray:
     """Return the precision's weights from a regression of ln g², since E g² = p."""
     log_squares = np.log(g**2 + np.finfo(float).tiny)
-    half_of_p = 2 * np.exp(log_squares.mean(axis=1, keepdims=True))
     rates, *_ = np.linalg.lstsq(z - z.mean(axis=0), log_squares.T)
+    half_of_p = 2 * np.exp(log_squares.mean(axis=1) - z.mean(axis=0) @ rates)[:, None]
     return np.hstack([half_of_p, half_of_p, rates.T])
+
+
+def _trust(g: np.ndarray) -> np.ndarray:
+    """Return the factor on each point's residual, which is below 1 only far down a neck.
+
+    A point there pins the mean so tightly that the normal equations would lose all the others.
+    """
+    most = _STEEPEST * np.median(abs(g), axis=1, keepdims=True)
+    return np.divide(most, abs(g), out=np.ones_like(g), where=(abs(g) > most) & (most > 0))
 
 
 class _Tried(NamedTuple):
@@ -117,14 +128,16 @@ class _Tried(NamedTuple):
     hoped: np.ndarray  # and the loss that it promises.
 
 
-def _tried(trial: np.ndarray, z: np.ndarray, x: np.ndarray, g: np.ndarray) -> _Tried:
+def _tried(
+    trial: np.ndarray, z: np.ndarray, x: np.ndarray, g: np.ndarray, trust: np.ndarray
+) -> _Tried:
     """Solve for the mean's weights, and then linearise the residual (g − p x + q a + b) / √p."""
     features = features_of(z).T
     size = trial.shape[1]
     alpha, beta, rates = np.split(trial, [1, 2], axis=1)
     q = growth(rates @ z.T)
     p = alpha * q + beta
-    sd = 1 / np.sqrt(p)
+    sd = trust / np.sqrt(p)
 
     # The residual's derivatives, and then itself, are filled in place to save copies.
     slopes = np.empty((len(x), size + 2 * len(features) + 1, len(z)))
