@@ -109,10 +109,13 @@ def quick_options(platform: str, dim: int = 0) -> dict[str, Option]:
 
 
 def evaluator_batch(cost: Cost, platform: str) -> int:
-    """Return how many points the host has evaluated at a time."""
+    """Return how many points the host has evaluated at a time.
+
+    Chains and probes come in powers of two, so any other size would be padded and shared unevenly.
+    """
     if platform != "cpu":
         return min(_GPU_BATCH, fitting(cost.scratch, cost.data, platform))
-    cached = min(max(2**17 // cost.width, 4), _BATCH)
+    cached = min(2 ** int(math.log2(max(2**17 // cost.width, 4))), _BATCH)
     return min(cached, fitting(cost.scratch, cost.data, platform, cores()))
 
 
