@@ -31,6 +31,10 @@ class Cloud(NamedTuple):
         value, gradient = target.where_valid(x)
         return cls(x[value < np.inf], np.asarray(gradient[value < np.inf]))
 
+    @classmethod
+    def joined(cls, *clouds: "Cloud") -> "Cloud":
+        return cls(*map(np.concatenate, zip(*clouds, strict=True)))
+
     def halves(self) -> tuple["Cloud", "Cloud"]:
         """Return the points to fit to, and those to judge by."""
         half = (len(self.x) + 1) // 2

@@ -22,11 +22,12 @@ def finished(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
     """
     best = fit_entries(cloud, hubs)
     allowed = cloud.costs([best])[0] + GAIN
+    necks = Cloud(cloud.x[:0], cloud.x[:0])
     for _ in range(_WALKS):
         walked = walk(target, best, cloud.x)
         bent = walked.bent
-        necks = walked.necks
-        levels = [bent] * bool(bent) + [best] * bool(len(necks.x))
+        necks = Cloud.joined(necks, walked.necks)  # A later walk may end sooner.
+        levels = [bent] * bool(bent) + [best] * bool(len(walked.necks.x))
         fits = (fit_entries(cloud, hubs, necks, like) for like in levels)
         new = next((fit for fit in fits if cloud.costs([fit])[0] < allowed), None)
         best = new or best

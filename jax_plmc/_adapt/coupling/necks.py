@@ -8,7 +8,10 @@ chains out would stop the jumps too, so a poor one is mended by a fit to the dee
 Each half of the chains jumps by the other's map, as one that depends on the jumper has no balance.
 """
 
+import dataclasses
+import functools
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +29,8 @@ from jax_plmc._types import Numbers
 _TAILS = 0.0002, 0.002  # The share of the draws beyond each threshold,
 _FEWEST = 16  # or so many if that is more.
 _DEEPEST = 0.02  # The share of the draws that mends the map.
-_JUMP = 0.4  # Standard deviations of the hub, at most.
+_JUMP = 0.4  # Standard deviations of the hub, at most,
+_LEAP = 2.0  # but in a tail that is longer than so many, the draws also jump its whole length.
 _JUMPERS = 12 * PROBES  # Draws on each side of a threshold, at most.
 _STEEP = 0.5  # The rate of a scale whose neck can hold chains back.
 _PIECES = 128  # Of chains, at least, whose scatter gives the standard error.
@@ -59,11 +63,11 @@ class _Threshold(NamedTuple):
     outside: np.ndarray
 
     @classmethod
-    def at(cls, x: np.ndarray, hub: int, side: float, tail: float) -> "_Threshold":
+    def at(cls, x: np.ndarray, hub: int, side: float, tail: float, most: float) -> "_Threshold":
         """Return the one that has this share of the rows of `x` beyond it."""
         depth = side * x[:, hub].astype(float)
         deep, threshold = np.quantile(depth, [1 - _DEEPEST, 1 - tail])
-        length = min(_JUMP * depth.std(), threshold - deep)  # Next to a wall, a neck is short.
+        length = min(most * depth.std(), threshold - deep)  # Next to a wall, a neck is short.
         jump = side * length * (np.arange(x.shape[1]) == hub)
         near = abs(depth - threshold) < length
         return cls(jump, near & (depth <= threshold), near & (depth > threshold))
@@ -77,13 +81,29 @@ def check_necks(target: Evaluator, maps: Maps, draws: Numbers) -> Findings:
     tails = np.unique(np.maximum(_TAILS, _FEWEST / len(x)))
     pieces = max(len(draws), _PIECES)
     for hub, side in _ends(target, maps, x):
-        carriers = _maps_for_each_half(target, maps, x, hub, side, tails[0])
-        for tail in tails:
-            threshold = _Threshold.at(x, hub, side, tail)
-            if _flows(target, carriers, x, threshold, pieces).lack_mass:
-                end = "lowest" if side < 0 else "highest"
-                return {"short_of_a_neck": finding(True, entry=hub, end=end)}
+        if any(flows.lack_mass for flows in _tests(target, maps, x, hub, side, tails, pieces)):
+            end = "lowest" if side < 0 else "highest"
+            return {"short_of_a_neck": finding(True, entry=hub, end=end)}
     return {}
+
+
+def _tests(
+    target: Evaluator,
+    maps: Maps,
+    x: np.ndarray,
+    hub: int,
+    side: float,
+    tails: np.ndarray,
+    pieces: int,
+) -> Iterator[Flows]:
+    """Yield the flows over each threshold. Draws that thin out slowly show only in long jumps."""
+    whole_length = _Threshold.at(x, hub, side, tails[0], np.inf).jump[hub]
+    is_long = abs(whole_length) > _LEAP * x[:, hub].std()
+    others = [_Half(target, maps, half, hub, side) for half in np.array_split(x, 2)[::-1]]
+    for most in [_JUMP, np.inf] if is_long else [_JUMP]:
+        carriers = [other.smoothest(tails[0], most) for other in others]
+        for tail in tails:
+            yield _flows(target, carriers, x, _Threshold.at(x, hub, side, tail, most), pieces)
 
 
 def _flows(
@@ -122,41 +142,43 @@ def _ends(target: Evaluator, maps: Maps, x: Numbers) -> list[tuple[int, float]]:
     return [(hub, np.sign(rate)) for hub, rate in rates.items() if abs(rate) > _STEEP]
 
 
-def _maps_for_each_half(
-    target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float, tail: float
-) -> list[Maps]:
-    others = np.array_split(x, 2)[::-1]
-    return [_smoothest(target, maps, other, hub, side, tail) for other in others]
+@dataclasses.dataclass
+class _Half:
+    """The draws of half of the chains, which choose a map for the jumps of the others."""
 
+    target: Evaluator
+    maps: Maps
+    x: np.ndarray
+    hub: int
+    side: float
 
-def _smoothest(
-    target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float, tail: float
-) -> Maps:
-    """Return the maps as they are, unless jumps by them are rough and mending helps.
+    def smoothest(self, tail: float, most: float) -> Maps:
+        """Return the maps as they are, unless jumps by them are rough and others do better.
 
-    With a perfect map the rise of the potential depends on the hub alone. A fit for each entry can
-    be far worse than none, where the entries hang together or are very many.
-    """
-    threshold = _Threshold.at(x, hub, side, tail)
-    jumpers = x[spaced(np.flatnonzero(threshold.inside), 2 * PROBES)]
+        With a perfect map the rise of the potential depends on the hub alone. A fit for each entry
+        can be far worse than none, where the entries hang together or are very many.
+        """
+        threshold = _Threshold.at(self.x, self.hub, self.side, tail, most)
+        jumpers = self.x[spaced(np.flatnonzero(threshold.inside), 2 * PROBES)]
 
-    def scatter(maps: Maps) -> float:
-        rises = _rises(target, maps, jumpers, threshold.jump)
-        rises = rises[np.isfinite(rises)]
-        return float(np.ptp(np.quantile(rises, [0.16, 0.84])) / 2) if len(rises) else np.inf
+        def scatter(maps: Maps) -> float:
+            rises = _rises(self.target, maps, jumpers, threshold.jump)
+            rises = rises[np.isfinite(rises)]
+            return float(np.ptp(np.quantile(rises, [0.16, 0.84])) / 2) if len(rises) else np.inf
 
-    if (unmended := scatter(maps)) < _SMOOTH:
-        return maps
-    mended = _mended(target, maps, x, hub, side)
-    return mended if scatter(mended) <= unmended else maps
+        if scatter(self.maps) < _SMOOTH:
+            return self.maps
+        return min([self.mended, self.maps, Maps()], key=scatter)
 
-
-def _mended(target: Evaluator, maps: Maps, x: np.ndarray, hub: int, side: float) -> Maps:
-    """Add a map for what these leave undone among the deepest draws, where any scale is smooth."""
-    if not 1 < x.shape[1] <= VAST:
-        return maps
-    depth = side * x[:, hub]
-    deepest = np.flatnonzero(depth >= np.quantile(depth, 1 - _DEEPEST))
-    u = maps.backward(x[spaced(deepest, _FITTED)].astype(float))
-    cloud = Cloud.at(target.through(maps), u)
-    return Maps((fit_entries(cloud, [hub]), *maps.parts)) if len(cloud.x) > PROBES // 2 else maps
+    @functools.cached_property
+    def mended(self) -> Maps:
+        """With a map for what these leave undone among the deepest draws, where all is smooth."""
+        if not 1 < self.x.shape[1] <= VAST:
+            return self.maps
+        depth = self.side * self.x[:, self.hub]
+        deepest = np.flatnonzero(depth >= np.quantile(depth, 1 - _DEEPEST))
+        u = self.maps.backward(self.x[spaced(deepest, _FITTED)].astype(float))
+        cloud = Cloud.at(self.target.through(self.maps), u)
+        if len(cloud.x) <= PROBES // 2:
+            return self.maps
+        return Maps((fit_entries(cloud, [self.hub]), *self.maps.parts))

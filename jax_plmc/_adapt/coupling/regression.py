@@ -43,7 +43,7 @@ def fit_entries(
     sd = cloud.x.std(axis=0)
     size = len(hubs)
     sd = np.where(sd > 0, sd, 1)
-    points = Cloud(*map(np.concatenate, zip(cloud, more, strict=True))) if more else cloud
+    points = Cloud.joined(cloud, more) if more else cloud
     x = (points.x - origin) / sd
     g = points.gradient * sd
     free = np.setdiff1d(np.arange(len(sd)), hubs)

@@ -23,6 +23,7 @@ REACH = _DEPTHS[-1]
 
 _NO_MASS = 15.0  # A rise of the potential, at which a walk ends,
 _OUT_OF_SIGHT = 50.0  # or in a neck this, since some of the rise may be the map's fault.
+_A_TIE = 1.0  # A rise of it by Newton's step, where a pair was in its place already.
 _FAR = 4.0  # In sd of a hub: beyond the draws.
 _MOST_REACH = 4.0  # Times the last knot's depth, if the potential has hardly risen there.
 _WORTH_A_BEND = 0.25  # In nats, at some knot.
@@ -111,7 +112,7 @@ def walk(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Walked:
         reach[:, number] = down.reach, up.reach
         unfinished |= down.unfinished or up.unfinished
     bent = None if np.array_equal(slopes, old) else coupling._replace(slopes=slopes)
-    return Walked(bent, Cloud(*map(np.concatenate, zip(*necks, strict=True))), reach, unfinished)
+    return Walked(bent, Cloud.joined(*necks), reach, unfinished)
 
 
 def _short_of_walls(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
@@ -193,8 +194,9 @@ class _Walker:
             guess = self._with_level(old, level + stride * slopes[k])
             tried = self._pairs(location + shift, guess)
             if shift.any():  # A neck magnifies the errors of a shift too.
-                shift = shift * (tried.height < self._pairs(location, guess).height)[:, None]
-                tried = self._pairs(location + shift, guess)
+                helps = tried.height < self._pairs(location, guess).height
+                shift = shift * helps[:, None]
+                tried = tried if helps.all() else self._pairs(location + shift, guess)
             new, gained = self._best_levels(tried, guess, old, np.diff(_DEPTHS)[k])
             moved = self._best_location(tried, new)
             pairs = self._pairs(moved, new)
@@ -208,7 +210,8 @@ class _Walker:
             level = new[0, self.number]
             slopes[k:] += (level - guess[0, self.number]) / stride
             in_a_long_tail = _is_a_long_tail(_DEPTHS[k + 1], rise)
-            necks.append(self._worth_a_fit(pairs, better[:, 0], in_a_long_tail))
+            sound = pairs.height < tried.height + _A_TIE
+            necks.append(self._worth_a_fit(pairs, sound, in_a_long_tail))
             was_long |= in_a_long_tail
             if rise < _NO_MASS:
                 gain = max(gain, gained)
