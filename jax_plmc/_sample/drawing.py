@@ -5,21 +5,17 @@ begun is taken up as it was planned then.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jax_plmc._adapt import AMPLE_ESS, check_necks
+from jax_plmc._adapt import AMPLE_ESS
 from jax_plmc._checks import doubts_so_far, warn
 from jax_plmc._engine import Chains, Job, Outcome, Stretches, explaining_errors, single_blas
 from jax_plmc._findings import (
-    NEGLIGIBLE,
-    Findings,
     Review,
     check_chains,
     check_edges,
-    check_pits,
     check_symmetry,
     failed,
     messages,
@@ -28,49 +24,22 @@ from jax_plmc._findings import (
 from jax_plmc._noise import seed_from
 from jax_plmc._results import Result, finished, make_result
 from jax_plmc._run import run_chunks
-from jax_plmc._sample import lengths, method, saved
+from jax_plmc._sample import lengths, restarts, saved
 from jax_plmc._sample.bridge import bridged
 from jax_plmc._sample.chains import started
 from jax_plmc._sample.eager import tune
 from jax_plmc._sample.groups import fanned_out, superchains
 from jax_plmc._sample.options import MIN_ESS, Request
 from jax_plmc._sample.problem import Problem
+from jax_plmc._sample.restarts import Restart
+from jax_plmc._sample.rounds import Rounds
 from jax_plmc._sample.saved import Lengths, Tuned
 from jax_plmc._storage import Checkpoint, check_writable, identity_of
 from jax_plmc._types import PyTree
-from jax_plmc.kernels import PROJECTED_MALT, TEMPERED
+from jax_plmc.kernels import TEMPERED
 
 _ROUNDS = 4
-_TAIL = 2.0  # Standard deviations, over which a tail that reaches the ball may fall by e.
-_WIDER = 3.0  # The ball that then holds it.
-_RECENT = 4  # Draws of each chain, which show where it has come to rest.
 _UNMIXED = "runaways", "not_mixed", "drifting"
-
-
-class _Run(NamedTuple):
-    """All the rounds since a warm-up, as if they were one."""
-
-    problem: Problem  # With the warm-up's anchors.
-    tuned: Tuned
-    job: Job
-    outcome: Outcome
-    groups: int | None  # Of chains that shared their start.
-    wasted: int = 0  # Gradients, of earlier warm-ups and their runs.
-
-    @property
-    def gradients_of_each_chain(self) -> int:
-        return self.job.num_steps * self.job.stepper.gradients
-
-    @property
-    def projected(self) -> float:
-        """The share of the steps after the burn-in."""
-        steps = self.job.num_steps - self.job.burn_in
-        return float(self.outcome.carry.counts["projected"].mean() / steps)
-
-    @property
-    def gradients(self) -> int:
-        drawing = self.gradients_of_each_chain * self.job.num_chains
-        return int(self.wasted + self.tuned.gradients + drawing)
 
 
 @np.errstate(all="ignore")
@@ -105,7 +74,7 @@ def _warmed_up(problem: Problem, request: Request, known: Tuned | None = None) -
     return tuned
 
 
-def _first_round(problem: Problem, tuned: Tuned, request: Request) -> _Run:
+def _first_round(problem: Problem, tuned: Tuned, request: Request) -> Rounds:
     """Start the chains in groups, so that nested R-hat can ask if those forget their start."""
     problem = problem.anchored(tuned.anchors)
     chains = len(problem.starts)
@@ -116,29 +85,20 @@ def _first_round(problem: Problem, tuned: Tuned, request: Request) -> _Run:
     x, state = fanned_out(problem, tuned, groups or chains)
     job = problem.job(problem.key, tuned.tuning, x, plan.num_steps, plan.burn_in, plan.thin)
     job = dataclasses.replace(job, moments=request.moments)
-    return _Run(problem, tuned, job, _execute(problem, tuned, request, job, state), groups)
+    return Rounds(problem, tuned, job, _execute(problem, tuned, request, job, state), groups)
 
 
-def _next_round(problem: Problem, run: _Run, found: Review, request: Request) -> _Run | None:
+def _next_round(problem: Problem, run: Rounds, found: Review, request: Request) -> Rounds | None:
     """Run the round that the review calls for, if any."""
     if saved.has_warm_up(request.folder):
-        return _started_over(problem, run, request)
+        return _started_over(Restart(problem), run, request)
     if stored := saved.stored_lengths(request):
         return _continued(run, stored, request)
 
     if run.tuned.format_1 or not run.tuned.settled:
         return None
-    ran_away = _ran_away(run, found)
-    is_free = problem.settings.theta is None and not run.tuned.keeps_its_ball
-    is_cut = is_free and _has_a_cut_tail(run)
-    if is_cut and not (ran_away or run.wasted):
-        return _started_over(problem, run, request, _with_wider_ball(run.tuned))
-    if problem.settings.scheme is None and (ran_away or is_cut):
-        why = "some chains of projected_lm ran away"
-        return _started_over(dataclasses.replace(problem, needs_exact=why), run, request)
-    has_another_way = run.tuned.tuning.maps and method.may_follow_a_ridge(problem)
-    if has_another_way and failed(_in_the_necks(run), "short_of_a_neck"):
-        return _started_over(dataclasses.replace(problem, failed_by_a_map=True), run, request)
+    if restart := restarts.for_a_wrong_answer(problem, run, found):
+        return _started_over(restart, run, request)
     if request.thin or run.outcome.diverged.any():
         return None
     unmixed = bool(failed(found.findings, *_UNMIXED))
@@ -146,53 +106,22 @@ def _next_round(problem: Problem, run: _Run, found: Review, request: Request) ->
     draws = np.inf if request.only_moments else run.job.num_chains * request.num_draws
     if (factor := lengths.growth(request, float(found.ess), unmixed, most, draws)) is None:
         return None
-    if failed(_in_pits(run), "in_pits"):  # A longer run would only lose more chains.
-        may_try_again = not (run.wasted or problem.settings.step_size)
-        return _started_over(problem, run, request, _gentler(run.tuned)) if may_try_again else None
+    if failed(run.in_pits, "in_pits"):  # A longer run would only lose more chains.
+        restart = restarts.for_pits(problem, run)
+        return _started_over(restart, run, request) if restart else None
     steps = run.job.num_steps - run.job.burn_in
     plan = lengths.further_lengths(request.num_draws, steps, factor, unmixed, request.only_moments)
     return _continued(run, plan, request)
 
 
-def _ran_away(run: _Run, found: Review) -> bool:
-    """Whether a scheme with no Metropolis test has shown itself to be unstable."""
-    if run.job.stepper.scheme.adjusted:
-        return False
-    lost = run.outcome.diverged.any() or failed(found.findings, "runaways")
-    return bool(lost or run.projected > NEGLIGIBLE)
-
-
-def _has_a_cut_tail(run: _Run) -> bool:
-    """Whether the ball keeps such a scheme from some mass, though it projects few steps.
-
-    A step crosses the ball from within about √(h / π) of it, and a tail goes on for far longer.
-    """
-    tuning = run.tuned.tuning
-    beyond = run.projected * _TAIL / np.sqrt(tuning.step_size / np.pi)
-    return not tuning.scheme.adjusted and bool(beyond > NEGLIGIBLE)
-
-
-def _with_wider_ball(tuned: Tuned) -> Tuned:
-    return tuned._replace(tuning=tuned.tuning.but(theta=_WIDER * tuned.tuning.theta), gradients=0)
-
-
-def _gentler(tuned: Tuned) -> Tuned:
-    """Cut each leapfrog in two. It is those that are too long which throw a chain far out."""
-    tuning = tuned.tuning
-    trajectory = tuning.parameters._replace(num_leapfrogs=2 * tuning.gradients)
-    tuning = tuning.but(step_size=tuning.step_size / 4, parameters=trajectory)
-    return tuned._replace(tuning=tuning, gradients=0)
-
-
-def _started_over(
-    problem: Problem, run: _Run, request: Request, tuned: Tuned | None = None
-) -> _Run:
+def _started_over(restart: Restart, run: Rounds, request: Request) -> Rounds:
     """Run from another warm-up."""
-    again = _first_round(problem, _warmed_up(problem, request, tuned), request)
-    return again._replace(wasted=run.gradients)
+    tuned = _warmed_up(restart.problem, request, restart.tuned)
+    again = _first_round(restart.problem, tuned, request)
+    return dataclasses.replace(again, wasted=run.gradients)
 
 
-def _continued(run: _Run, plan: Lengths, request: Request) -> _Run:
+def _continued(run: Rounds, plan: Lengths, request: Request) -> Rounds:
     """Go on. Old draws, evenly spread, make up the number; if none does, all so far is burn-in."""
     job = run.job
     old = run.outcome
@@ -208,7 +137,7 @@ def _continued(run: _Run, plan: Lengths, request: Request) -> _Run:
         burn_in=job.num_steps if afresh else job.burn_in,
         thin=plan.thin,
     )
-    return run._replace(job=whole, outcome=outcome if afresh else _joined(old, outcome))
+    return dataclasses.replace(run, job=whole, outcome=outcome if afresh else _joined(old, outcome))
 
 
 def _joined(old: Outcome, new: Outcome) -> Outcome:
@@ -242,7 +171,7 @@ def _execute(problem: Problem, tuned: Tuned, request: Request, job: Job, state: 
         return run_chunks(started(job, problem, state), saves, request.progress)
 
 
-def _reviewed(run: _Run, request: Request) -> Review:
+def _reviewed(run: Rounds, request: Request) -> Review:
     least_ess = MIN_ESS if run.tuned.format_1 else request.least_ess
     lost = run.outcome.diverged
     if lost.all():
@@ -254,25 +183,7 @@ def _reviewed(run: _Run, request: Request) -> Review:
     return review(seen, run.groups, least_ess)
 
 
-def _in_the_necks(run: _Run) -> Findings:
-    """Look for missing mass. That takes many fits, so it is no part of each round's review."""
-    tuning = run.tuned.tuning
-    if not (run.tuned.settled and tuning.scheme.adjusted):
-        return {}
-    if run.problem.layout.periods or run.outcome.diverged.any():
-        return {}
-    return check_necks(run.problem.target.folded(tuning.fold), tuning.maps, run.outcome.draws)
-
-
-def _in_pits(run: _Run) -> Findings:
-    """Look for chains that rounding has caught, as a cause of what else has gone wrong."""
-    is_exact = run.tuned.tuning.scheme is PROJECTED_MALT
-    if not (is_exact and run.tuned.settled) or run.outcome.diverged.any():
-        return {}
-    return check_pits(run.problem.target, run.outcome.draws[:, -_RECENT:])
-
-
-def _evidence(run: _Run) -> dict[str, PyTree]:
+def _evidence(run: Rounds) -> dict[str, PyTree]:
     """Return ln Z where a fold has stood in for a ladder, which would have given it."""
     tuning = run.tuned.tuning
     if not tuning.fold or tuning.scheme is TEMPERED or run.outcome.diverged.any():
@@ -281,7 +192,7 @@ def _evidence(run: _Run) -> dict[str, PyTree]:
     return bridged(run.problem.target, tuning, run.outcome.draws, rng)
 
 
-def _result(run: _Run, found: Review, request: Request) -> Result:
+def _result(run: Rounds, found: Review, request: Request) -> Result:
     """Make the last checks, raise every warning, and pack the result."""
     problem = run.problem
     tuned = run.tuned
@@ -292,10 +203,10 @@ def _result(run: _Run, found: Review, request: Request) -> Result:
         findings |= check_edges(problem.target, outcome.draws)
     if tuned.settled:
         findings |= found.findings
-    findings |= _in_the_necks(run)
+    findings |= run.in_the_necks
     fell_short = request.insist and found.ess < request.min_ess
     if fell_short or failed(findings, *_UNMIXED, "stuck", "few_draws"):
-        findings |= _in_pits(run)
+        findings |= run.in_pits
     evidence = _evidence(run)
     if tuned.tuning.fold:
         outcome = run.job.unfolded(outcome)

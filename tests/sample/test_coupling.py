@@ -20,7 +20,7 @@ from models import hard_targets
 
 import jax_plmc
 from jax_plmc import diagnostics, sample
-from jax_plmc._adapt.coupling import refit_coupling
+from jax_plmc._adapt.coupling import Scope, refit_coupling
 from jax_plmc._adapt.coupling.cloud import Cloud
 from jax_plmc._adapt.coupling.regression import fit_entries
 from jax_plmc._space import Coupling, pulled_back
@@ -92,7 +92,7 @@ def test_a_fit_near_the_mouth_holds_far_down_the_neck():
         return np.column_stack([theta, mu, log_tau]), noise
 
     target = evaluator(hard_targets.centred_schools().potential, 10)
-    coupling, _ = refit_coupling(target, None, draws(rng.uniform(-0.7, 3, 1024))[0], True, False)
+    coupling, _ = refit_coupling(target, None, draws(rng.uniform(-0.7, 3, 1024))[0], Scope())
     x, noise = draws(rng.uniform(-7, 3, 1000))
     assert coupling.hubs == [9, 8]
     assert np.diag(np.corrcoef(coupling.backward(x)[:, :8].T, noise.T), 8).min() > 0.999
@@ -124,7 +124,7 @@ def test_points_down_the_neck_remove_most_of_the_wall_that_a_noisy_likelihood_le
         return np.sum(shifts[2:] ** 2) / 2
 
     target = evaluator(potential, 42)
-    coupling, _ = refit_coupling(target, None, near, True, True)
+    coupling, _ = refit_coupling(target, None, near, Scope(forced=True))
     assert wall(coupling) < min(1, wall(fit_entries(Cloud.at(target, near), [0])) / 100)
 
 
@@ -143,7 +143,7 @@ def test_the_map_does_not_follow_a_scale_beyond_where_it_levels_off():
         return np.column_stack([logit, np.log(scale) + scale * noise])
 
     x = draws(rng.logistic(size=512))
-    coupling, _ = refit_coupling(evaluator(potential, 11), None, x, True, True)
+    coupling, _ = refit_coupling(evaluator(potential, 11), None, x, Scope(forced=True))
     far, farther = (coupling.backward(draws(np.full(1000, t)))[:, 1:] for t in (-8, -11))
     assert coupling.hubs[0] == 0
     assert_mean(far - farther, 0)
@@ -158,7 +158,7 @@ def test_a_random_walk_is_scaled_by_its_step_and_nothing_else_is():
 
     log_step, noise = 0.3 * rng.normal(size=(512, 1)), rng.normal(size=(512, 120))
     x = np.hstack([log_step, np.exp(log_step) * noise[:, :100].cumsum(axis=1), noise[:, 100:]])
-    coupling, _ = refit_coupling(evaluator(potential, 121), None, x, True, False)
+    coupling, _ = refit_coupling(evaluator(potential, 121), None, x, Scope())
     assert coupling.hubs == [0] and coupling.only_scales
     expected = np.repeat([0, -2, 0], [1, 100, 20])
     np.testing.assert_allclose(coupling.rates[0] / log_step.std(), expected, atol=1e-3)
@@ -184,7 +184,7 @@ def test_targets_with_no_hubs_get_no_map(dim):
         (lambda x: bowl(x @ inverse), rng.normal(size=(512, dim)) @ root),
         (lambda x: jnp.sum(jnp.exp(x) - x), np.log(rng.exponential(size=(512, dim)))),
     ):
-        assert refit_coupling(evaluator(potential, dim), None, x, True, False)[0] is None
+        assert refit_coupling(evaluator(potential, dim), None, x, Scope())[0] is None
 
 
 def test_all_results_are_in_the_users_variables(result):

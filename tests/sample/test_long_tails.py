@@ -8,10 +8,12 @@ from common import KEY, assert_mean, bowl, evaluator
 from models import hard_targets
 
 import jax_plmc
-from jax_plmc._adapt.coupling import refit_coupling, spread_along_tails
+from jax_plmc._adapt.coupling import Scope, check_necks, refit_coupling, spread_along_tails
 from jax_plmc._adapt.coupling.cloud import Cloud
 from jax_plmc._adapt.coupling.finish import finished
 from jax_plmc._adapt.coupling.locations import with_locations
+from jax_plmc._adapt.coupling.regression import fit_entries
+from jax_plmc._findings import failed
 from jax_plmc._space import Maps, projection_radius
 
 DATA = hard_targets.SHELF_DATA
@@ -74,7 +76,28 @@ def test_no_entry_of_a_plain_funnel_is_taken_for_a_mean():
     target = evaluator(hard_targets.funnel().potential, 10)
     v = 3 * rng.normal(size=(1024, 1))
     x = np.hstack([v, np.exp(v / 2) * rng.normal(size=(1024, 9))])
-    assert refit_coupling(target, None, x, True, False)[0].hubs == [0]
+    assert refit_coupling(target, None, x, Scope())[0].hubs == [0]
+
+
+@pytest.mark.parametrize("thinned", [False, True])
+def test_the_check_sees_a_long_tail_that_thins_out_slowly(thinned):
+    """A map that was fitted outside the tail would stop the jumps, and no map does better."""
+    rng = np.random.default_rng(0)
+    target = evaluator(hard_targets.noncentred_shelf().potential, 27)
+    maps = Maps((fit_entries(Cloud.at(target, usual_draws(rng, centred=False)), [0]),))
+    levels, weights = hard_targets.law_of_the_shelf()
+    weights = weights * np.exp(thinned * 1.5 * np.minimum(levels + 1, 0))
+    x = draws_at(rng.choice(levels, 102_400, p=weights / weights.sum()), rng, centred=False)
+    found = check_necks(target, maps, x.reshape(1024, 100, 27))
+    assert bool(failed(found, "short_of_a_neck")) == thinned
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_second_walk_keeps_what_the_first_has_found(seed):
+    rng = np.random.default_rng(seed)
+    target = evaluator(hard_targets.noncentred_shelf().potential, 27)
+    coupling = finished(target, Cloud.at(target, usual_draws(rng, centred=False)), [0])
+    assert strain(coupling, rng, centred=False) < 1.5
 
 
 def test_the_map_is_measured_in_a_tail_that_is_no_neck():

@@ -9,10 +9,11 @@ from common import KEY, assert_law, assert_mean, assert_same, bowl, evaluator
 
 import jax_plmc
 from jax_plmc._adapt import check_necks
-from jax_plmc._adapt.coupling import necks, refit_coupling
+from jax_plmc._adapt.coupling import Scope, necks, refit_coupling
 from jax_plmc._adapt.coupling.basis import find_scales, fit_basis
 from jax_plmc._adapt.coupling.cloud import Cloud
 from jax_plmc._adapt.coupling.frames import refit_maps
+from jax_plmc._adapt.coupling.regression import fit_entries
 from jax_plmc._adapt.coupling.walk import Walked, full_reach
 from jax_plmc._findings import failed, finding
 from jax_plmc._space import Basis, Coupling, Maps, pulled_back
@@ -59,7 +60,7 @@ def test_the_map_follows_a_bent_scale_down_its_neck(name):
     rng = np.random.default_rng(0)
     scale = SCALES[name]
     x = funnel_draws(scale, rng.uniform(-3, 6, 512), rng)
-    coupling, _ = refit_coupling(evaluator(funnel_of(scale), 10), None, x, True, False)
+    coupling, _ = refit_coupling(evaluator(funnel_of(scale), 10), None, x, Scope())
     far = (funnel_draws(scale, np.full(1000, v), rng) for v in (-6.0, -10.0))
     for draws in far:
         widening = coupling.backward(draws)[:, 1:].std() / coupling.backward(x)[:, 1:].std()
@@ -73,7 +74,7 @@ def test_nested_levels_become_independent_of_both_scales():
     rates = find_scales(target, Cloud.at(target, x), 8)
     assert set(rates) == {0, 1} and all(rate < 0 for rate in rates.values())
 
-    maps, _ = refit_maps(target, Maps(), x, search=True, forced=False)
+    maps, _ = refit_maps(target, Maps(), x, Scope())
     corners = [three_levels_draws(*np.full((4000, 2), at).T, rng) for at in ([-4, 3], [3, -4])]
     spreads = [maps.backward(corner)[:, 2:].std(axis=0) for corner in corners]
     np.testing.assert_allclose(np.log(spreads[0] / spreads[1]), 0, atol=0.3)
@@ -111,6 +112,20 @@ def test_a_basis_keeps_crossed_effects_apart_far_down_a_neck(hub):
     deep = vectors @ np.asarray(precision(np.where(np.arange(3) == hub, -7, middle))) @ vectors.T
     widths = np.diag(deep) ** -0.5
     assert np.linalg.cond(deep * np.outer(widths, widths)) < 20
+
+
+def test_points_with_vast_gradients_do_not_spoil_a_fit():
+    """Given v the entries are Gaussian, so the fit is exact. At v = −24 a gradient is 10¹⁰."""
+    rng = np.random.default_rng(0)
+
+    def cloud_at(v):
+        x = funnel_draws(np.exp, v, rng)
+        return Cloud(x, x * np.exp(-2 * v)[:, None])
+
+    draws = cloud_at(3 * rng.normal(size=512))
+    fit = fit_entries(draws, [0], more=cloud_at(np.repeat([-12.0, -18, -24], 16)))
+    usual, deep = (fit.backward(cloud_at(np.full(1000, v)).x)[:, 1:] for v in (0.0, -15.0))
+    assert deep.std() / usual.std() == pytest.approx(1, abs=5 / 9000**0.5)
 
 
 @pytest.mark.parametrize("name", SCALES)
@@ -155,7 +170,7 @@ def test_the_map_reaches_as_far_as_the_exponential_tail_of_a_log_scale():
         return -jnp.logaddexp(-bowl(x[0] / 0.3), shelf) + bowl(x[1:] * jnp.exp(-x[0])) + 9 * x[0]
 
     x = funnel_draws(np.exp, 0.3 * rng.normal(size=512), rng)
-    coupling, _ = refit_coupling(evaluator(potential, 10), None, x, True, True)
+    coupling, _ = refit_coupling(evaluator(potential, 10), None, x, Scope(forced=True))
     usual, deep = (coupling.backward(funnel_draws(np.exp, np.full(1000, v), rng)) for v in (0, -7))
     assert 2 / 3 < deep[:, 1:].std() / usual[:, 1:].std() < 3 / 2
 
@@ -166,13 +181,18 @@ def test_an_entrys_own_curvature_makes_it_no_scale():
     assert find_scales(target, Cloud.at(target, x), 8) == {}
 
 
-def test_no_draw_jumps_by_a_map_that_was_fitted_to_it():
+def test_no_draw_jumps_by_a_map_that_was_fitted_to_it(monkeypatch):
     """On a lattice such a map overfits, and stops the jumps inwards."""
     rng = np.random.default_rng(0)
     target = evaluator(funnel_of(jnp.exp), 10)
     x = funnel_draws(np.exp, rng.normal(size=6400), rng)
     changed = np.concatenate([x[:3200] * 1.1, x[3200:]])
-    maps, others = (necks._maps_for_each_half(target, Maps(), a, 0, -1, 0.01) for a in (x, changed))
+    used = []
+    monkeypatch.setattr(necks, "_SMOOTH", 0)
+    monkeypatch.setattr(necks, "_flows", lambda _, carriers, *rest: used.append(carriers))
+    for draws in (x, changed):
+        next(necks._tests(target, Maps(), draws, 0, -1, np.array([0.01]), 128))
+    maps, others = used
     assert_same(maps[0], others[0])
     assert not np.allclose(maps[1].parts[0].origin, others[1].parts[0].origin)
 
@@ -209,7 +229,7 @@ def test_the_map_follows_a_scale_that_falls_to_zero_at_a_wall():
         return jnp.where(x[0] > 0, bowl(x[0]) + bowl(x[1:] / x[0]) + 9 * jnp.log(x[0]), np.inf)
 
     x = funnel_draws(abs, 0.1 + abs(rng.normal(size=512)), rng)
-    coupling, _ = refit_coupling(evaluator(potential, 10), None, x, True, False)
+    coupling, _ = refit_coupling(evaluator(potential, 10), None, x, Scope())
     usual, deep = (coupling.backward(funnel_draws(abs, np.full(1000, t), rng)) for t in (0.5, 2e-3))
     assert 2 / 3 < deep[:, 1:].std() / usual[:, 1:].std() < 3 / 2
 
@@ -222,7 +242,7 @@ def test_in_few_dimensions_a_ladder_takes_over_from_a_map_that_hid_mass(monkeypa
     def banana(x):
         return bowl(x[0]) + bowl((x[1] - x[0] ** 2) / 0.2)
 
-    monkeypatch.setattr("jax_plmc._sample.drawing.check_necks", lacking_with_a_map)
+    monkeypatch.setattr("jax_plmc._sample.rounds.check_necks", lacking_with_a_map)
     result, again = (jax_plmc.sample(KEY, banana, np.zeros(2), checkpoint=tmp_path) for _ in "12")
     assert (tmp_path / "again/warmup.npz").exists()
     assert "coupling" not in repr(result.kernel) and result.log_z is not None

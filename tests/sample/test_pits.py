@@ -65,7 +65,7 @@ def test_a_run_with_pits_starts_over_once_with_shorter_leapfrogs(
     def growth(*_):
         return 2.0 if len(steps) < rounds_with_pits else None
 
-    monkeypatch.setattr("jax_plmc._sample.drawing._in_pits", in_pits)
+    monkeypatch.setattr("jax_plmc._sample.rounds.Rounds.in_pits", property(in_pits))
     monkeypatch.setattr("jax_plmc._sample.lengths.growth", growth)
     result = sample(checkpoint=tmp_path)
     assert result.kernel.step_size == pytest.approx(usual.kernel.step_size / 4)

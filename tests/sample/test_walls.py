@@ -7,7 +7,7 @@ from common import KEY, assert_law, bowl, evaluator
 from scipy import stats
 
 from jax_plmc import sample
-from jax_plmc._adapt.coupling import refit_coupling
+from jax_plmc._adapt.coupling import Scope, refit_coupling
 
 LAWS = {  # On a slope or a floor the gradient is constant, and says nothing of the walls.
     "slope": (lambda x: jnp.where(x > 0, x, np.inf).sum(), stats.expon()),
@@ -25,11 +25,11 @@ def beside_a_funnel(walled):
 def test_an_entry_between_walls_is_no_reason_for_a_map_and_does_not_spoil_one(name):
     (walled, law), rng = LAWS[name], np.random.default_rng(0)
     x = law.rvs((1024, 6), rng)
-    assert refit_coupling(evaluator(walled, 6), None, x, True, False) == (None, False)
+    assert refit_coupling(evaluator(walled, 6), None, x, Scope()) == (None, False)
 
     x[:, 0] = rng.normal(0, 3, len(x))
     x[:, 1:5] = np.exp(x[:, :1] / 2) * rng.normal(size=(len(x), 4))
-    coupling, _ = refit_coupling(evaluator(beside_a_funnel(walled), 6), None, x, True, False)
+    coupling, _ = refit_coupling(evaluator(beside_a_funnel(walled), 6), None, x, Scope())
     assert coupling.hubs == [0]
     again = coupling.forward(coupling.backward(x).astype(np.float32).astype(float))
     np.testing.assert_allclose(again[:, 5], x[:, 5], atol=1e-5)
@@ -37,7 +37,8 @@ def test_an_entry_between_walls_is_no_reason_for_a_map_and_does_not_spoil_one(na
 
 def test_points_beyond_the_walls_give_no_map():
     x = -np.random.default_rng(0).random((64, 3))
-    assert refit_coupling(evaluator(LAWS["slope"][0], 3), None, x, True, True) == (None, False)
+    target = evaluator(LAWS["slope"][0], 3)
+    assert refit_coupling(target, None, x, Scope(forced=True)) == (None, False)
 
 
 @pytest.mark.slow

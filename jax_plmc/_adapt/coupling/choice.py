@@ -5,6 +5,7 @@ chains fit each choice of hubs, and the other half judge it.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,29 +25,28 @@ _PATIENCE = 4  # Rounds with no gain, after which the fit that tries a hub ends.
 _FREED = 3.0  # A scaling must divide a hub's stiffness by this, or by its root to stay.
 
 
-def refit_coupling(
-    target: Evaluator,
-    old: Coupling | None,
-    x: Numbers,
-    search: bool,
-    forced: bool,
-    last: bool = False,
-) -> tuple[Coupling | None, bool]:
-    """Return a map for draws in order of chain, if any pays, and whether it is much the better.
+class Scope(NamedTuple):
+    """What a refit may change."""
 
-    With `search`, hubs are added and exchanged for as long as that pays. A `forced` map keeps one.
-    If this is the `last` fit, the old map stays unless another is much the better.
-    """
+    search: bool = True  # Whether hubs are added and exchanged, for as long as that pays.
+    forced: bool = False  # Whether one is kept, even if it does not.
+    last: bool = False  # Whether no window follows, so that only a much better map is of use.
+
+
+def refit_coupling(
+    target: Evaluator, old: Coupling | None, x: Numbers, scope: Scope
+) -> tuple[Coupling | None, bool]:
+    """Return a map for draws in order of chain, if any pays, and whether it is much the better."""
     cloud = Cloud.at(target, x)
     if 2 * len(cloud.x) < len(x):  # The old map has lost the chains to rounding.
         return None, old is not None
-    hubs = hubs_of(old) + (scalers(cloud) if search else [])
+    hubs = hubs_of(old) + (scalers(cloud) if scope.search else [])
     if old and old.only_scales and (scaling := fit_scaling(target, cloud, hubs, _FREED**0.5)):
         much_better = _frees(cloud, scaling, old)
-        stays = last and not much_better
+        stays = scope.last and not much_better
         return old if stays else finished_scaling(target, cloud, scaling), much_better
 
-    coupling, much_better = _entry_by_entry(target, cloud, old, search, forced, last)
+    coupling, much_better = _entry_by_entry(target, cloud, old, scope)
     if scaling := _better_scaling(target, cloud, hubs, coupling):
         return finished_scaling(target, cloud, scaling), _frees(cloud, scaling, old)
     return coupling, much_better
@@ -75,25 +75,25 @@ def _frees(cloud: Cloud, scaling: Coupling, other: Coupling | None) -> bool:
 
 
 def _entry_by_entry(
-    target: Evaluator, cloud: Cloud, old: Coupling | None, search: bool, forced: bool, last: bool
+    target: Evaluator, cloud: Cloud, old: Coupling | None, scope: Scope
 ) -> tuple[Coupling | None, bool]:
     """Return the best of no map, the old one and a new one, and whether it is much the better."""
     seen, unseen = cloud.halves()
     best = fit_entries(seen, old.hubs) if old else None
-    if search:
-        best = _with_best_hubs(cloud, best, forced)
+    if scope.search:
+        best = _with_best_hubs(cloud, best, scope.forced)
     if best is None:
         return None, False
 
     kept, refitted, plain = unseen.costs([old, best, None])
     pays = min(kept, refitted) + (0 if old else FIRST_GAIN) < plain
-    if not (pays or forced):
+    if not (pays or scope.forced):
         return None, old is not None
     much_better = hubs_of(old) != best.hubs or refitted + GAIN < kept
-    if last and not much_better:
+    if scope.last and not much_better:
         return old, False
     new = finished(target, cloud, best.hubs)
-    if search and (wider := with_locations(target, cloud, new)) is not new:
+    if scope.search and (wider := with_locations(target, cloud, new)) is not new:
         return wider, True
     if old and kept + GAIN < min(refitted, *unseen.costs([new])):
         return old, False

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_plmc._adapt.coupling.basis import find_scales, fit_basis
-from jax_plmc._adapt.coupling.choice import FIRST_GAIN, refit_coupling
+from jax_plmc._adapt.coupling.choice import FIRST_GAIN, Scope, refit_coupling
 from jax_plmc._adapt.coupling.cloud import GAIN, Cloud, hubs_of
 from jax_plmc._adapt.coupling.finish import MAX_HUBS, finished
 from jax_plmc._adapt.coupling.regression import fit_entries
@@ -38,9 +38,9 @@ def recoupled(
     """
     if not (search or tuning.maps):
         return Refitted(tuning, chains)
-    forced = bool(setup.fixed.coupling)
+    scope = Scope(search, forced=bool(setup.fixed.coupling), last=last)
     x = tuning.maps.forward(chains.cloud)
-    maps, much_better = refit_maps(setup.target, tuning.maps, x, search, forced, last)
+    maps, much_better = refit_maps(setup.target, tuning.maps, x, scope)
     retuned = tuning.but(maps=maps)
     changed = set(retuned.hubs) - set(tuning.hubs) or len(maps.parts) > len(tuning.maps.parts)
     if tuning.scheme is PROJECTED_MALT and changed:
@@ -55,18 +55,14 @@ def _shortened(tuning: Tuning) -> Trajectory:
     return FIRST_TRAJECTORY._replace(num_leapfrogs=max(int(tuning.gradients) // _SHORTER, 2))
 
 
-def refit_maps(
-    target: Evaluator, old: Maps, x: Numbers, search: bool, forced: bool, last: bool = False
-) -> tuple[Maps, bool]:
+def refit_maps(target: Evaluator, old: Maps, x: Numbers, scope: Scope) -> tuple[Maps, bool]:
     """Return the maps for draws in order of chain, and whether they are much the better."""
     coupling, basis = _parts_of(old)
     frame = Maps(old.parts[1:])
-    for_hubs = search and not basis  # Only the user's own entries are hubs.
-    new, much_better = refit_coupling(
-        target.through(frame), coupling, frame.backward(x), for_hubs, forced, last
-    )
+    inner = scope._replace(search=scope.search and not basis)  # Only the user's entries are hubs.
+    new, much_better = refit_coupling(target.through(frame), coupling, frame.backward(x), inner)
     maps = Maps((new, *frame.parts)) if new else Maps()
-    if search and x.shape[1] <= _MAX_TURNED and (turned := _turned(target, maps, x)):
+    if scope.search and x.shape[1] <= _MAX_TURNED and (turned := _turned(target, maps, x)):
         return turned, True
     return maps, much_better
 

@@ -21,7 +21,7 @@ from jax_plmc._space import Coupling, Maps
 _End: TypeAlias = tuple[int, int]  # A hub, and the sign of the way down.
 
 _DEPTH = 6.0  # Standard deviations of a hub.
-_NARROWER = np.e  # A growth of an entry's precision, which makes a neck.
+_NARROWER = np.e  # A growth of an entry's precision there, which makes an end worth a look.
 _STIFFER = 30.0  # A growth of a hub's own squared gradient there.
 _SUSPECTS = 4
 _FOLLOWED = 0.6  # A sum of squared partial correlations: 1 for a mean, and 1/2 in a random walk.
@@ -39,10 +39,11 @@ def with_locations(target: Evaluator, cloud: Cloud, coupling: Coupling) -> Coupl
         return sum(_rise(target, cloud, candidate, end) for end in ends)
 
     def improved(old: Coupling, end: _End) -> Coupling | None:
+        to_beat = rise(old) - _WORTH_A_HUB
         for hubs in _other_hubs(target, cloud, old, end, scales):
             new = finished(target, cloud, hubs)
             before, after = np.log(2 + np.array(cloud.divergences([old, new])))
-            if after < before + GAIN and rise(new) < rise(old) - _WORTH_A_HUB:
+            if after < before + GAIN and rise(new) < to_beat:
                 return new
         return None
 

@@ -22,11 +22,14 @@ _OTHER_SIDE = 3.0  # which reach from here as far as the map was measured.
 def spread_along_tails(
     target: Evaluator, maps: Maps, x: Numbers, rng: np.random.Generator
 ) -> Numbers:
-    """Move rows of `x` in a way that keeps the target's law. With no long tail, none moves."""
+    """Move rows of `x` in a way that keeps the target's law, wherever U can be `trusted`.
+
+    With no long tail and no wall beside a hub, none moves.
+    """
     if not maps:
         return x
     coupling = maps.parts[0]
-    ends = coupling.knots[[0, -1]].T  # A walk has moved those of a long tail.
+    ends = coupling.knots[[0, -1]].T  # A walk has moved those of a long tail, or at a wall.
     tails = [
         (number, end)
         for number in range(len(coupling.hubs))

@@ -24,6 +24,7 @@ REACH = _DEPTHS[-1]
 _NO_MASS = 15.0  # A rise of the potential, at which a walk ends,
 _OUT_OF_SIGHT = 50.0  # or in a neck this, since some of the rise may be the map's fault.
 _A_TIE = 1.0  # A rise of it by Newton's step, where a pair was in its place already.
+_A_NECK = np.e**2  # A growth of some entry's precision.
 _FAR = 4.0  # In sd of a hub: beyond the draws.
 _MOST_REACH = 4.0  # Times the last knot's depth, if the potential has hardly risen there.
 _WORTH_A_BEND = 0.25  # In nats, at some knot.
@@ -273,7 +274,7 @@ class _Walker:
         return np.asarray(middle - self.spread.mean(axis=0) / np.sqrt(precision))
 
     def _in_a_neck(self, pairs: _Pairs) -> np.ndarray:
-        return np.asarray((pairs.precision / self.first.precision).max(axis=1) > np.e**2)
+        return np.asarray((pairs.precision / self.first.precision).max(axis=1) > _A_NECK)
 
     def _worth_a_fit(self, pairs: _Pairs, sound: np.ndarray, in_a_long_tail: bool) -> Cloud:
         """Return the sound points that lie in a neck, or wherever else the chains must go far."""
