@@ -369,6 +369,7 @@ GROUPS = {
         **_each(_posterior, *sorted(set(posteriordb_models.POSTERIORS) - set(_POSTERIORS))),
         **_each(_hard, "few_directions", "large_double_well", "stiff_springs"),
         **_each(_hard, "funnel_100", "two_funnels"),
+        "wide_funnel": lambda: _funnel(lambda v: v),
         "mild_funnel": functools.partial(_mild_funnel, 2.0, 3),
         "milder_funnel": functools.partial(_mild_funnel, 5.0, 8),
         "radon_slopes": _radon_slopes,

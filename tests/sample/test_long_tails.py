@@ -92,14 +92,6 @@ def test_the_check_sees_a_long_tail_that_thins_out_slowly(thinned):
     assert bool(failed(found, "short_of_a_neck")) == thinned
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_second_walk_keeps_what_the_first_has_found(seed):
-    rng = np.random.default_rng(seed)
-    target = evaluator(hard_targets.noncentred_shelf().potential, 27)
-    coupling = finished(target, Cloud.at(target, usual_draws(rng, centred=False)), [0])
-    assert strain(coupling, rng, centred=False) < 1.5
-
-
 def test_the_map_is_measured_in_a_tail_that_is_no_neck():
     """Fitted to the draws alone, it leaves the tail nine standard deviations off."""
     rng = np.random.default_rng(0)

@@ -114,18 +114,21 @@ def test_a_basis_keeps_crossed_effects_apart_far_down_a_neck(hub):
     assert np.linalg.cond(deep * np.outer(widths, widths)) < 20
 
 
-def test_points_with_vast_gradients_do_not_spoil_a_fit():
-    """Given v the entries are Gaussian, so the fit is exact. At v = −24 a gradient is 10¹⁰."""
+@pytest.mark.parametrize("spread", [2, 3])
+@pytest.mark.parametrize("depths", [[], [-12.0, -18.0, -24.0]])
+def test_a_fit_is_exact_over_many_orders_of_magnitude(spread, depths):
+    """Given v the entries are Gaussian. At v = −24 a gradient is 10¹⁰."""
     rng = np.random.default_rng(0)
 
     def cloud_at(v):
         x = funnel_draws(np.exp, v, rng)
         return Cloud(x, x * np.exp(-2 * v)[:, None])
 
-    draws = cloud_at(3 * rng.normal(size=512))
-    fit = fit_entries(draws, [0], more=cloud_at(np.repeat([-12.0, -18, -24], 16)))
-    usual, deep = (fit.backward(cloud_at(np.full(1000, v)).x)[:, 1:] for v in (0.0, -15.0))
-    assert deep.std() / usual.std() == pytest.approx(1, abs=5 / 9000**0.5)
+    draws = cloud_at(spread * rng.normal(size=512))
+    fit = fit_entries(draws, [0], cloud_at(np.repeat(depths, 16)), like=fit_entries(draws, [0]))
+    usual, *far = (fit.backward(cloud_at(np.full(1000, v)).x)[:, 1:] for v in (0.0, -15.0, 6.0))
+    for u in far:
+        assert u.std() / usual.std() == pytest.approx(1, abs=5 / 9000**0.5)
 
 
 @pytest.mark.parametrize("name", SCALES)

@@ -20,6 +20,7 @@ _PENALTY = 3.0  # It removes a weight that is within 2 √3 standard errors of z
 _RIDGES = 3  # Rounds of reweighting.
 _EXACT = 1e-10  # A divergence that is all rounding.
 _STEEPEST = 1e4  # Times an entry's median gradient. The square must leave digits to the others.
+_MEDIAN_SQUARE = 0.455  # Of a standard normal number.
 _OFF_CENTRE = 10.0  # Standard deviations, from an entry's draws to the mean that was fitted.
 
 
@@ -32,7 +33,8 @@ def fit_entries(
 ) -> Coupling:
     """Fit every other entry to the hubs, at draws and at any `more` points.
 
-    The hubs' levels are their standard scores, or else `like` those of a map for the same draws.
+    The hubs' levels are their standard scores, or else `like` those of a map for the same draws,
+    from whose weights the fit then starts.
     An entry's fit ends after `patience` rounds with no gain. That will do to try a hub, but it can
     leave a map too poor for the end of a neck.
 
@@ -50,7 +52,9 @@ def fit_entries(
     weights = np.zeros((len(sd), 4 + 5 * size))
     levels = like.levels(points.x) if like else x[:, hubs]
     for part in np.array_split(free, len(free) // (2 * PROBES) + 1):  # They stay in the cache.
-        weights[part] = _regress(levels, x.T[part], g.T[part], patience)
+        slopes = g.T[part]
+        start = _known_guess(levels, slopes, like, part) if like else _first_guess(levels, slopes)
+        weights[part] = _regress(start, levels, x.T[part], slopes, patience)
 
     def fitted() -> Coupling:
         straight = _coupling_of(weights, hubs, origin, sd)
@@ -73,9 +77,10 @@ def _coupling_of(
     return Coupling(origin, scores, reach, floor, rates, *np.split(means / precision * sd, 2))
 
 
-def _regress(z: np.ndarray, x: np.ndarray, g: np.ndarray, patience: float) -> np.ndarray:
+def _regress(
+    trial: np.ndarray, z: np.ndarray, x: np.ndarray, g: np.ndarray, patience: float
+) -> np.ndarray:
     """Return α and β of p = α q + β, and the weights of ln q, a and b, for each row of x and g."""
-    trial = _first_guess(z, g)
     trust = _trust(g)
     size = trial.shape[1]
     best = np.zeros((len(x), size + 2 * features_of(z).shape[1]))
@@ -103,11 +108,26 @@ def _regress(z: np.ndarray, x: np.ndarray, g: np.ndarray, patience: float) -> np
 
 
 def _first_guess(z: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """Return the precision's weights from a regression of ln g², since E g² = p."""
+    """Return the precision's weights from a regression of ln g², since E g² = p.
+
+    The constant part comes from the points where p is least.
+    """
     log_squares = np.log(g**2 + np.finfo(float).tiny)
     rates, *_ = np.linalg.lstsq(z - z.mean(axis=0), log_squares.T)
-    half_of_p = 2 * np.exp(log_squares.mean(axis=1) - z.mean(axis=0) @ rates)[:, None]
-    return np.hstack([half_of_p, half_of_p, rates.T])
+    exponents = rates.T @ z.T
+    widest = np.exp(exponents.min(axis=1, keepdims=True) - exponents)
+    log_alpha = np.mean(log_squares - exponents, axis=1)
+    log_beta = np.average(log_squares, axis=1, weights=widest)
+    return np.column_stack([2 * np.exp(log_alpha), 2 * np.exp(log_beta), rates.T])
+
+
+def _known_guess(z: np.ndarray, g: np.ndarray, like: Coupling, entries: np.ndarray) -> np.ndarray:
+    """Return the weights of some entries of a map, which has lost only their common factor."""
+    floor = np.asarray(like.floor)[entries]
+    rates = np.asarray(like.rates)[:, entries]
+    squares = g**2 / like._replace(floor=floor, rates=rates).precision(z).T
+    factor = np.median(squares, axis=1) / _MEDIAN_SQUARE
+    return np.column_stack([factor * (1 - floor), factor * floor, rates.T])
 
 
 def _trust(g: np.ndarray) -> np.ndarray:
@@ -138,6 +158,7 @@ def _tried(
     q = growth(rates @ z.T)
     p = alpha * q + beta
     sd = trust / np.sqrt(p)
+    shift = np.maximum(alpha + beta, 1)  # A weight that moves the mean by a standard deviation.
 
     # The residual's derivatives, and then itself, are filled in place to save copies.
     slopes = np.empty((len(x), size + 2 * len(features) + 1, len(z)))
@@ -146,7 +167,7 @@ def _tried(
     np.multiply((q * sd)[:, None], features, out=by_a)
     np.multiply(sd[:, None], features, out=by_b)
     residual[:, 0] = (g - p * x) * sd
-    means, _ = _sparse_step(slopes[:, size:], np.zeros((len(x), 2 * len(features))))
+    means, _ = _sparse_step(slopes[:, size:], np.zeros((len(x), 2 * len(features))), shift)
     qa = q * (means[:, : len(features)] @ features)
     b = means[:, len(features) :] @ features
     residual[:, 0] += (qa + b) * sd
@@ -157,7 +178,8 @@ def _tried(
     by_alpha[:, 0] = q * by_p
     by_beta[:, 0] = by_p
     np.multiply((alpha * q * by_p + qa * sd)[:, None], z.T, out=by_rates)
-    moved, hoped = _sparse_step(slopes, weights, kept=2)
+    large = np.where(np.arange(weights.shape[1]) < size, 1, shift)
+    moved, hoped = _sparse_step(slopes, weights, large, kept=2)
     return _Tried(weights, loss, _damped(moved[:, :size] - trial, trial, loss), hoped)
 
 
@@ -171,12 +193,13 @@ def _damped(step: np.ndarray, trial: np.ndarray, loss: np.ndarray) -> np.ndarray
 
 
 def _sparse_step(
-    slopes: np.ndarray, weights: np.ndarray, kept: int = 0
+    slopes: np.ndarray, weights: np.ndarray, large: np.ndarray, kept: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the weights at which a linear residual is least, and its mean square there.
 
     The noise in a weight stiffens its hub, once for each entry. So an adaptive ridge (Frommlet and
-    Nuel) keeps only the weights that the points call for. The first are `kept` in any case.
+    Nuel) keeps only the weights that the points call for, and holds back those beyond `large`. The
+    first are `kept` in any case.
     """
     products = slopes @ slopes.mT
     products[~np.isfinite(products).all(axis=(1, 2))] = 0
@@ -195,7 +218,7 @@ def _sparse_step(
     points = slopes.shape[2]
     noise = np.maximum(total + np.sum((new - weights) * slope, axis=1, keepdims=True), 0)
     for _ in range(_RIDGES):
-        ridge = _PENALTY * noise / points / (np.minimum(new**2, 1) + 1e-30)
+        ridge = _PENALTY * noise / points / (np.minimum(new**2, large**2) + 1e-30)
         ridge[:, :kept] = 0
         new = solved(ridge)
     return new, noise[:, 0] / points
