@@ -164,7 +164,8 @@ WARNINGS = {
     "underflows. Clip that operation's input to where it is safe.",
     "short_of_a_neck": "The chains fall short of a narrow neck, so the draws may be wrong: mass is "
     "missing beyond the {end} draws of {entry}. Write the entries that depend on it in "
-    "non-centred form, as location + scale × z, and give a positive scale its bounds.",
+    "non-centred form, as location + scale × z, and give a positive scale its bounds. If they "
+    "are so already, raise min_ess.",
     "not_symmetric": "The modes were taken for copies of each other, but U differs between some "
     "draws and their images, so the draws may be wrong. Order the labels or fix the signs in "
     "U, or sample each mode by itself with tempering=False.",
