@@ -16,6 +16,14 @@ def test_the_threads_of_an_evaluator_keep_a_context_of_float64(monkeypatch):
         np.testing.assert_allclose(evaluator(bowl, 3)(x)[1], x, rtol=1e-14)
 
 
+def test_the_chains_of_a_window_fill_their_batches():
+    rows = np.linspace(0, 1, 5500, dtype=np.float32)
+    target = evaluator(lambda x: bowl(x[0] * rows - x[1]), 2)
+    target(np.zeros((64, 2)))
+    assert target.batch < 32
+    assert target.gradients == 64
+
+
 def test_a_window_in_numpy_is_exact_even_with_a_long_step():
     x = np.zeros((1024, 2))
     tuning = begin(Geometry(np.zeros(2), np.ones(2)), x).tuning.but(step_size=0.6)
