@@ -93,6 +93,11 @@ class Evaluator:
         valid = xp.isfinite(value) & xp.isfinite(gradient).all(axis=-1)
         return xp.where(valid, value, np.inf), gradient
 
+    def rises(self, start: Numbers, end: Numbers) -> Numbers:
+        """Return the change of U from each point to its counterpart, with U as in `where_valid`."""
+        (before, after), _ = self.where_valid(self.xp.stack([start, end]))
+        return after - before
+
     def repeat(
         self, going: Callable[[Tree], Flag | bool], step: Callable[[Tree], Tree], state: Tree
     ) -> Tree:

@@ -99,6 +99,15 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _power_below(size: float) -> int:
+    """Return the greatest power of two that is at most this size, or else 1."""
+    return 1 << int(math.log2(max(size, 1)))
+
+
+def _power_above(size: float) -> int:
+    return 1 << math.ceil(math.log2(size))
+
+
 def quick_options(platform: str, dim: int = 0) -> dict[str, Option]:
     """Return XLA's options for a program that runs only briefly, on a position of this size."""
     if platform != "cpu":
@@ -115,7 +124,7 @@ def evaluator_batch(cost: Cost, platform: str) -> int:
     """
     if platform != "cpu":
         return min(_GPU_BATCH, fitting(cost.scratch, cost.data, platform))
-    cached = min(2 ** int(math.log2(max(2**17 // cost.width, 4))), _BATCH)
+    cached = min(max(_power_below(2**17 // cost.width), 4), _BATCH)
     return min(cached, fitting(cost.scratch, cost.data, platform, cores()))
 
 
@@ -148,11 +157,11 @@ def shared_plan(
     if platform != "cpu":
         return _shared_on_gpu(cost, most_chains, costly, platform, num_devices)
     plan = make_plan(cost, most_chains, _SHARED_DRAWS, platform, num_devices, eager=True)
-    cached = 2 ** int(math.log2(max(2 * _TILE_ENTRIES // _entries(cost), 1)))
-    fewest = 2 ** math.ceil(math.log2(_fewest(cost))) if cost.dim > _TILE_ENTRIES // 8 else _LANES
+    cached = _power_below(2 * _TILE_ENTRIES // _entries(cost))
+    fewest = _power_above(_fewest(cost)) if cost.dim > _TILE_ENTRIES // 8 else _LANES
     tile = min(max(min(cached, _shared_tile(cost, most_chains)), fewest), max(most_chains, _LANES))
     options = _thorough_options(cost) if costly else quick_options(platform, cost.dim)
-    tiles = 2 ** math.ceil(math.log2(tile / min(tile, cost.fitting("cpu", cores()))))
+    tiles = _power_above(tile / min(tile, cost.fitting("cpu", cores())))
     return dataclasses.replace(
         plan,
         tiles=tiles,
@@ -209,7 +218,7 @@ def _on_gpu(plan: Plan, cost: Cost) -> Plan:
 def _shared_on_gpu(
     cost: Cost, most_chains: int, costly: bool, platform: str, num_devices: int
 ) -> Plan:
-    filling = 2 ** int(math.log2(max(_FULL_GPU // (cost.abreast * cost.work), _SHARED_TILE)))
+    filling = max(_power_below(_FULL_GPU // (cost.abreast * cost.work)), _SHARED_TILE)
     width = min(filling * num_devices, most_chains)
     plan = make_plan(cost, width, _SHARED_DRAWS, platform, num_devices, eager=True)
     options = {} if costly else _QUICK_GPU_OPTIONS
@@ -229,7 +238,7 @@ def _on_cpu(plan: Plan, cost: Cost, chains: int, threads: int, eager: bool) -> P
         batches, tiles, tile = _cpu_tiles(cost, chains, threads)
     else:
         tiles, tile = _even(chains, min(cost.fitting("cpu"), _TRACED_TILE))
-    steps = 2 ** min(max(int(math.log2(_TILE_ENTRIES / (tile * cost.noise_size))), 1), 6)
+    steps = min(max(_power_below(_TILE_ENTRIES / (tile * cost.noise_size)), 2), _LONG_BLOCK)
     chains_last = cost.width <= _NARROW and tile >= _LANES
     options = _cpu_options(cost, batches, tile, chains_last) if eager else {}
     return dataclasses.replace(

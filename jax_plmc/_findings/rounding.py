@@ -108,19 +108,22 @@ class _Tails(NamedTuple):
 def _longest_tails(rows: Numbers, bounded: Numbers) -> _Tails:
     xp = array_module(rows)
     dim = rows.shape[1]
-    draws = xp.concatenate([-rows, rows], axis=1).T  # The lower tails, and then the upper.
-    bounded = xp.tile(bounded, 2)
+    bounded = xp.tile(bounded, 2)  # The lower tails, and then the upper.
     rank = int(NEGLIGIBLE * len(rows))
-    far_row = xp.argpartition(-draws, rank, axis=1)[:, rank]
-    quantile = draws[np.arange(2 * dim), far_row]
-    by_length = xp.argsort(xp.where(bounded, draws.mean(axis=1) - quantile, np.inf))
+    far_row = xp.concatenate([xp.argpartition(a, rank, axis=0)[rank] for a in (rows, -rows)])
+    every = np.arange(2 * dim) % dim
+    lengths = xp.abs(rows[far_row, every] - rows.mean(axis=0)[every])
+    by_length = xp.argsort(xp.where(bounded, -lengths, np.inf))
     tails = by_length[: np.clip(2**17 // dim, 2, PROBES)]
 
     entry = tails % dim
-    steps = xp.where(tails < dim, -1, 1) * _STEPS[:, None]
+    side = xp.where(tails < dim, -1, 1)
+    draws = side[:, None] * rows[:, entry].T
+    quantile = side * rows[far_row[tails], entry]
     own = entry[:, None] == np.arange(dim)
+    steps = side * _STEPS[:, None]
     probes = (rows[far_row[tails]] + own * steps[..., None]).astype(rows.dtype)
-    return _Tails(entry, bounded[tails], draws[tails], quantile[tails], probes)
+    return _Tails(entry, bounded[tails], draws, quantile, probes)
 
 
 def _cut_off(

@@ -1,4 +1,4 @@
-"""The faults that no longer run would mend, and how to start over from each."""
+"""The faults that more steps would not mend, and how to start over from each."""
 
 import dataclasses
 from typing import NamedTuple

@@ -41,7 +41,7 @@ class Rounds:
 
     @functools.cached_property
     def in_the_necks(self) -> Findings:
-        """Any missing mass. That takes many fits, so it is no part of each round's review."""
+        """Any missing mass. That takes many fits, so it waits until something depends on it."""
         tuning = self.tuned.tuning
         if not (self.tuned.settled and tuning.scheme.adjusted):
             return {}

@@ -208,7 +208,7 @@ def test_a_sigmoid_funnel_is_right_and_warns_if_its_map_is_not_measured(monkeypa
     assert result.num_gradients < 5e6
 
     def no_walk(target, coupling, x):
-        return Walked(None, Cloud(x[:0], x[:0]), reach=1)
+        return Walked(None, Cloud.empty(x.shape[1]), reach=1)
 
     monkeypatch.setattr("jax_plmc._adapt.coupling.finish.walk", no_walk)
     with pytest.warns(jax_plmc.SamplingWarning, match=r"neck.*beyond the lowest draws of x\[0\]"):

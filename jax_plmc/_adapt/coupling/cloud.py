@@ -32,6 +32,10 @@ class Cloud(NamedTuple):
         return cls(x[value < np.inf], np.asarray(gradient[value < np.inf]))
 
     @classmethod
+    def empty(cls, dim: int) -> "Cloud":
+        return cls(np.zeros((0, dim)), np.zeros((0, dim)))
+
+    @classmethod
     def joined(cls, *clouds: "Cloud") -> "Cloud":
         return cls(*map(np.concatenate, zip(*clouds, strict=True)))
 

@@ -22,7 +22,7 @@ def finished(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
     """
     best = fit_entries(cloud, hubs)
     allowed = cloud.costs([best])[0] + GAIN
-    necks = Cloud(cloud.x[:0], cloud.x[:0])
+    necks = Cloud.empty(cloud.x.shape[1])
     for _ in range(_WALKS):
         walked = walk(target, best, cloud.x)
         bent = walked.bent

@@ -39,11 +39,10 @@ def with_locations(target: Evaluator, cloud: Cloud, coupling: Coupling) -> Coupl
         return sum(_rise(target, cloud, candidate, end) for end in ends)
 
     def improved(old: Coupling, end: _End) -> Coupling | None:
-        to_beat = rise(old) - _WORTH_A_HUB
         for hubs in _other_hubs(target, cloud, old, end, scales):
             new = finished(target, cloud, hubs)
             before, after = np.log(2 + np.array(cloud.divergences([old, new])))
-            if after < before + GAIN and rise(new) < to_beat:
+            if after < before + GAIN and rise(new) < rise(old) - _WORTH_A_HUB:
                 return new
         return None
 
@@ -84,9 +83,8 @@ def _narrowing(cloud: Cloud, coupling: Coupling, end: _End) -> np.ndarray:
 
 def _rise(target: Evaluator, cloud: Cloud, coupling: Coupling, end: _End) -> float:
     """Return that of the potential of u. It exceeds the hub's own by what the map leaves undone."""
-    points = np.stack(_carried(cloud, coupling, end))
-    (before, after), _ = target.through(Maps((coupling,))).where_valid(points)
-    return float(np.median(after - before))
+    rises = target.through(Maps((coupling,))).rises(*_carried(cloud, coupling, end))
+    return float(np.median(rises))
 
 
 def _left_behind(

@@ -66,11 +66,16 @@ class _Threshold(NamedTuple):
     def at(cls, x: np.ndarray, hub: int, side: float, tail: float, most: float) -> "_Threshold":
         """Return the one that has this share of the rows of `x` beyond it."""
         depth = side * x[:, hub].astype(float)
-        deep, threshold = np.quantile(depth, [1 - _DEEPEST, 1 - tail])
-        length = min(most * depth.std(), threshold - deep)  # Next to a wall, a neck is short.
+        threshold = np.quantile(depth, 1 - tail)
+        length = min(most * depth.std(), _length_of_a_neck(depth, tail))
         jump = side * length * (np.arange(x.shape[1]) == hub)
         near = abs(depth - threshold) < length
         return cls(jump, near & (depth <= threshold), near & (depth > threshold))
+
+
+def _length_of_a_neck(depth: np.ndarray, tail: float) -> float:
+    """Return the way from where the deepest draws begin to a threshold. By a wall it is short."""
+    return float(np.ptp(np.quantile(depth, [1 - _DEEPEST, 1 - tail])))
 
 
 def check_necks(target: Evaluator, maps: Maps, draws: Numbers) -> Findings:
@@ -97,8 +102,7 @@ def _tests(
     pieces: int,
 ) -> Iterator[Flows]:
     """Yield the flows over each threshold. Draws that thin out slowly show only in long jumps."""
-    whole_length = _Threshold.at(x, hub, side, tails[0], np.inf).jump[hub]
-    is_long = abs(whole_length) > _LEAP * x[:, hub].std()
+    is_long = _length_of_a_neck(side * x[:, hub], tails[0]) > _LEAP * x[:, hub].std()
     others = [_Half(target, maps, half, hub, side) for half in np.array_split(x, 2)[::-1]]
     for most in [_JUMP, np.inf] if is_long else [_JUMP]:
         carriers = [other.smoothest(tails[0], most) for other in others]
@@ -124,8 +128,7 @@ def _flows(
 def _rises(target: Evaluator, maps: Maps, x: np.ndarray, jump: np.ndarray) -> np.ndarray:
     """Return the change of the potential of u in each draw's jump."""
     u = maps.backward(x.astype(float))
-    (before, after), _ = target.through(maps).where_valid(np.stack([u, u + jump]))
-    return np.asarray(after - before)
+    return np.asarray(target.through(maps).rises(u, u + jump))
 
 
 def _ends(target: Evaluator, maps: Maps, x: Numbers) -> list[tuple[int, float]]:
@@ -166,9 +169,10 @@ class _Half:
             rises = rises[np.isfinite(rises)]
             return float(np.ptp(np.quantile(rises, [0.16, 0.84])) / 2) if len(rises) else np.inf
 
-        if scatter(self.maps) < _SMOOTH:
+        if (own := scatter(self.maps)) < _SMOOTH:
             return self.maps
-        return min([self.mended, self.maps, Maps()], key=scatter)
+        rivals = [self.mended, self.maps, Maps()]
+        return rivals[np.argmin([scatter(self.mended), own, scatter(Maps())])]
 
     @functools.cached_property
     def mended(self) -> Maps:

@@ -52,9 +52,9 @@ def fit_entries(
     weights = np.zeros((len(sd), 4 + 5 * size))
     levels = like.levels(points.x) if like else x[:, hubs]
     for part in np.array_split(free, len(free) // (2 * PROBES) + 1):  # They stay in the cache.
-        slopes = g.T[part]
-        start = _known_guess(levels, slopes, like, part) if like else _first_guess(levels, slopes)
-        weights[part] = _regress(start, levels, x.T[part], slopes, patience)
+        own = g.T[part]
+        start = _known_guess(levels, own, like, part) if like else _first_guess(levels, own)
+        weights[part] = _regress(start, levels, x.T[part], own, patience)
 
     def fitted() -> Coupling:
         straight = _coupling_of(weights, hubs, origin, sd)
@@ -157,27 +157,27 @@ def _tried(
     alpha, beta, rates = np.split(trial, [1, 2], axis=1)
     q = growth(rates @ z.T)
     p = alpha * q + beta
-    sd = trust / np.sqrt(p)
+    scale = trust / np.sqrt(p)  # Of each residual.
     shift = np.maximum(alpha + beta, 1)  # A weight that moves the mean by a standard deviation.
 
     # The residual's derivatives, and then itself, are filled in place to save copies.
     slopes = np.empty((len(x), size + 2 * len(features) + 1, len(z)))
     ends = [1, 2, size, size + len(features), -1]
     by_alpha, by_beta, by_rates, by_a, by_b, residual = np.split(slopes, ends, axis=1)
-    np.multiply((q * sd)[:, None], features, out=by_a)
-    np.multiply(sd[:, None], features, out=by_b)
-    residual[:, 0] = (g - p * x) * sd
+    np.multiply((q * scale)[:, None], features, out=by_a)
+    np.multiply(scale[:, None], features, out=by_b)
+    residual[:, 0] = (g - p * x) * scale
     means, _ = _sparse_step(slopes[:, size:], np.zeros((len(x), 2 * len(features))), shift)
     qa = q * (means[:, : len(features)] @ features)
     b = means[:, len(features) :] @ features
-    residual[:, 0] += (qa + b) * sd
+    residual[:, 0] += (qa + b) * scale
     weights = np.hstack([trial, means])
     loss = np.mean(residual[:, 0] ** 2, axis=1)
 
-    by_p = -((g + qa + b) / p + x) * sd / 2
+    by_p = -((g + qa + b) / p + x) * scale / 2
     by_alpha[:, 0] = q * by_p
     by_beta[:, 0] = by_p
-    np.multiply((alpha * q * by_p + qa * sd)[:, None], z.T, out=by_rates)
+    np.multiply((alpha * q * by_p + qa * scale)[:, None], z.T, out=by_rates)
     large = np.where(np.arange(weights.shape[1]) < size, 1, shift)
     moved, hoped = _sparse_step(slopes, weights, large, kept=2)
     return _Tried(weights, loss, _damped(moved[:, :size] - trial, trial, loss), hoped)

@@ -101,7 +101,7 @@ def walk(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Walked:
     coupling = _short_of_walls(target, coupling, x)
     old = np.asarray(coupling.slopes)
     slopes = old.copy()
-    necks = [Cloud(x[:0], x[:0])]
+    necks = [Cloud.empty(x.shape[1])]
     reach = np.ones((2, len(coupling.scores)))
     unfinished = False
     for number in range(len(coupling.hubs)):
