@@ -21,7 +21,9 @@ from jax_plmc._tracing import Traced, trace
 from jax_plmc._types import Count, Numbers, Position, PyTree
 from jax_plmc.kernels import TEMPERED, Stepper
 
-_GROWING = 8  # Gradients in a step. A warm-up that has come so far will probably double them twice.
+# Gradients in a trajectory. Each class is priced alike, so that a doubling seldom compiles anew.
+_SHORT = 8
+_LONG = 64  # Chains that need more than a short one also need a long warm-up and burn-in.
 
 
 @jax.tree_util.register_dataclass
@@ -97,8 +99,8 @@ class Job:
         """Return the plan of all jobs with these `most_chains`."""
         assert self.most_chains
         each = self.stepper.gradients
-        if each >= _GROWING:  # Only a far longer trajectory then repays a second compilation.
-            each = max(4 * _GROWING, each // 4)
+        if self.stepper.scheme.loops:
+            each = _SHORT if each <= _SHORT else max(each, _LONG)
         # A ladder takes half as long again to compile thoroughly, and runs no faster for it.
         gradients = 0 if self.stepper.scheme is TEMPERED else self.outlook * each
         return shared_plan(self.cost, self.most_chains, gradients, platform, num_devices)

@@ -89,7 +89,7 @@ _QUICK_GPU_OPTIONS: dict[str, Option] = {
 
 _MANY_ROWS = 2**12  # Entries of an array on the way to the gradient,
 _TALL = 8  # and times those of the position.
-_LONG_RUN = 5e9  # Nanoseconds of gradients, which repay a thorough compilation.
+_LONG_RUN = 1.5e10  # A price of gradients that repays a thorough compilation. Fusion saves much.
 _WORTH_A_THREAD = 2**16  # Array entries, in a gradient of half a shared tile,
 _WORTH_A_KERNEL = 2**12  # and in each of its arrays.
 
