@@ -23,7 +23,6 @@ REACH = _DEPTHS[-1]
 
 _NO_MASS = 15.0  # A rise of the potential, at which a walk ends,
 _OUT_OF_SIGHT = 50.0  # or in a neck this, since some of the rise may be the map's fault.
-_A_TIE = 1.0  # A rise of it by Newton's step, where a pair was in its place already.
 _A_NECK = np.e**2  # A growth of some entry's precision.
 _FAR = 4.0  # In sd of a hub: beyond the draws.
 _MOST_REACH = 4.0  # Times the last knot's depth, if the potential has hardly risen there.
@@ -201,18 +200,17 @@ class _Walker:
             new, gained = self._best_levels(tried, guess, old, np.diff(_DEPTHS)[k])
             moved = self._best_location(tried, new)
             pairs = self._pairs(moved, new)
-            better = (pairs.height < tried.height)[:, None]
+            better = pairs.height < tried.height
             rise = np.median(np.fmin(pairs.height, tried.height) - self.first.height)
             if not np.isfinite(rise + gained):
                 return _Side(slopes, gain, necks)
 
             rises.append(rise)
-            shift = np.where(better, moved - location, shift)
+            shift = np.where(better[:, None], moved - location, shift)
             level = new[0, self.number]
             slopes[k:] += (level - guess[0, self.number]) / stride
             in_a_long_tail = _is_a_long_tail(_DEPTHS[k + 1], rise)
-            sound = pairs.height < tried.height + _A_TIE
-            necks.append(self._worth_a_fit(pairs, sound, in_a_long_tail))
+            necks.append(self._worth_a_fit(pairs, better, in_a_long_tail))
             was_long |= in_a_long_tail
             if rise < _NO_MASS:
                 gain = max(gain, gained)
