@@ -27,24 +27,15 @@ class Curvature(NamedTuple):
 
 
 def measure_curvature(
-    rng: np.random.Generator,
-    target: Evaluator,
-    geometry: Geometry,
-    x: Numbers,
-    gradient: Numbers,
-    far: Numbers,
+    rng: np.random.Generator, target: Evaluator, geometry: Geometry, x: Numbers, gradient: Numbers
 ) -> Curvature:
-    """Measure it at some of the draws `x`, at the steepest of them, and at all of `far`."""
+    """Measure it at some of the draws `x`, and at the steepest of them."""
     xp = target.xp
     dim = x.shape[1]
     size = affordable(PROBES, dim, 4, least=8) if dim > LARGE else min(4 * PROBES, len(x) // 6)
     steepest = xp.argsort(xp.linalg.norm(geometry.pull(gradient), axis=1))[-(size // 4) :]
     points = xp.concatenate([spaced(x, size), x[steepest]])
     gradients = xp.concatenate([spaced(gradient, size), gradient[steepest]])
-    near = len(points)
-    if len(far):
-        points = xp.concatenate([points, far])
-        gradients = xp.concatenate([gradients, target(far)[1]])
 
     largest = _largest_eigenvalues(rng, target, geometry, points, gradients)
     # Where U is flat or linear, the cloud's own width must set the step.
@@ -52,9 +43,7 @@ def measure_curvature(
     least = 0.5 / xp.fmax(variances.mean() if dim > VAST else variances.min(), 1e-6)
     largest = xp.maximum(largest, least)
     typical, high = xp.quantile(largest[:size], np.array([0.5, 0.98]))
-    # The range of steps allows for the square of the variation, and the far points need no margin.
-    highest = xp.maximum(largest[:near].max(), (typical * largest.max()) ** 0.5)
-    return Curvature(typical, high, highest)
+    return Curvature(typical, high, largest.max())
 
 
 def _largest_eigenvalues(

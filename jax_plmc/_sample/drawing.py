@@ -14,7 +14,6 @@ from jax_plmc._checks import doubts_so_far, warn
 from jax_plmc._engine import Chains, Job, Outcome, Stretches, explaining_errors, single_blas
 from jax_plmc._findings import (
     Review,
-    check_chains,
     check_edges,
     check_symmetry,
     failed,
@@ -197,8 +196,7 @@ def _result(run: Rounds, found: Review, request: Request) -> Result:
     problem = run.problem
     tuned = run.tuned
     outcome = run.outcome
-    findings = check_chains(problem.target, run.job, outcome)
-    findings |= problem.check_precision(outcome.draws)
+    findings = run.of_the_chains | problem.check_precision(outcome.draws)
     if run.job.stepper.scheme.adjusted and not outcome.diverged.any():  # Others diverge there.
         findings |= check_edges(problem.target, outcome.draws)
     if tuned.settled:

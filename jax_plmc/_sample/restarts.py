@@ -34,7 +34,7 @@ def for_a_wrong_answer(problem: Problem, run: Rounds, found: Review) -> Restart 
         why = "some chains of projected_lm ran away"
         return Restart(dataclasses.replace(problem, needs_exact=why))
     has_another_way = run.tuned.tuning.maps and method.may_follow_a_ridge(problem)
-    if has_another_way and failed(run.in_the_necks, "short_of_a_neck"):
+    if has_another_way and failed(run.in_the_necks | run.of_the_chains, "short_of_a_neck", "stuck"):
         return Restart(dataclasses.replace(problem, failed_by_a_map=True))
     return None
 

@@ -5,7 +5,7 @@ import functools
 
 from jax_plmc._adapt import check_necks
 from jax_plmc._engine import Job, Outcome
-from jax_plmc._findings import Findings, check_pits
+from jax_plmc._findings import Findings, check_chains, check_pits
 from jax_plmc._sample.problem import Problem
 from jax_plmc._sample.saved import Tuned
 from jax_plmc.kernels import PROJECTED_MALT
@@ -38,6 +38,11 @@ class Rounds:
     def gradients(self) -> int:
         drawing = self.gradients_of_each_chain * self.job.num_chains
         return int(self.wasted + self.tuned.gradients + drawing)
+
+    @functools.cached_property
+    def of_the_chains(self) -> Findings:
+        """Any that diverged, stuck or met the ball, and any mass that the float type loses."""
+        return check_chains(self.problem.target, self.job, self.outcome)
 
     @functools.cached_property
     def in_the_necks(self) -> Findings:

@@ -10,8 +10,9 @@ from models import hard_targets
 import jax_plmc
 from jax_plmc._adapt.coupling import Scope, check_necks, refit_coupling, spread_along_tails
 from jax_plmc._adapt.coupling.cloud import Cloud
+from jax_plmc._adapt.coupling.ends import with_ends
 from jax_plmc._adapt.coupling.finish import finished
-from jax_plmc._adapt.coupling.locations import with_locations
+from jax_plmc._adapt.coupling.locations import _location, with_locations
 from jax_plmc._adapt.coupling.regression import fit_entries
 from jax_plmc._findings import failed
 from jax_plmc._space import Maps, projection_radius
@@ -56,6 +57,44 @@ def test_a_group_that_was_taken_for_the_mean_gives_way_to_it():
     target = evaluator(hard_targets.centred_shelf().potential, 27)
     cloud = Cloud.at(target, usual_draws(np.random.default_rng(0)))
     assert with_locations(target, cloud, finished(target, cloud, [0, 9])).hubs == [0, 1]
+
+
+def test_the_groups_lead_to_a_mean_whose_own_fit_is_poor():
+    rng = np.random.default_rng(0)
+    target = evaluator(hard_targets.centred_shelf().potential, 27)
+    cloud = Cloud.at(target, usual_draws(rng))
+    alone = finished(target, cloud, [0])
+    but_the_mean = alone._replace(rates=alone.rates * (np.arange(27) != 1))
+    assert _location(target, cloud, but_the_mean, end=(0, -1)) == 1
+
+
+def test_a_map_levels_off_before_the_far_part_of_its_fit_does_harm():
+    rng = np.random.default_rng(0)
+    target = evaluator(hard_targets.noncentred_shelf().potential, 27)
+    cloud = Cloud.at(target, usual_draws(rng, centred=False))
+    fit = fit_entries(cloud, [0, 1])
+    ended = with_ends(target, fit, cloud.x)
+    assert strain(ended, rng, centred=False) < 1.5 < strain(fit, rng, centred=False)
+
+
+def test_a_map_does_not_level_off_in_a_neck():
+    rng = np.random.default_rng(0)
+    target = evaluator(hard_targets.centred_shelf().potential, 27)
+    coupling = finished(target, Cloud.at(target, usual_draws(rng)), [0, 1])
+    levels, weights = hard_targets.law_of_the_shelf()
+    end = coupling.origin[0] + coupling.knots[0, 0] / coupling.scores[0, 0]
+    assert weights @ (levels < end) < 1e-5
+
+
+@pytest.mark.slow
+def test_a_long_tail_gets_a_longer_trajectory_than_its_windows_ask_for(monkeypatch):
+    monkeypatch.setattr("jax_plmc._adapt.controllers.trajectory._QUICK", np.inf)
+    shelf, funnel = hard_targets.centred_shelf(), hard_targets.funnel()
+    long, short = (
+        jax_plmc.warmup(KEY, hard.potential, np.zeros(hard.dim), num_chains=64)[0]._tuning
+        for hard in (shelf, funnel)
+    )
+    assert long.gradients > short.gradients == 2
 
 
 @pytest.mark.parametrize("start", ["exact", "outside the tail"])

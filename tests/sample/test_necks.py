@@ -208,7 +208,7 @@ def test_a_sigmoid_funnel_is_right_and_warns_if_its_map_is_not_measured(monkeypa
     assert result.num_gradients < 5e6
 
     def no_walk(target, coupling, x):
-        return Walked(None, Cloud.empty(x.shape[1]), reach=1)
+        return Walked(None, Cloud.empty(x.shape[1]))
 
     monkeypatch.setattr("jax_plmc._adapt.coupling.finish.walk", no_walk)
     with pytest.warns(jax_plmc.SamplingWarning, match=r"neck.*beyond the lowest draws of x\[0\]"):
@@ -237,15 +237,25 @@ def test_the_map_follows_a_scale_that_falls_to_zero_at_a_wall():
     assert 2 / 3 < deep[:, 1:].std() / usual[:, 1:].std() < 3 / 2
 
 
-@slow
-def test_in_few_dimensions_a_ladder_takes_over_from_a_map_that_hid_mass(monkeypatch, tmp_path):
-    def lacking_with_a_map(target, maps, draws):
-        return {"short_of_a_neck": finding(bool(maps), entry=0, end="lowest")}
+def lacking_with_a_map(target, maps, draws):
+    return {"short_of_a_neck": finding(bool(maps), entry=0, end="lowest")}
 
+
+def stuck_with_a_map(target, job, outcome):
+    return {"stuck": finding(bool(job.stepper.maps), accepted=0.7, stuck=2)}
+
+
+@slow
+@pytest.mark.parametrize(
+    ("check", "failing"), [("check_necks", lacking_with_a_map), ("check_chains", stuck_with_a_map)]
+)
+def test_in_few_dimensions_a_ladder_takes_over_from_a_map_that_failed(
+    monkeypatch, tmp_path, check, failing
+):
     def banana(x):
         return bowl(x[0]) + bowl((x[1] - x[0] ** 2) / 0.2)
 
-    monkeypatch.setattr("jax_plmc._sample.rounds.check_necks", lacking_with_a_map)
+    monkeypatch.setattr(f"jax_plmc._sample.rounds.{check}", failing)
     result, again = (jax_plmc.sample(KEY, banana, np.zeros(2), checkpoint=tmp_path) for _ in "12")
     assert (tmp_path / "again/warmup.npz").exists()
     assert "coupling" not in repr(result.kernel) and result.log_z is not None

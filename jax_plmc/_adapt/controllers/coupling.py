@@ -1,6 +1,6 @@
 """When to fit the coupling map. The folder `coupling` has the fit itself, for the host alone."""
 
-from jax_plmc._adapt.coupling import recoupled
+from jax_plmc._adapt.coupling import across_long_tails, recoupled
 from jax_plmc._adapt.evidence import Evidence, Verdict
 from jax_plmc._adapt.population import Population
 from jax_plmc._adapt.setup import Setup
@@ -21,7 +21,7 @@ def update(
     if refitted.much_better:
         return refitted.tuning, refitted.chains, Verdict()
     if verdict.done:
-        return tuning, chains, verdict
+        return across_long_tails(tuning), chains, verdict
     return refitted.tuning, refitted.chains, verdict
 
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_plmc._adapt.coupling import beyond_the_draws
 from jax_plmc._adapt.curvature import Curvature, measure_curvature
 from jax_plmc._adapt.fisher import refit
 from jax_plmc._adapt.population import typical
@@ -40,6 +39,5 @@ def update(setup: Setup, tuning: Tuning, cloud: Numbers, refitting: Flag = np.Tr
 
     geometry, change = when(refitting & (value < np.inf).any(), fitted, unchanged)
     geometry = setup.fixed.imposed_on(geometry)
-    far = beyond_the_draws(target, tuning.hubs, cloud, value)
-    curvature = measure_curvature(setup.rng, target, geometry, cloud, gradient, far)
+    curvature = measure_curvature(setup.rng, target, geometry, cloud, gradient)
     return Fit(geometry, change, curvature)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jax_plmc._adapt.coupling.cloud import GAIN, Cloud
+from jax_plmc._adapt.coupling.ends import with_ends
 from jax_plmc._adapt.coupling.regression import fit_entries
 from jax_plmc._adapt.coupling.walk import walk
 from jax_plmc._engine import Evaluator
@@ -33,13 +34,13 @@ def finished(target: Evaluator, cloud: Cloud, hubs: list[int]) -> Coupling:
         best = new or best
         if not (new and (bent or walked.unfinished)):
             break
-    return _with_spares(walked.covering(best))
+    return _with_spares(with_ends(target, best, cloud.x))
 
 
 def finished_scaling(target: Evaluator, cloud: Cloud, scaling: Coupling) -> Coupling:
     """Give a map that only scales the levels that a walk finds."""
     walked = walk(target, scaling, cloud.x)
-    return walked.covering(walked.bent or scaling)
+    return with_ends(target, walked.bent or scaling, cloud.x)
 
 
 def _with_spares(coupling: Coupling) -> Coupling:

@@ -110,10 +110,27 @@ def _location(target: Evaluator, cloud: Cloud, coupling: Coupling, end: _End) ->
     if not len(suspects):
         return None
     x = coupling.forward(_carried(cloud, coupling, end)[1][0])
-    own = suspects[:, None] == np.arange(len(x))
+
+    def ties(entries: np.ndarray) -> np.ndarray:
+        return _partial_correlations(target, x, entries, precisions, coupling.hubs)
+
+    # A poor fit can hide the mean's stiffness, but then its followers lead to it.
+    suspects = np.union1d(suspects, ties(suspects).argmax(axis=1))
+    followed = ties(suspects).sum(axis=1)
+    followed[np.isin(suspects, coupling.hubs)] = 0
+    return int(suspects[followed.argmax()]) if followed.max() > _FOLLOWED else None
+
+
+def _partial_correlations(
+    target: Evaluator, x: np.ndarray, entries: np.ndarray, precisions: np.ndarray, hubs: list[int]
+) -> np.ndarray:
+    """Return their squares at a point, between some entries and each other that is no hub."""
+    own = entries[:, None] == np.arange(len(x))
     nudges = own / np.sqrt(precisions)
     _, (below, above) = target(x + np.multiply.outer([-1, 1], nudges))
     columns = (above - below) / 2 / np.sqrt(precisions)  # Of the Hessian, in those units.
-    columns[:, coupling.hubs] = 0
-    followed = np.nan_to_num(np.sum(~own * columns**2, axis=1) / columns[own], posinf=0)
-    return int(suspects[followed.argmax()]) if followed.max() > _FOLLOWED else None
+    diagonal = np.ones(len(x))
+    diagonal[entries] = columns[own]
+    squares = ~own * columns**2 / np.outer(diagonal[entries], diagonal)
+    squares[:, hubs] = 0
+    return np.asarray(np.nan_to_num(squares, posinf=0))

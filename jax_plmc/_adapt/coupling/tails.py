@@ -1,7 +1,8 @@
-"""A start for many chains that gives the long tail of a hub its share of them.
+"""What gives the long tail of a hub its share of the draws.
 
-The few chains of a warm-up seldom end in such a tail, and their copies would take hundreds of steps
-to fill it. A Gibbs step along the hub does so at once, since the map carries the other entries.
+The few chains of a warm-up seldom visit such a tail, so no window shows how slowly they would cross
+it, and their copies would take hundreds of steps to fill it. A Gibbs step along the hub fills it at
+once, since the map carries the other entries.
 """
 
 import math
@@ -13,10 +14,20 @@ from jax_plmc._engine import Evaluator
 from jax_plmc._findings import trusted
 from jax_plmc._space import Maps
 from jax_plmc._types import Numbers
+from jax_plmc.kernels import FIRST_TRAJECTORY, PROJECTED_MALT, Tuning
 
 # In standard deviations of the hub.
 _SPACING = 1.5  # Of the places among which a chain chooses,
-_OTHER_SIDE = 3.0  # which reach from here as far as the map was measured.
+_OTHER_SIDE = 3.0  # which reach from here as far as a walk goes.
+
+
+def across_long_tails(tuning: Tuning) -> Tuning:
+    """Give a trajectory a least length, in proportion to how far the map reaches."""
+    if tuning.scheme is not PROJECTED_MALT or not tuning.maps:
+        return tuning
+    reach = np.abs(tuning.maps.parts[0].knots).max() / REACH
+    leapfrogs = max(int(tuning.gradients), round(FIRST_TRAJECTORY.num_leapfrogs * reach))
+    return tuning.but(parameters=tuning.parameters._replace(num_leapfrogs=leapfrogs))
 
 
 def spread_along_tails(
@@ -29,7 +40,7 @@ def spread_along_tails(
     if not maps:
         return x
     coupling = maps.parts[0]
-    ends = coupling.knots[[0, -1]].T  # A walk has moved those of a long tail, or at a wall.
+    ends = coupling.knots[[0, -1]].T  # `with_ends` has moved those of a long tail, or at a wall.
     tails = [
         (number, end)
         for number in range(len(coupling.hubs))
@@ -41,7 +52,7 @@ def spread_along_tails(
     u = np.array(maps.backward(x.astype(float)))
     for number, end in tails:
         hub = coupling.hubs[number]
-        scores = np.array([-np.sign(end) * _OTHER_SIDE, np.clip(end, -REACH, REACH)])
+        scores = np.sign(end) * np.array([-_OTHER_SIDE, REACH])
         span = np.sort(coupling.origin[hub] + scores / coupling.scores[number, hub])
         size = math.ceil(np.ptp(scores) / _SPACING)
         u[:, hub] = _gibbs_step(target.through(maps), u, hub, span, size, rng)

@@ -21,11 +21,12 @@ _DEPTHS = np.array([0, 0.3, 0.6, 0.95, 1.35, 1.8, 2.4, 3.2, 4.4, 6, 8.5, 12])  #
 REACH = _DEPTHS[-1]
 """The last knot of a hub that has neither a long tail nor a wall."""
 
-_NO_MASS = 15.0  # A rise of the potential, at which a walk ends,
-_OUT_OF_SIGHT = 50.0  # or in a neck this, since some of the rise may be the map's fault.
+NO_MASS = 15.0
+"""A rise of the potential, at which a walk ends."""
+
+_OUT_OF_SIGHT = 50.0  # The same in a neck, since some of the rise may be the map's fault.
 _A_NECK = np.e**2  # A growth of some entry's precision.
 _FAR = 4.0  # In sd of a hub: beyond the draws.
-_MOST_REACH = 4.0  # Times the last knot's depth, if the potential has hardly risen there.
 _WORTH_A_BEND = 0.25  # In nats, at some knot.
 _SPRING = 0.06  # It holds the slope of a level that matters little.
 _NEWTON_STEPS = 4
@@ -39,19 +40,7 @@ class Walked(NamedTuple):
 
     bent: Coupling | None  # The map with better levels and the old weights, if any are better.
     necks: Cloud  # Points like draws, from necks and long tails beyond the draws.
-    reach: np.ndarray  # Where the mass ends, for each side and hub, in units of the last knot.
     unfinished: bool = False  # Whether a long tail seemed to end, perhaps by the map's fault.
-
-    def covering(self, coupling: Coupling) -> Coupling:
-        """Move the last knots of a map to where the mass ends.
-
-        Chains would stick in the neck beyond them. The logarithm of a scale that may be zero has
-        an exponential tail, which can hold mass at dozens of standard deviations.
-        """
-        coupling = with_knots(coupling)
-        knots = np.array(coupling.knots)
-        knots[[0, -1]] *= self.reach
-        return coupling._replace(knots=np.clip(knots, knots[0], knots[-1]))
 
 
 class _Pairs(NamedTuple):
@@ -101,7 +90,6 @@ def walk(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Walked:
     old = np.asarray(coupling.slopes)
     slopes = old.copy()
     necks = [Cloud.empty(x.shape[1])]
-    reach = np.ones((2, len(coupling.scores)))
     unfinished = False
     for number in range(len(coupling.hubs)):
         walker = _Walker(target, coupling, u, number)
@@ -109,10 +97,9 @@ def walk(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Walked:
         if max(down.gain, up.gain) > _WORTH_A_BEND:
             slopes[:, number] = np.append(down.slopes[::-1], up.slopes)
         necks += down.necks + up.necks
-        reach[:, number] = down.reach, up.reach
         unfinished |= down.unfinished or up.unfinished
     bent = None if np.array_equal(slopes, old) else coupling._replace(slopes=slopes)
-    return Walked(bent, Cloud.joined(*necks), reach, unfinished)
+    return Walked(bent, Cloud.joined(*necks), unfinished)
 
 
 def _short_of_walls(target: Evaluator, coupling: Coupling, x: np.ndarray) -> Coupling:
@@ -149,20 +136,12 @@ class _Side(NamedTuple):
     slopes: np.ndarray  # From the middle outwards.
     gain: float  # The most that they lower the Kullback–Leibler divergence at a knot.
     necks: list[Cloud]
-    reach: float = 1.0  # As in `Walked`.
-    unfinished: bool = False
+    unfinished: bool = False  # As in `Walked`.
 
 
 def _is_a_long_tail(depth: float, rise: float) -> bool:
     """Whether there is mass so far out, and clearly more than a Gaussian hub would have."""
-    return depth > _FAR and rise < min(0.4 * depth**2, _NO_MASS)
-
-
-def _reach(knots: Numbers, rises: list[float]) -> float:
-    """Follow the last two rises of the potential in a straight line to where the mass ends."""
-    steepness = (rises[-1] - rises[-2]) / (1 - knots[-2] / knots[-1])
-    further = (_NO_MASS - rises[-1]) / max(steepness, _NO_MASS / _MOST_REACH)
-    return float(np.clip(1 + further, 1, _MOST_REACH))
+    return depth > _FAR and rise < min(0.4 * depth**2, NO_MASS)
 
 
 class _Walker:
@@ -186,7 +165,6 @@ class _Walker:
         level = gain = 0.0
         shift = np.zeros_like(self.centres)
         necks: list[Cloud] = []
-        rises = []
         was_long = False
         knots = self.coupling.knots[len(_DEPTHS) - 1 :: side, self.number]
         for k, stride in enumerate(np.diff(knots)):
@@ -205,21 +183,17 @@ class _Walker:
             if not np.isfinite(rise + gained):
                 return _Side(slopes, gain, necks)
 
-            rises.append(rise)
             shift = np.where(better[:, None], moved - location, shift)
             level = new[0, self.number]
             slopes[k:] += (level - guess[0, self.number]) / stride
             in_a_long_tail = _is_a_long_tail(_DEPTHS[k + 1], rise)
             necks.append(self._worth_a_fit(pairs, better, in_a_long_tail))
             was_long |= in_a_long_tail
-            if rise < _NO_MASS:
+            if rise < NO_MASS:
                 gain = max(gain, gained)
-            elif not self._in_a_neck(pairs).any():  # So the map may level off with no harm.
-                reach = float(knots[k] / knots[-1]) if was_long else 1
-                return _Side(slopes, gain, necks, reach, was_long)
-            elif rise > _OUT_OF_SIGHT or not len(necks[-1].x):
-                return _Side(slopes, gain, necks, unfinished=was_long)
-        return _Side(slopes, gain, necks, _reach(knots, rises), was_long and rise > _NO_MASS)
+            elif rise > _OUT_OF_SIGHT or not (self._in_a_neck(pairs) & better).any():
+                break
+        return _Side(slopes, gain, necks, was_long and rise > NO_MASS)
 
     def _by_the_map(self, z: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the map's location and levels, where the hub has this standard score."""
