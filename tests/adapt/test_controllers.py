@@ -7,6 +7,7 @@ import pytest
 from jax_plmc._adapt import Aim, Budget, Curvature, Fixed, Mixing, Population, Setup, Window
 from jax_plmc._adapt.controllers import ball, coupling, preconditioner, schedule, step, trajectory
 from jax_plmc._adapt.coupling.frames import Refitted
+from jax_plmc._adapt.coupling.walk import full_reach
 from jax_plmc._adapt.evidence import Evidence, Verdict
 from jax_plmc._space import Coupling, Geometry, Maps, projection_radius
 from jax_plmc.kernels import PROJECTED_LM, PROJECTED_MALA, PROJECTED_MALT, Trajectory, Tuning
@@ -274,7 +275,7 @@ class TestPreconditioner:
 
 class TestCoupling:
     CHAINS = Population(*np.zeros((3, 1, DIM)))
-    OLD = MALT.but(maps=Maps((Coupling("old", *[None] * 6),)))
+    OLD = MALT.but(maps=Maps((Coupling("old", None, full_reach(1), *[None] * 4),)))
     NEW = MALT.but(maps=Maps((Coupling("new", *[None] * 6),)))
 
     def decided(self, monkeypatch, evidence, verdict, much_better=False, allowed=None):
@@ -291,6 +292,15 @@ class TestCoupling:
         going, last = Verdict(steady=YES, lengthen=YES), Verdict(steady=YES, done=YES)
         assert self.decided(monkeypatch, seen(self.OLD), going) == ("new", going)
         assert self.decided(monkeypatch, seen(self.OLD), last) == ("old", last)
+
+    @pytest.mark.parametrize(("reach", "before", "after"), [(1, 2, 2), (3, 2, 6), (3, 16, 16)])
+    def test_a_long_tail_sets_the_least_trajectory(self, monkeypatch, reach, before, after):
+        far = self.OLD.coupling._replace(knots=full_reach(1) * [[reach], [1]])
+        trajectory = MALT.parameters._replace(num_leapfrogs=before)
+        tuning = MALT.but(maps=Maps((far,)), parameters=trajectory)
+        monkeypatch.setattr(coupling, "recoupled", lambda *_, last: Refitted(tuning, self.CHAINS))
+        last = Verdict(steady=YES, done=YES)
+        assert coupling.update(setup_with(), seen(tuning), None, last)[0].gradients == after
 
     @pytest.mark.parametrize(
         ("evidence", "verdict", "allowed"),

@@ -86,17 +86,6 @@ def test_a_map_does_not_level_off_in_a_neck():
     assert weights @ (levels < end) < 1e-5
 
 
-@pytest.mark.slow
-def test_a_long_tail_gets_a_longer_trajectory_than_its_windows_ask_for(monkeypatch):
-    monkeypatch.setattr("jax_plmc._adapt.controllers.trajectory._QUICK", np.inf)
-    shelf, funnel = hard_targets.centred_shelf(), hard_targets.funnel()
-    long, short = (
-        jax_plmc.warmup(KEY, hard.potential, np.zeros(hard.dim), num_chains=64)[0]._tuning
-        for hard in (shelf, funnel)
-    )
-    assert long.gradients > short.gradients == 2
-
-
 @pytest.mark.parametrize("start", ["exact", "outside the tail"])
 def test_a_gibbs_step_fills_the_tail_and_keeps_the_law(start):
     rng = np.random.default_rng(0)
