@@ -300,7 +300,8 @@ class TestCoupling:
         tuning = MALT.but(maps=Maps((far,)), parameters=trajectory)
         monkeypatch.setattr(coupling, "recoupled", lambda *_, last: Refitted(tuning, self.CHAINS))
         last = Verdict(steady=YES, done=YES)
-        assert coupling.update(setup_with(), seen(tuning), None, last)[0].gradients == after
+        final, *_ = coupling.update(setup_with(coupling=None), seen(tuning), None, last)
+        assert final.gradients == after
 
     @pytest.mark.parametrize(
         ("evidence", "verdict", "allowed"),
